@@ -1,0 +1,66 @@
+"""Notes travel with the data as plain sentences; cautions are those that also warn."""
+
+import inspect
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TypeAlias
+
+from ppql._base.errors import PpqlWarning
+
+Notes: TypeAlias = tuple[str, ...]
+
+_PACKAGE = str(Path(__file__).parents[1])
+_MOST_LISTED = 30
+
+
+class Caution(str):
+    """A note that the user must see."""
+
+    __slots__ = ()
+
+
+def announce(notes: Iterable[str], already: Iterable[str] = ()) -> None:
+    """Warn of each caution not ``already`` announced.
+
+    Only public entry points call this, so that workers and simulations stay quiet without
+    touching the warning filters, which threads share.
+    """
+    seen = set(already)
+    for note in notes:
+        if isinstance(note, Caution) and note not in seen:
+            seen.add(note)
+            warnings.warn(str(note), PpqlWarning, stacklevel=_depth_of_caller())
+
+
+def _depth_of_caller() -> int:
+    frame, depth = inspect.currentframe(), 0
+    while frame and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, depth = frame.f_back, depth + 1
+    return depth
+
+
+def prefixed(prefix: str, notes: Iterable[str]) -> Notes:
+    """The notes with their subject in front, each keeping its kind."""
+    return tuple(type(note)(f"{prefix}: {note}") for note in notes)
+
+
+def percent(fraction: float) -> str:
+    """A share that never rounds to nothing."""
+    return "under 0.1%" if 0 < fraction < 0.001 else f"{fraction:.1%}"
+
+
+def share(part: int, whole: int, noun: str) -> str:
+    """A count with its share.
+
+    >>> share(55, 34636, "points")
+    '55 of 34,636 points (0.2%)'
+    """
+    return f"{part:,} of {whole:,} {noun} ({percent(part / whole if whole else 0)})"
+
+
+def listing(names: Iterable[object]) -> str:
+    """Quoted names, cut short where there are many."""
+    quoted = [repr(str(name)) for name in names]
+    rest = len(quoted) - _MOST_LISTED
+    return ", ".join(quoted[:_MOST_LISTED]) + (f" and {rest:,} more" if rest > 0 else "") or "none"

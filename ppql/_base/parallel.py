@@ -1,0 +1,61 @@
+"""Many independent runs, through joblib, with results that do not depend on the workers."""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from numbers import Integral
+from typing import Any, TypeVar
+
+import joblib
+import numpy as np
+from threadpoolctl import ThreadpoolController
+from tqdm.auto import tqdm
+
+from ppql._base.errors import PpqlError
+from ppql._base.types import Seed
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# Enough batches for an even load and a moving bar; few enough that sending the task is cheap.
+_BATCHES = 100
+
+
+def streams(rng: Seed, count: int) -> list[np.random.Generator]:
+    """One independent generator for each run."""
+    return np.random.default_rng(rng).spawn(count)
+
+
+def run_all(
+    task: Callable[[Item], Result],
+    items: Sequence[Item],
+    *,
+    n_jobs: int | None,
+    progress: bool | None,
+    label: str,
+) -> list[Result]:
+    """``task`` of each item, in order. With ``progress=None``, only a terminal gets a bar."""
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise PpqlError(f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}.")
+    size = max(1, len(items) // _BATCHES)
+    jobs = (
+        joblib.delayed(_run_batch)(task, items[start : start + size])
+        for start in range(0, len(items), size)
+    )
+    results: list[Result] = []
+    hidden = None if progress is None else not progress
+    with tqdm(total=len(items), desc=label, disable=hidden, leave=False) as bar:
+        for batch in joblib.Parallel(n_jobs=n_jobs, return_as="generator")(jobs):
+            results.extend(batch)
+            bar.update(len(batch))
+    return results
+
+
+@cache
+def _thread_pools() -> Any:
+    return ThreadpoolController()
+
+
+def _run_batch(task: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    # The order of a threaded sum depends on the thread count, which joblib sets by n_jobs.
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        return [task(item) for item in items]

@@ -1,0 +1,1 @@
+"""Windows, point patterns and covariates, in one coordinate system."""

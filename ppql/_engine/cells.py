@@ -1,0 +1,92 @@
+"""The data as the engine sees them, and their mean under a link."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ppql._base.types import Array
+
+
+class Mean(NamedTuple):
+    """μ, and the first two derivatives of log μ in the linear predictor."""
+
+    value: Array
+    slope: Array | float
+    bend: Array | float
+
+
+class Link:
+    """The log link: λ = exp(η)."""
+
+    def predictor(self, intensity: float) -> float:
+        return float(np.log(intensity))
+
+    def mean(self, exposure: Array | float, predictor: Array) -> Mean:
+        return Mean(exposure * np.exp(predictor), 1.0, 0.0)
+
+    def stride(self, predictor: Array, change: Array) -> float:
+        """The largest change in log λ that a change in η makes."""
+        return float(np.abs(change).max())
+
+    def has_vanished(self, predictor: Array) -> bool:
+        return False
+
+
+class IdentityLink(Link):
+    """λ = η, which must stay above zero."""
+
+    def predictor(self, intensity: float) -> float:
+        return intensity
+
+    def mean(self, exposure: Array | float, predictor: Array) -> Mean:
+        return Mean(exposure * predictor, 1 / predictor, -1 / predictor**2)
+
+    def stride(self, predictor: Array, change: Array) -> float:
+        ratio = 1 + change / predictor
+        return float(np.abs(np.log(ratio)).max()) if ratio.min() > 0 else np.inf
+
+    def has_vanished(self, predictor: Array) -> bool:
+        return bool(predictor.min() < 1e-7 * predictor.mean())
+
+
+LINKS: dict[str, Link] = {"log": Link(), "identity": IdentityLink()}
+
+
+class Points(NamedTuple):
+    """What the exact locations add to the counts.
+
+    ``design`` has a column for each point, in cell number ``cell``. ``crowding`` is, for each
+    cell, the sum of c to the points less the same sum with each point spread as its cell is.
+    """
+
+    design: Array
+    cell: Array
+    crowding: Array | float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Counts, exposures (area times offset), and a design with one row for each coefficient."""
+
+    counts: Array
+    exposure: Array
+    design: Array
+    link: Link
+    points: Points | None = None
+
+    def mean(self, coefficients: Array) -> Mean:
+        return self.link.mean(self.exposure, coefficients @ self.design)
+
+    def gradient(self, mean: Mean) -> Array:
+        """D = dμ/dβ."""
+        return self.design * (mean.value * mean.slope)
+
+    def point_score(self, coefficients: Array, mean: Mean, damping: Array | float) -> Array | float:
+        """The damped sum of λ′/λ at the points, less the same sum at their cells."""
+        if self.points is None:
+            return 0.0
+        design, cell = self.points.design, self.points.cell
+        exact = design * self.link.mean(1.0, coefficients @ design).slope
+        binned = (self.design * mean.slope)[:, cell]
+        return (exact - binned) @ np.broadcast_to(damping, self.counts.shape)[cell]

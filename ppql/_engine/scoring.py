@@ -1,0 +1,96 @@
+"""One loop that finds the root of any of the estimating functions.
+
+Plain scoring steps by S⁻¹·score, and cycles or diverges when the model fits badly, because the
+score's Jacobian is then far from −S. This loop takes Newton steps with the true Jacobian, and
+blends them toward short scoring steps wherever Newton's cannot be trusted.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ppql._base.errors import PpqlError
+from ppql._base.types import Array
+from ppql._engine.cells import Cells
+from ppql._engine.weights import Equation, WeightFunction
+
+MOST_STEPS = 100
+# A root is found when it is within this many standard errors, and λ has stopped moving.
+_SETTLED = 1e-7
+_SETTLED_STRIDE = 1e-3
+# The most that one step may change log λ in any cell.
+_LONGEST_STRIDE = 3.0
+_LOOSEST_SOLVE, _TIGHTEST_SOLVE = 1e-2, 1e-6
+# A step damped this much follows the score's flow, and is taken even if the score grows.
+_FLOWING = 4.0
+
+
+class Root(NamedTuple):
+    coefficients: Array
+    equation: Equation
+    converged: bool
+
+
+def constant_start(cells: Cells) -> Array:
+    """The coefficients nearest to a constant intensity."""
+    level = cells.link.predictor(cells.counts.sum() / cells.exposure.sum())
+    return np.linalg.solve(cells.design @ cells.design.T, level * cells.design.sum(axis=1))
+
+
+def find_root(cells: Cells, weights: WeightFunction, start: Array) -> Root:
+    """Solve F·(Y − μ) = 0."""
+    _require_positive(cells, start)
+    coefficients, tolerance = start, _LOOSEST_SOLVE
+    equation = weights(cells, coefficients, tolerance)
+    for _ in range(MOST_STEPS):
+        try:
+            distance = _distance(equation.score, equation)
+            if tolerance == _TIGHTEST_SOLVE and _has_settled(cells, coefficients, equation):
+                return Root(coefficients, equation, equation.is_accurate)
+            tolerance = float(np.clip(1e-2 * distance, _TIGHTEST_SOLVE, _LOOSEST_SOLVE))
+            if distance < 1e-2:
+                tolerance = _TIGHTEST_SOLVE
+            coefficients, equation = _step(cells, weights, coefficients, equation, tolerance)
+        except np.linalg.LinAlgError:
+            break
+        _require_positive(cells, coefficients)
+    return Root(coefficients, equation, False)
+
+
+def _step(
+    cells: Cells, weights: WeightFunction, coefficients: Array, here: Equation, tolerance: float
+) -> tuple[Array, Equation]:
+    predictor, distance = coefficients @ cells.design, _distance(here.score, here)
+    flattest = np.linalg.eigvals(np.linalg.solve(here.sensitivity, here.curvature)).real.min()
+    damping = 0.0 if flattest > 0 else 0.5 - 2 * flattest
+    while np.isfinite(damping):
+        step = np.linalg.solve(here.curvature + damping * here.sensitivity, here.score)
+        if cells.link.stride(predictor, step @ cells.design) <= _LONGEST_STRIDE:
+            there = weights(cells, coefficients + step, tolerance)
+            is_nearer = _distance(there.score, here) < max(distance, _SETTLED)
+            if is_nearer or flattest <= 0 or damping >= _FLOWING:
+                return coefficients + step, there
+        damping = max(0.25, 4 * damping)
+    raise np.linalg.LinAlgError("no finite step")
+
+
+def _distance(score: Array, equation: Equation) -> float:
+    """The size of a score, about in standard errors."""
+    return float(np.sqrt(abs(score @ np.linalg.solve(equation.sensitivity, score))))
+
+
+def _has_settled(cells: Cells, coefficients: Array, equation: Equation) -> bool:
+    if not _distance(equation.score, equation) < _SETTLED:
+        return False
+    # A coefficient on its way to infinity has a vanishing score too, but steps that stay long.
+    change = np.linalg.solve(equation.sensitivity, equation.score) @ cells.design
+    return cells.link.stride(coefficients @ cells.design, change) < _SETTLED_STRIDE
+
+
+def _require_positive(cells: Cells, coefficients: Array) -> None:
+    if cells.link.has_vanished(coefficients @ cells.design):
+        raise PpqlError(
+            "With the identity link, the data push the intensity to zero or below in part of the "
+            'window. Use link="log", or transform the covariates so that a straight line can stay '
+            "above zero."
+        )

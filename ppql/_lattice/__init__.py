@@ -1,0 +1,1 @@
+"""The covariance of cell counts, and solves with it. Arrays only."""

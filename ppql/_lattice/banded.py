@@ -1,0 +1,64 @@
+"""The paper's solve: a banded Cholesky factor of the tapered I + G."""
+
+import numpy as np
+from scipy import linalg
+
+from ppql._base.errors import PpqlError
+from ppql._base.limits import MATRIX_ENTRIES
+from ppql._base.types import Array
+from ppql._lattice.conjugate import Solved
+from ppql._lattice.lattice import Lattice
+
+
+def narrow_order(lattice: Lattice) -> Array:
+    """Each cell's place when cells are counted across the shorter side, which narrows the band."""
+    rows, columns = lattice.shape
+    if columns <= rows:
+        return np.arange(lattice.size)
+    row, column = np.divmod(lattice.index, columns)
+    return np.argsort(np.lexsort((row, column)))
+
+
+class Band:
+    """The lower band of a symmetric matrix over cells, filled entry by entry."""
+
+    def __init__(self, place: Array, width: int) -> None:
+        MATRIX_ENTRIES.check(
+            len(place) * (width + 1),
+            "The tapered matrix",
+            "Drop taper= to use the exact solver, which needs no matrix, or raise cell_size.",
+        )
+        self._place = place
+        self._entries = np.zeros((min(width, len(place) - 1) + 1, len(place)), order="F")
+
+    def set(self, first: Array, second: Array, values: Array) -> None:
+        """Set the entries between pairs of cells, given in either order."""
+        i, j = self._place[first], self._place[second]
+        self._entries[np.abs(i - j), np.minimum(i, j)] = values
+
+    def factor(self, diagonal: float) -> "Cholesky":
+        """Add to the diagonal and factor, in place."""
+        self._entries[0] += diagonal
+        try:
+            lower = linalg.cholesky_banded(
+                self._entries, overwrite_ab=True, lower=True, check_finite=False
+            )
+        except linalg.LinAlgError:
+            raise PpqlError(
+                "Tapering made the covariance matrix indefinite. Use a smaller taper, such as a "
+                "tenth of this one, or drop taper= to use the exact solver."
+            ) from None
+        return Cholesky(self._place, lower)
+
+
+class Cholesky:
+    """Solves with a banded factor, exactly."""
+
+    def __init__(self, place: Array, lower: Array) -> None:
+        self._place, self._lower = place, lower
+
+    def __call__(self, targets: Array, tolerance: float) -> Solved:
+        ordered = np.empty_like(targets)
+        ordered[:, self._place] = targets
+        solution = linalg.cho_solve_banded((self._lower, True), ordered.T, check_finite=False)
+        return Solved(solution.T[:, self._place], np.zeros_like(targets))

@@ -1,0 +1,159 @@
+"""The matrix C of one plot, as something to multiply by and to solve with."""
+
+from collections.abc import Callable, Iterator
+from typing import Protocol, TypeAlias
+
+import numpy as np
+
+from ppql._base.errors import PpqlError
+from ppql._base.limits import PAIRS
+from ppql._base.types import Array
+from ppql._lattice.banded import Band, narrow_order
+from ppql._lattice.conjugate import Solved, conjugate_gradients
+from ppql._lattice.fourier import Torus, lag_distances, reach_of
+from ppql._lattice.kernel import cell_kernel, reach_of_kernel
+from ppql._lattice.lattice import Lattice
+from ppql.pcf import PairCorrelation
+from ppql.pcf._choice import PairFunction
+
+Solver: TypeAlias = Callable[[Array, float], Solved]
+
+# The ε of the taper distance in the weights of WCL.
+_WCL_TAPER = 0.01
+_BLOCK = 1_000_000
+
+
+class Correlation(Protocol):
+    """C over the cells of one plot. Vectors are rows."""
+
+    lattice: Lattice
+
+    def apply(self, values: Array) -> Array:
+        """C times each row."""
+
+    def local_mass(self, taper: float | None) -> Array | float:
+        """The integral of c within the taper distance of each cell."""
+
+    def solver(self, mean: Array, dispersion: float, taper: float | None) -> Solver:
+        """Solves with dispersion·I + G, where Gᵢⱼ = √(μᵢμⱼ) Cᵢⱼ."""
+
+
+class Stationary:
+    """A C that depends on the lag alone, applied by FFT and never formed."""
+
+    def __init__(self, pcf: PairCorrelation, lattice: Lattice, cell_pcf: str) -> None:
+        self.pcf, self.lattice, self._cell_pcf = pcf, lattice, cell_pcf
+        self.torus = Torus(lattice, reach_of_kernel(pcf, lattice))
+        self.spectrum = self.torus.spectrum(cell_kernel(pcf, lattice, self.torus.reach, cell_pcf))
+        if not np.isfinite(self.spectrum).all():
+            raise PpqlError(f"{pcf} is not finite at every distance. Check its parameters.")
+
+    def apply(self, values: Array) -> Array:
+        return self.torus.convolve(self.spectrum, values)
+
+    def local_mass(self, taper: float | None) -> float:
+        distance = self.pcf.taper_distance(taper or _WCL_TAPER)
+        return float(self.pcf._mass_within(np.array([distance]))[0])
+
+    def solver(self, mean: Array, dispersion: float, taper: float | None) -> Solver:
+        if taper is None:
+            return _Iterative(self, mean, dispersion)
+        return self._tapered(np.sqrt(mean), self.pcf.taper_distance(taper)).factor(dispersion)
+
+    def _tapered(self, root: Array, distance: float) -> Band:
+        lattice = self.lattice
+        rows, columns = lattice.shape
+        down, across = reach = reach_of(lattice, distance)
+        width = down * columns + across if columns <= rows else across * rows + down
+        band = Band(narrow_order(lattice), width)
+        kernel = cell_kernel(self.pcf, lattice, reach, self._cell_pcf)
+        within = lag_distances(reach, lattice.dx, lattice.dy) <= distance
+        number = np.pad(lattice.scatter(np.arange(1, lattice.size + 1)), ((0, down), (across,) * 2))
+        row, column = np.divmod(lattice.index, columns)
+        for i, j in np.argwhere(within):
+            for shift in {j, -j} if i else {j}:
+                partner = number[row + i, column + across + shift]
+                first = np.flatnonzero(partner)
+                second = partner[first] - 1
+                band.set(first, second, kernel[i, j] * root[first] * root[second])
+        return band
+
+
+class _Iterative:
+    """Conjugate gradients, each solve starting from the last one's answer."""
+
+    def __init__(self, correlation: Stationary, mean: Array, dispersion: float) -> None:
+        self._correlation, self._root, self._dispersion = correlation, np.sqrt(mean), dispersion
+        spectrum = np.maximum(correlation.spectrum, 0)
+        self._inverse = (1 / (dispersion + mean.mean() * spectrum)).astype(np.float32)
+        self._start: Array | None = None
+        self._product: Array | None = None
+
+    def _multiply(self, values: Array) -> Array:
+        result = self._correlation.apply(self._root * values)
+        result *= self._root
+        result += self._dispersion * values
+        return result
+
+    def _precondition(self, values: Array) -> Array:
+        torus = self._correlation.torus
+        return torus.convolve(self._inverse, values.astype(np.float32)).astype(float)
+
+    def __call__(self, targets: Array, tolerance: float) -> Solved:
+        solved = conjugate_gradients(
+            self._multiply, self._precondition, targets, self._start, self._product, tolerance
+        )
+        self._start, self._product = solved.solution, targets - solved.residual
+        return solved
+
+
+class Nonstationary:
+    """A C from a user's g(u, v) between cell centres, computed afresh in blocks."""
+
+    def __init__(self, pcf: PairFunction, lattice: Lattice, centres: Array, area: Array) -> None:
+        PAIRS.check(lattice.size**2, "A g(u, v) between all cells", "Raise cell_size.")
+        self._pcf, self.lattice, self._centres, self._area = pcf, lattice, centres, area
+
+    def apply(self, values: Array) -> Array:
+        return np.hstack([values @ block.T for _, block in self._blocks(None)])
+
+    def local_mass(self, taper: float | None) -> Array:
+        blocks = self._blocks(taper or _WCL_TAPER)
+        return np.concatenate([block @ self._area for _, block in blocks])
+
+    def solver(self, mean: Array, dispersion: float, taper: float | None) -> Solver:
+        if taper is None:
+            raise PpqlError(
+                "Quasi-likelihood with a function g(u, v) needs the tapered solver. Add taper=0.01."
+            )
+        place, root = narrow_order(self.lattice), np.sqrt(mean)
+        gaps = (np.abs(place[i] - place[j]).max(initial=0) for i, j, _ in self._entries(taper))
+        band = Band(place, int(max(gaps)))
+        for first, second, values in self._entries(taper):
+            band.set(first, second, values * root[first] * root[second])
+        return band.factor(dispersion)
+
+    def _entries(self, taper: float) -> Iterator[tuple[Array, Array, Array]]:
+        for rows, block in self._blocks(taper):
+            i, j = np.nonzero(block)
+            yield rows[i], j, block[i, j]
+
+    def _blocks(self, taper: float | None) -> Iterator[tuple[Array, Array]]:
+        centres, size = self._centres, self.lattice.size
+        spread = np.sqrt(np.abs(self._excess(centres, centres)))
+        for rows in np.array_split(np.arange(size), min(size, 1 + size**2 // _BLOCK)):
+            pairs = np.repeat(centres[rows], size, axis=0), np.tile(centres, (len(rows), 1))
+            block = self._excess(*pairs).reshape(len(rows), size)
+            if taper is not None:
+                block[np.abs(block) < taper * np.outer(spread[rows], spread)] = 0
+            yield rows, block
+
+    def _excess(self, u: Array, v: Array) -> Array:
+        remedy = "It must take two arrays of shape (n, 2) and give one finite number for each row."
+        try:
+            g = np.asarray(self._pcf(u, v), dtype=float)
+        except TypeError as error:
+            raise PpqlError(f"The function g(u, v) failed: {error}. {remedy}") from error
+        if g.shape != (len(u),) or not np.isfinite(g).all():
+            raise PpqlError(f"The function g(u, v) gave an unusable result. {remedy}")
+        return g - 1

@@ -1,0 +1,39 @@
+"""Where cells sit on a regular grid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ppql._base.types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Lattice:
+    """Some of the cells of a rectangle of ``shape`` = (rows, columns), by rising flat index."""
+
+    shape: tuple[int, int]
+    dx: float
+    dy: float
+    index: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.index)
+
+    @property
+    def is_full(self) -> bool:
+        return self.size == self.shape[0] * self.shape[1]
+
+    def scatter(self, values: Array) -> Array:
+        """Images, zero off the cells, of values whose last axis runs over the cells."""
+        stack = values.shape[:-1]
+        if self.is_full:
+            return values.reshape(*stack, *self.shape)
+        images = np.zeros((*stack, self.shape[0] * self.shape[1]), values.dtype)
+        images[..., self.index] = values
+        return images.reshape(*stack, *self.shape)
+
+    def gather(self, images: Array) -> Array:
+        """The values at the cells."""
+        flat = images.reshape(*images.shape[:-2], -1)
+        return flat if self.is_full else flat.take(self.index, axis=-1)

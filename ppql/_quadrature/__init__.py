@@ -1,0 +1,1 @@
+"""A grid clipped to the window, with counts and covariates on its cells."""

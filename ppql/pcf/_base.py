@@ -1,0 +1,188 @@
+"""What every pair correlation function inherits from its one function, c(r)."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import brentq
+
+from ppql._base.checks import fraction, positive
+from ppql._base.errors import PpqlError
+from ppql._base.types import Array
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+# In units of the scale. Holds 1 and 2, where compactly supported families have a kink.
+_LADDER = 2.0 ** np.arange(-24, 40.1, 0.25)
+
+
+@dataclass(frozen=True)
+class PairCorrelation(ABC):
+    """An isotropic pair correlation function, g(r) = 1 + c(r).
+
+    A new family is a frozen dataclass that defines `excess`. For ppql to estimate it, its first
+    two fields are the peak c(0) and a distance named ``scale``, or else it overrides `from_peak`.
+
+    Examples
+    --------
+    >>> @dataclass(frozen=True)
+    ... class Exponential(PairCorrelation):
+    ...     variance: float
+    ...     scale: float
+    ...
+    ...     def excess(self, r):
+    ...         return self.variance * np.exp(-r / self.scale)
+    >>> round(Exponential(2.0, 15.5).taper_distance(0.01), 1)
+    71.4
+    """
+
+    def __post_init__(self) -> None:
+        for name, value in self.parameters.items():
+            if isinstance(value, Real) and type(self).__module__.startswith("ppql."):
+                object.__setattr__(self, name, positive(f"{type(self).__name__}'s {name}", value))
+
+    @abstractmethod
+    def excess(self, r: Array) -> Array:
+        """c(r) = g(r) − 1, which must be a non-negative definite function in the plane.
+
+        Parameters
+        ----------
+        r
+            An array of distances.
+        """
+
+    def __call__(self, r: ArrayLike) -> Array:
+        """g(r).
+
+        Parameters
+        ----------
+        r
+            Distances.
+        """
+        return 1 + self.excess(np.asarray(r, dtype=float))
+
+    def __str__(self) -> str:
+        shown = (
+            f"{name}={value:.4g}" if isinstance(value, float) else f"{name}={value!r}"
+            for name, value in self.parameters.items()
+        )
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The parameters by name."""
+        return {entry.name: getattr(self, entry.name) for entry in fields(self) if entry.repr}
+
+    @classmethod
+    def from_peak(cls, peak: float, scale: float, **fixed: Any) -> Self:
+        """The member with a given c(0) and scale: the two numbers that ppql estimates.
+
+        Parameters
+        ----------
+        peak
+            c(0).
+        scale
+            The family's distance parameter.
+        **fixed
+            Any other parameters.
+        """
+        return cls(peak, scale, **fixed)  # type: ignore[call-arg]
+
+    @classmethod
+    def family(cls, **fixed: Any) -> "Family":
+        """This family with some parameters held, to pass as ``pcf=``: ``Matern.family(nu=2)``.
+
+        Parameters
+        ----------
+        **fixed
+            The parameters to hold. The peak and the scale are estimated.
+        """
+        return Family(cls, fixed)
+
+    def k(self, r: ArrayLike) -> Array:
+        """Ripley's K function: the integral of g over a disc.
+
+        Parameters
+        ----------
+        r
+            Radii.
+        """
+        radii = np.asarray(r, dtype=float)
+        return np.pi * radii**2 + self._mass_within(radii)
+
+    def taper_distance(self, epsilon: float = 0.01) -> float:
+        """The distance beyond which c(r) stays below a share of c(0).
+
+        Parameters
+        ----------
+        epsilon
+            The share.
+        """
+        level = fraction("epsilon", epsilon) * self._peak
+        if level <= 0:
+            return 0.0
+        ladder = np.append(0.0, self._ladder)
+        last = np.flatnonzero(np.abs(self.excess(ladder)) > level)[-1]
+        if last == len(ladder) - 1:
+            return np.inf
+        low, high = ladder[last : last + 2]
+        return brentq(lambda r: abs(self._at(r)) - level, low, high, xtol=1e-13 * high)
+
+    def _at(self, r: float) -> float:
+        return float(self.excess(np.array([r]))[0])
+
+    @property
+    def _peak(self) -> float:
+        return self._at(0.0)
+
+    @property
+    def _ladder(self) -> Array:
+        return getattr(self, "scale", 1.0) * _LADDER
+
+    @property
+    def _mass(self) -> float:
+        """The integral of c over the plane: one over the density of clusters."""
+        return float(self._mass_within(self._ladder[-1:])[0])
+
+    def _mass_within(self, radii: Array) -> Array:
+        ladder = self._ladder
+        edges = np.union1d(np.append(0.0, ladder[ladder < radii.max(initial=0)]), radii)
+        half = np.diff(edges)[:, None] / 2
+        r = edges[:-1, None] + half * (1 + _NODES)
+        rings = (2 * np.pi * r * self.excess(r) * half) @ _WEIGHTS
+        return np.append(0.0, np.cumsum(rings))[np.searchsorted(edges, radii)]
+
+
+@dataclass(frozen=True)
+class Family:
+    """A family whose peak and scale are to be estimated; made by `PairCorrelation.family`.
+
+    Parameters
+    ----------
+    kind
+        The class of its members.
+    fixed
+        The parameters that are held.
+    """
+
+    kind: type[PairCorrelation]
+    fixed: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        try:
+            self._member(1.0, 1.0)
+        except TypeError as error:
+            raise PpqlError(
+                f"{self} cannot be estimated: {error}. A family is a frozen dataclass whose first "
+                "two fields are c(0) and scale; hold the others with .family(name=value)."
+            ) from error
+
+    def __str__(self) -> str:
+        held = ", ".join(f"{name}={value!r}" for name, value in self.fixed.items())
+        return self.kind.__name__ + (f"({held})" if held else "")
+
+    def _member(self, peak: float, scale: float) -> PairCorrelation:
+        return self.kind.from_peak(peak, scale, **self.fixed)

@@ -1,0 +1,63 @@
+"""What a user may pass as ``pcf=``, and what it means."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+from ppql._base.checks import one_of
+from ppql._base.errors import PpqlError
+from ppql._base.types import Array
+from ppql.pcf._base import Family, PairCorrelation
+from ppql.pcf._families import (
+    Cauchy,
+    Gaussian,
+    LogGaussian,
+    Matern,
+    MaternCluster,
+    Poisson,
+    Thomas,
+)
+
+PairFunction: TypeAlias = Callable[[Array, Array], Array]
+Held: TypeAlias = PairCorrelation | PairFunction
+Candidate: TypeAlias = str | Family | type[PairCorrelation]
+PcfArgument: TypeAlias = Candidate | Sequence[Candidate] | Held
+Candidates: TypeAlias = tuple[Family, ...]
+
+BUILT_IN: dict[str, type[PairCorrelation]] = {
+    "poisson": Poisson,
+    "thomas": Thomas,
+    "gaussian": Gaussian,
+    "matern": Matern,
+    "cauchy": Cauchy,
+    "lgcp": LogGaussian,
+    "matern_cluster": MaternCluster,
+}
+AUTO: Candidates = (
+    Gaussian.family(),
+    Cauchy.family(),
+    *(Matern.family(nu=nu) for nu in (0.25, 0.5, 1.0)),
+)
+
+
+def interpret(pcf: PcfArgument) -> Candidates | Held:
+    """The families to choose among, or the function to hold fixed."""
+    if isinstance(pcf, str):
+        if one_of("pcf", pcf.lower(), ["auto", *BUILT_IN]) == "auto":
+            return AUTO
+        pcf = BUILT_IN[pcf.lower()]
+    if isinstance(pcf, type) and issubclass(pcf, PairCorrelation):
+        return Poisson() if pcf is Poisson else (pcf.family(),)
+    if isinstance(pcf, Family):
+        return (pcf,)
+    if isinstance(pcf, list | tuple) and pcf:
+        parts = [interpret(part) for part in pcf]
+        families = tuple(family for part in parts if isinstance(part, tuple) for family in part)
+        if all(isinstance(part, tuple | Poisson) for part in parts):
+            return families or Poisson()
+    elif callable(pcf):
+        return pcf
+    raise PpqlError(
+        f"pcf={pcf!r} is not understood. Give a family's name or class to estimate it, a list of "
+        "those to choose among, an instance such as Thomas(kappa, scale) to hold it fixed, or a "
+        "function g(u, v)."
+    )

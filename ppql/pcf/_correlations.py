@@ -1,0 +1,53 @@
+"""Correlation functions of distance over scale, each one at zero."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from ppql._base.types import Array
+
+
+def matern(x: Array, nu: float) -> Array:
+    """The Matérn correlation, x^ν K_ν(x) / (2^(ν−1) Γ(ν))."""
+    if nu == 0.5:
+        return np.exp(-x)
+    near = np.clip(x, 1e-300, 1e6)
+    with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+        bessel = special.k1e(near) if nu == 1 else special.kve(nu, near)
+        value = np.exp(nu * np.log(near / 2) + np.log(2 * bessel) - near - special.gammaln(nu))
+        # K_ν overflows only where x is small beside ν, and there the Gaussian limit holds.
+        limit = np.exp(-(near**2) / (4 * (nu - 1))) if nu > 1 else 1.0
+    return np.where(np.isfinite(value) & (x > 0), np.minimum(value, 1), limit)
+
+
+def gaussian(x: Array) -> Array:
+    """exp(−x²)."""
+    return np.exp(-(x**2))
+
+
+def cauchy(x: Array) -> Array:
+    """(1 + x²)^(−3/2)."""
+    base = 1 + x**2
+    return 1 / (base * np.sqrt(base))
+
+
+def spherical(x: Array) -> Array:
+    """The overlap of two balls of unit diameter."""
+    x = np.minimum(x, 1)
+    return 1 - 1.5 * x + 0.5 * x**3
+
+
+def disc_overlap(x: Array) -> Array:
+    """The overlap of two discs of unit radius, as a share of one."""
+    half = np.minimum(x / 2, 1)
+    return 2 / np.pi * (np.arccos(half) - half * np.sqrt(1 - half**2))
+
+
+BY_NAME: dict[str, Callable[[Array, float], Array]] = {
+    "exponential": lambda x, nu: np.exp(-x),
+    "gaussian": lambda x, nu: gaussian(x),
+    "matern": matern,
+    "cauchy": lambda x, nu: cauchy(x),
+    "spherical": lambda x, nu: spherical(x),
+}

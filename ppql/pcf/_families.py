@@ -1,0 +1,196 @@
+"""The built-in families.
+
+Those of a cluster process also say how offspring scatter about their parent, for simulation.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from ppql._base.checks import one_of
+from ppql._base.types import Array
+from ppql.pcf import _correlations
+from ppql.pcf._base import PairCorrelation
+
+
+@dataclass(frozen=True)
+class Poisson(PairCorrelation):
+    """No clustering: g(r) = 1."""
+
+    def excess(self, r: Array) -> Array:
+        return np.zeros_like(r, dtype=float)
+
+
+@dataclass(frozen=True)
+class Thomas(PairCorrelation):
+    """Gaussian clusters: c(r) = exp(−r²/4ω²) / (4πω²κ).
+
+    Parameters
+    ----------
+    kappa
+        κ, the clusters per unit area.
+    scale
+        ω, the standard deviation of each coordinate of a point about its cluster's centre.
+
+    Examples
+    --------
+    >>> Thomas(kappa=100, scale=0.02)([0, 0.05]).round(2)
+    array([2.99, 1.42])
+    """
+
+    kappa: float
+    scale: float
+
+    def excess(self, r: Array) -> Array:
+        return _correlations.gaussian(r / (2 * self.scale)) / (
+            4 * np.pi * self.scale**2 * self.kappa
+        )
+
+    @classmethod
+    def from_peak(cls, peak: float, scale: float, **fixed: Any) -> Self:
+        return cls(1 / (4 * np.pi * scale**2 * peak), scale, **fixed)
+
+    def _scatter(self, count: int, rng: np.random.Generator) -> Array:
+        return rng.normal(0, self.scale, (count, 2))
+
+
+@dataclass(frozen=True)
+class Gaussian(PairCorrelation):
+    """The Thomas family in the paper's parameters: c(r) = σ² exp(−(r/α)²).
+
+    Parameters
+    ----------
+    variance
+        σ².
+    scale
+        α.
+    """
+
+    variance: float
+    scale: float
+
+    def excess(self, r: Array) -> Array:
+        return self.variance * _correlations.gaussian(r / self.scale)
+
+    def _scatter(self, count: int, rng: np.random.Generator) -> Array:
+        return rng.normal(0, self.scale / 2, (count, 2))
+
+
+@dataclass(frozen=True)
+class Matern(PairCorrelation):
+    """Variance-gamma clusters: c(r) = σ² (r/α)^ν K_ν(r/α) / (2^(ν−1) Γ(ν)).
+
+    Parameters
+    ----------
+    variance
+        σ².
+    scale
+        α.
+    nu
+        ν, the smoothness. At 0.5, c is exponential.
+    """
+
+    variance: float
+    scale: float
+    nu: float = 0.5
+
+    def excess(self, r: Array) -> Array:
+        return self.variance * _correlations.matern(r / self.scale, self.nu)
+
+    def _scatter(self, count: int, rng: np.random.Generator) -> Array:
+        spread = self.scale * np.sqrt(2 * rng.gamma((self.nu + 1) / 2, size=(count, 1)))
+        return spread * rng.normal(size=(count, 2))
+
+
+@dataclass(frozen=True)
+class Cauchy(PairCorrelation):
+    """Heavy-tailed clusters: c(r) = σ² (1 + (r/α)²)^(−3/2).
+
+    Parameters
+    ----------
+    variance
+        σ².
+    scale
+        α, which is twice spatstat's scale.
+    """
+
+    variance: float
+    scale: float
+
+    def excess(self, r: Array) -> Array:
+        return self.variance * _correlations.cauchy(r / self.scale)
+
+    def _scatter(self, count: int, rng: np.random.Generator) -> Array:
+        return self.scale / 2 * rng.normal(size=(count, 2)) / rng.normal(size=(count, 1))
+
+
+@dataclass(frozen=True)
+class MaternCluster(PairCorrelation):
+    """Clusters that fill a disc: c(r) is the overlap of two discs r apart, over κ(πR²)².
+
+    Parameters
+    ----------
+    kappa
+        κ, the clusters per unit area.
+    scale
+        R, the radius of a cluster.
+    """
+
+    kappa: float
+    scale: float
+
+    def excess(self, r: Array) -> Array:
+        return _correlations.disc_overlap(r / self.scale) / (np.pi * self.scale**2 * self.kappa)
+
+    @classmethod
+    def from_peak(cls, peak: float, scale: float, **fixed: Any) -> Self:
+        return cls(1 / (np.pi * scale**2 * peak), scale, **fixed)
+
+    def _scatter(self, count: int, rng: np.random.Generator) -> Array:
+        radius, angle = self.scale * np.sqrt(rng.random(count)), rng.uniform(0, 2 * np.pi, count)
+        return np.column_stack([radius * np.cos(angle), radius * np.sin(angle)])
+
+
+@dataclass(frozen=True)
+class LogGaussian(PairCorrelation):
+    """A log-Gaussian Cox process: c(r) = exp(σ² ρ(r/α)) − 1.
+
+    Parameters
+    ----------
+    variance
+        σ², the variance of the Gaussian field.
+    scale
+        α.
+    covariance
+        ρ: ``"exponential"``, ``"gaussian"``, ``"matern"``, ``"cauchy"``, ``"spherical"``, or a
+        correlation function of r/α.
+    nu
+        The smoothness of the ``"matern"`` covariance.
+    """
+
+    variance: float
+    scale: float
+    covariance: str | Callable[[Array], Array] = "exponential"
+    nu: float = 0.5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not callable(self.covariance):
+            one_of("covariance", self.covariance, _correlations.BY_NAME)
+
+    def excess(self, r: Array) -> Array:
+        if callable(self.covariance):
+            return np.expm1(self.variance * self.covariance(r / self.scale))
+        correlation = _correlations.BY_NAME[self.covariance](r / self.scale, self.nu)
+        return np.expm1(self.variance * correlation)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        unused = () if self.covariance == "matern" else ("nu",)
+        return {name: value for name, value in super().parameters.items() if name not in unused}
+
+    @classmethod
+    def from_peak(cls, peak: float, scale: float, **fixed: Any) -> Self:
+        return cls(float(np.log1p(peak)), scale, **fixed)
