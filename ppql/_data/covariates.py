@@ -1,0 +1,164 @@
+"""Whatever a user gives as a covariate, as one of three kinds of source in the window's CRS."""
+
+import os
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+import xarray as xr
+from pyproj import CRS
+
+from ppql._base.errors import PpqlError
+from ppql._base.notes import Notes, listing
+from ppql._base.types import Array, Bounds
+from ppql._data import crs as crs_
+from ppql._data import placing
+from ppql._data.raster import Raster, as_raster
+from ppql._data.reading import load_raster
+from ppql._data.window import Window
+from ppql._files import vector
+from ppql._files.paths import existing
+from ppql._files.table import find_column
+
+Covariates: TypeAlias = Mapping[str, Any] | xr.Dataset
+COORDINATES = "x", "y"
+
+
+@dataclass(frozen=True, eq=False)
+class Polygons:
+    """Polygons with a value each, or with none where only inside and outside differ."""
+
+    geometries: Array
+    values: pd.Series | None
+    crs: CRS | None
+    subject: str
+    notes: Notes = ()
+
+    @property
+    def bounds(self) -> Bounds:
+        return tuple(shapely.total_bounds(self.geometries))
+
+
+@dataclass(frozen=True, eq=False)
+class Function:
+    """A function of x and y in the window's CRS."""
+
+    evaluate: Callable[[Array, Array], Any]
+    subject: str
+    notes: Notes = ()
+
+
+Source: TypeAlias = Raster | Polygons | Function
+
+
+def named(covariates: Covariates | None) -> dict[str, Any]:
+    """The covariates as a plain mapping, none of them read yet."""
+    if covariates is None:
+        return {}
+    if isinstance(covariates, xr.Dataset):
+        mappings = [n for n, v in covariates.data_vars.items() if v.ndim == 0]
+        covariates = {str(n): v for n, v in covariates.set_coords(mappings).data_vars.items()}
+    if not isinstance(covariates, Mapping) or not all(isinstance(n, str) for n in covariates):
+        raise PpqlError('covariates must map names to values, as {"pH": "soil/pH.tif"} does.')
+    if any(name in covariates for name in COORDINATES):
+        raise PpqlError("The names x and y are kept for the coordinates. Rename that covariate.")
+    return dict(covariates)
+
+
+def gather(
+    given: Mapping[str, Any], window: Window, factors: Collection[str] = ()
+) -> tuple[dict[str, Source], Window]:
+    """Read the covariates and settle every CRS; the window may take one from them."""
+    sources = {name: _source(name, value) for name, value in given.items()}
+    layers = {name: s for name, s in sources.items() if not isinstance(s, Function)}
+    for layer in layers.values():
+        window = placing.adopt(window, layer.crs, layer.bounds, layer.subject)
+    for name, layer in layers.items():
+        crs, notes = placing.assume(window, layer.crs, layer.bounds, layer.subject)
+        layer = replace(layer, crs=crs, notes=layer.notes + notes)
+        if isinstance(layer, Polygons):
+            layer = _moved(layer, window)
+        elif name in factors and layer.classes is None:
+            layer = replace(layer, classes={})
+        sources[name] = layer
+    return sources, window
+
+
+def origin(value: Any) -> str:
+    """Where a covariate came from, for the record."""
+    if isinstance(value, tuple):
+        return ":".join(map(str, value))
+    if isinstance(value, str | os.PathLike):
+        return str(value)
+    return getattr(value, "encoding", {}).get("source") or f"a {type(value).__name__} in memory"
+
+
+def _source(name: str, value: Any) -> Source:
+    subject = f"covariate {name!r}"
+    if isinstance(value, Raster | Polygons | Function):
+        return value
+    if isinstance(value, xr.DataArray):
+        return as_raster(value, subject)
+    if isinstance(value, gpd.GeoSeries | gpd.GeoDataFrame):
+        return _polygons(value, None, name, subject)
+    if isinstance(value, shapely.Polygon | shapely.MultiPolygon):
+        return _polygons(gpd.GeoSeries([value]), None, name, subject)
+    path, part = value if isinstance(value, tuple) and len(value) == 2 else (value, None)
+    if isinstance(path, gpd.GeoDataFrame):
+        return _polygons(path, part, name, subject)
+    if isinstance(path, str | os.PathLike):
+        file = existing(path)
+        subject += f" ({file.name})"
+        if file.suffix.lower() not in vector.SUFFIXES:
+            return as_raster(load_raster(file, part, name), subject)
+        layer, _, column = str(part).partition(":") if ":" in str(part) else (None, "", part)
+        frame, notes = vector.read_layer(file, layer, ("Polygon",))
+        polygons = _polygons(frame, column or None, name, subject)
+        return replace(polygons, notes=notes + polygons.notes)
+    if callable(value):
+        return Function(value, subject)
+    raise PpqlError(
+        f"Covariate {name!r} is a {type(value).__name__}, which has no place on the map. Give a "
+        "path, a DataArray, a function of (x, y), or polygons with their column, as "
+        'frame[["unit", "geometry"]].'
+    )
+
+
+def _polygons(frame: Any, column: str | None, name: str, subject: str) -> Polygons:
+    geometry = frame.geometry.to_numpy() if hasattr(frame, "total_bounds") else np.array([None])
+    is_area = (shapely.get_dimensions(geometry) == 2) & ~shapely.is_empty(geometry)
+    if not is_area.any():
+        raise PpqlError(
+            f"There are no polygons in {subject}. Interpolate point samples to a raster first."
+        )
+    frame = frame[is_area]
+    crs, notes = crs_.declared(frame.crs, None, frame.total_bounds, f"The layer of {subject}")
+    values = _polygon_values(frame, column, name, subject)
+    shapes = shapely.make_valid(shapely.force_2d(geometry[is_area]))
+    return Polygons(shapes, values if values.nunique() > 1 else None, crs, subject, notes)
+
+
+def _polygon_values(frame: Any, column: str | None, name: str, subject: str) -> pd.Series:
+    attributes = pd.DataFrame(frame).select_dtypes(exclude="geometry")
+    if column is not None or name in attributes:
+        return attributes[find_column(attributes, column or name, f"The layer of {subject}")]
+    if attributes.shape[1] == 1:
+        return attributes.iloc[:, 0]
+    if attributes.shape[1] == 0 or len(frame) == 1:
+        return frame.index.to_series()
+    raise PpqlError(
+        f"The polygons of {subject} have the columns {listing(attributes)}. Choose one with "
+        '(path, "column"), or --covariate name=path:column.'
+    )
+
+
+def _moved(polygons: Polygons, window: Window) -> Polygons:
+    geometries = crs_.move_geometry(polygons.geometries, polygons.crs, window.crs)
+    moved = replace(polygons, geometries=geometries, crs=window.crs)
+    if not crs_.overlap(moved.bounds, window.bounds):
+        raise placing.miss(polygons.subject, polygons.bounds, polygons.crs, window)
+    return moved

@@ -1,0 +1,168 @@
+"""Coordinate reference systems: reading them, choosing one to work in, and moving between them."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pyproj
+import shapely
+from pyproj import CRS
+
+from ppql._base.errors import PpqlError
+from ppql._base.notes import Caution, Notes
+from ppql._base.types import Array, Bounds
+
+LON_LAT = "EPSG:4326"
+_MOST_DISTORTION = 0.01
+# Longer edges bend visibly under reprojection. Shorter ones are left straight, so that a plot
+# that was stored by its corners comes back as it was surveyed.
+_LONGEST_EDGE_METRES = 5000
+_METRES_PER_DEGREE = 111_000
+_UNITS = {"metre": "m", "meter": "m", "foot": "ft", "US survey foot": "ft", "kilometre": "km"}
+
+
+def parse(crs: Any) -> CRS | None:
+    """A horizontal CRS, or None for plot coordinates."""
+    if crs is None or (isinstance(crs, str) and crs.lower() == "none"):
+        return None
+    try:
+        parsed = crs if isinstance(crs, CRS) else CRS.from_user_input(crs)
+    except pyproj.exceptions.CRSError as error:
+        raise PpqlError(
+            f'crs={crs!r} is not known. Give a code such as "EPSG:26917", WKT, or "none" for plot '
+            "coordinates."
+        ) from error
+    if parsed.name.lower().startswith("undefined") or not parsed.geodetic_crs:
+        return None
+    return parsed.to_2d() if len(parsed.axis_info) > 2 else parsed
+
+
+def declared(stated: Any, given: Any, bounds: Bounds, subject: str) -> tuple[CRS | None, Notes]:
+    """A layer's CRS, from what it states and what the user gave."""
+    own = parse(stated)
+    if given is not None:
+        crs = parse(given)
+        overruled = f"{subject} states the CRS {label(own)}; {label(crs)} was used, as asked."
+        return crs, (overruled,) if own and not same(own, crs) else ()
+    if own and own.is_geographic and not could_be_degrees(bounds):
+        return None, (
+            Caution(
+                f"{subject} is marked as degrees, but spans {extent(bounds)}, so the mark was "
+                "ignored. Give its true CRS with crs=."
+            ),
+        )
+    return own, ()
+
+
+def same(first: CRS | None, second: CRS | None) -> bool:
+    if first is None or second is None or first is second:
+        return first is second
+    return first.equals(second, ignore_axis_order=True)
+
+
+def label(crs: CRS | None) -> str:
+    return "no CRS" if crs is None else _label(crs)
+
+
+@lru_cache(maxsize=32)
+def _label(crs: CRS) -> str:
+    code = crs.to_authority(min_confidence=90)
+    return f"{':'.join(code)} ({crs.name})" if code else crs.name
+
+
+def unit(crs: CRS | None) -> str:
+    """The short name of the unit of length."""
+    name = crs.axis_info[0].unit_name if crs else "unit"
+    return _UNITS.get(name, name)
+
+
+def extent(bounds: Bounds) -> str:
+    return "x {0:.8g} to {2:.8g}, y {1:.8g} to {3:.8g}".format(*bounds)
+
+
+def bounds_of(xy: Array) -> Bounds:
+    x, y = xy.T
+    return float(x.min()), float(y.min()), float(x.max()), float(y.max())
+
+
+def overlap(first: Bounds, second: Bounds) -> bool:
+    return all(first[i] <= second[i + 2] and second[i] <= first[i + 2] for i in (0, 1))
+
+
+def could_be_degrees(bounds: Bounds) -> bool:
+    """Whether the bounds lie on the globe, give or take the edge of a global raster."""
+    return bounds[0] >= -183 and bounds[2] <= 363 and bounds[1] >= -93 and bounds[3] <= 93
+
+
+def looks_like_degrees(bounds: Bounds) -> bool:
+    """Whether the bounds are a speck far from the origin, as a plot is in degrees."""
+    size = max(bounds[2] - bounds[0], bounds[3] - bounds[1])
+    return could_be_degrees(bounds) and size < 0.5 and max(map(abs, bounds)) > 20 * size
+
+
+@lru_cache(maxsize=32)
+def _transformer(source: CRS, target: CRS) -> pyproj.Transformer:
+    try:
+        return pyproj.Transformer.from_crs(source, target, always_xy=True)
+    except pyproj.exceptions.ProjError as error:
+        raise PpqlError(
+            f"There is no way from {label(source)} to {label(target)}. Check both, and correct the "
+            "wrong one with crs=."
+        ) from error
+
+
+def move(xy: Array, source: CRS | None, target: CRS | None) -> Array:
+    """Coordinates in another CRS. Those that have none there become infinite."""
+    if source is None or target is None or same(source, target):
+        return xy
+    return np.column_stack(_transformer(source, target).transform(xy[:, 0], xy[:, 1]))
+
+
+def move_geometry(geometry: Any, source: CRS | None, target: CRS | None) -> Any:
+    if source is None or same(source, target):
+        return geometry
+    metres = source.axis_info[0].unit_conversion_factor
+    longest = _LONGEST_EDGE_METRES / (_METRES_PER_DEGREE if source.is_geographic else metres)
+    dense = shapely.segmentize(geometry, longest)
+    return shapely.transform(dense, lambda xy: move(xy, source, target))
+
+
+def working(crs: CRS, geometry: Any) -> tuple[CRS, Notes]:
+    """The CRS itself if it keeps areas over the geometry, or else a local metric one."""
+    outline = shapely.get_coordinates(geometry)
+    lon, lat = move(outline[:: 1 + len(outline) // 200], crs, parse(LON_LAT)).T
+    if not (np.isfinite(lon).all() and np.abs(lat).max() <= 90 and np.abs(lon).max() <= 360):
+        raise PpqlError(
+            f"The window spans {extent(geometry.bounds)}, which is not on the globe in "
+            f"{label(crs)}. Check that x and y are not swapped, or give its true CRS with crs=."
+        )
+    distortion = np.inf if crs.is_geographic else _distortion(crs, lon, lat)
+    if distortion <= _MOST_DISTORTION:
+        return crs, ()
+    middle = np.angle(np.exp(1j * np.radians(lon)).mean(), deg=True), (lat.min() + lat.max()) / 2
+    local = CRS((32601 if middle[1] >= 0 else 32701) + int((middle[0] + 180) // 6) % 60)
+    if abs(middle[1]) > 80 or _distortion(local, lon, lat) > _MOST_DISTORTION / 2:
+        local = CRS(proj="laea", lon_0=round(middle[0], 2), lat_0=round(middle[1], 2), datum="WGS84")
+        local = CRS(local.to_json_dict() | {"name": "a local Lambert equal-area projection"})
+    fault = "is in degrees" if crs.is_geographic else f"distorts area by {distortion:.0%} here"
+    return local, (
+        f"The window's CRS, {label(crs)}, {fault}, so all was moved to {label(local)}. "
+        "Distances, cell sizes, x and y are in metres.",
+    )
+
+
+def _distortion(crs: CRS, lon: Array, lat: Array) -> float:
+    """The largest relative error in area, from tiny triangles at the locations."""
+    step = 1e-4
+    lat = np.clip(lat, -89.9, 89.9)
+    here, east, north = (
+        move(np.column_stack([lon + east, lat + north]), parse(LON_LAT), crs)
+        for east, north in ((0, 0), (step, 0), (0, step))
+    )
+    if not np.isfinite([here, east, north]).all():
+        return np.inf
+    (a, b), (c, d) = (east - here).T, (north - here).T
+    mapped = np.abs(a * d - b * c) * crs.axis_info[0].unit_conversion_factor ** 2
+    globe = pyproj.Geod(ellps="WGS84")
+    true = globe.inv(lon, lat, lon + step, lat)[2] * globe.inv(lon, lat, lon, lat + step)[2]
+    return float(np.abs(mapped / true - 1).max())

@@ -1,0 +1,265 @@
+"""Points in a window."""
+
+from collections.abc import Hashable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from pyproj import CRS
+
+from ppql._base.errors import PpqlError
+from ppql._base.notes import Caution, Notes, announce, prefixed, share
+from ppql._base.types import Array, PathLike
+from ppql._data import locations
+from ppql._data.placing import require_window
+from ppql._data.window import Window
+from ppql._draw import maps, notebook
+from ppql._files.paths import existing
+from ppql._files.table import find_column, is_table, read_table
+from ppql._files.vector import read_layer
+from ppql._files.where import select
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class PointPattern:
+    """Locations in a window, with any marks. Those outside are left out, with a warning.
+
+    Parameters
+    ----------
+    xy
+        Coordinates, one row for each point, in the window's CRS.
+    window
+        The region that was surveyed.
+    marks
+        A data frame, a mapping of columns, or one column, with a row for each point.
+
+    Examples
+    --------
+    >>> plot = Window.from_bounds(0, 0, 10, 10)
+    >>> trees = PointPattern([[1, 2], [3, 4], [5, 6]], plot, {"sp": ["oak", "ash", "oak"]})
+    >>> {name: len(part) for name, part in trees.split("sp").items()}
+    {'ash': 1, 'oak': 2}
+    """
+
+    def __init__(self, xy: ArrayLike, window: Window, marks: Any = None) -> None:
+        coordinates = _coordinates(xy)
+        found = locations.Locations(coordinates, _marks(marks, len(coordinates)), "the points")
+        require_window(window)
+        if len(coordinates):
+            found, _ = locations.place(locations.located(found), window, is_layer=False)
+        self._hold(found.xy, window, found.marks, found.notes)
+        announce(found.notes)
+
+    def _hold(self, xy: Array, window: Window, marks: pd.DataFrame | None, notes: Notes) -> None:
+        self._xy, self._window, self._own_notes = xy, window, notes
+        self._marks = None if marks is None or not marks.shape[1] else marks.reset_index(drop=True)
+        xy.flags.writeable = False
+
+    @classmethod
+    def _quietly(
+        cls, xy: Array, window: Window, marks: pd.DataFrame | None = None, notes: Notes = ()
+    ) -> Self:
+        pattern = cls.__new__(cls)
+        pattern._hold(xy, window, marks, notes)
+        return pattern
+
+    @classmethod
+    def from_file(
+        cls,
+        path: PathLike,
+        window: Window,
+        *,
+        layer: str | int | None = None,
+        where: str | None = None,
+        x: str | None = None,
+        y: str | None = None,
+        crs: Any = None,
+        encoding: str | None = None,
+        decimal: str | None = None,
+    ) -> Self:
+        """The points in a vector file or a table. Its other columns become marks.
+
+        Parameters
+        ----------
+        path
+            A GeoPackage, shapefile, GeoJSON, FlatGeobuf, GeoParquet, CSV, TSV or xlsx file.
+        window
+            The region that was surveyed.
+        layer
+            The layer or sheet, where more than one holds points.
+        where
+            An SQL condition on the columns, such as ``"sp = 'litu' AND dbh > 10"``.
+        x, y
+            The columns of coordinates, where they do not have the usual names.
+        crs
+            The CRS, in place of the one that the file states.
+        encoding
+            The encoding of text, where it is not Unicode or Western European.
+        decimal
+            A table's decimal mark, ``"."`` or ``","``, where its numbers leave that in doubt.
+        """
+        file = existing(path)
+        notes: Notes = ()
+        if is_table(file):
+            frame = read_table(file, sheet=layer, encoding=encoding, decimal=decimal)
+        else:
+            frame, notes = read_layer(file, layer, ("Point",), encoding)
+        frame, doubts = select(frame, where, file.name)
+        if isinstance(frame, gpd.GeoDataFrame) and x is None and y is None:
+            readings = [locations.from_geometry(frame, crs, f"the points in {file.name}")]
+        else:
+            attributes = pd.DataFrame(frame).select_dtypes(exclude="geometry")
+            readings = locations.from_table(attributes, x, y, crs, file.name)
+        return cls._placed(readings, window, notes + doubts)
+
+    @classmethod
+    def from_geopandas(cls, frame: gpd.GeoDataFrame | gpd.GeoSeries, window: Window) -> Self:
+        """The points of a frame. Its other columns become marks.
+
+        Parameters
+        ----------
+        frame
+            A GeoDataFrame or GeoSeries of points or multipoints.
+        window
+            The region that was surveyed.
+        """
+        if not isinstance(frame, gpd.GeoDataFrame | gpd.GeoSeries):
+            raise PpqlError(
+                f"Expected a GeoDataFrame, not a {type(frame).__name__}. For plain columns, use "
+                'PointPattern(frame[["x", "y"]], window, frame).'
+            )
+        return cls._placed([locations.from_geometry(frame, None, "the points")], window, ())
+
+    @classmethod
+    def _placed(cls, readings: list[locations.Locations], window: Window, notes: Notes) -> Self:
+        found, settled = locations.place_one(readings, require_window(window))
+        pattern = cls._quietly(found.xy, settled, found.marks, notes + found.notes)
+        announce(settled.notes + pattern._own_notes, window.notes)
+        return pattern
+
+    @property
+    def xy(self) -> Array:
+        """The coordinates, one row for each point; read-only."""
+        return self._xy
+
+    @property
+    def window(self) -> Window:
+        """The region that was surveyed."""
+        return self._window
+
+    @property
+    def marks(self) -> pd.DataFrame:
+        """A copy of the marks, one row for each point."""
+        return pd.DataFrame(index=range(len(self))) if self._marks is None else self._marks.copy()
+
+    @property
+    def crs(self) -> CRS | None:
+        """The window's CRS."""
+        return self._window.crs
+
+    @property
+    def notes(self) -> Notes:
+        """What was left out, assumed or repeated, the window's notes included."""
+        repeats = int((self._multiplicity > 1).sum() - _groups(self._multiplicity))
+        repeated = f"{share(repeats, len(self), 'points')} repeat a location, and were kept."
+        return self._window.notes + self._own_notes + (repeated,) * (repeats > 0)
+
+    @cached_property
+    def _multiplicity(self) -> Array:
+        """For each point, how many share its location."""
+        group, _ = pd.factorize(self._xy[:, 0] + 1j * self._xy[:, 1])
+        return np.bincount(group)[group]
+
+    def __len__(self) -> int:
+        return len(self._xy)
+
+    def split(self, mark: str) -> dict[Hashable, "PointPattern"]:
+        """One pattern for each value of a mark.
+
+        Parameters
+        ----------
+        mark
+            The mark's name.
+        """
+        marks = self.marks
+        values = marks[find_column(marks, mark, "The pattern")]
+        notes = prefixed("Before the split", self._own_notes)
+        if values.isna().any():
+            lost = share(int(values.isna().sum()), len(self), "points")
+            notes += (Caution(f"{lost} have no {mark!r}, and are in no group. Fill it in."),)
+            announce(notes[-1:])
+        groups = values.groupby(values, observed=True).indices
+        keys = sorted(groups, key=lambda key: (isinstance(key, str), key))
+        return {
+            key.item() if isinstance(key, np.generic) else key: self._quietly(
+                self._xy[groups[key]], self._window, marks.iloc[groups[key]], notes
+            )
+            for key in keys
+        }
+
+    def to_geopandas(self) -> gpd.GeoDataFrame:
+        """The points and their marks as a GeoDataFrame."""
+        return gpd.GeoDataFrame(self.marks, geometry=gpd.points_from_xy(*self._xy.T), crs=self.crs)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the points in their window, and return the axes.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default, new ones.
+        """
+        return maps.points(self._window.plot(ax), self._xy)
+
+    def _facts(self) -> dict[str, str]:
+        marks = "none" if self._marks is None else ", ".join(map(str, self._marks))
+        return {"Points": f"{len(self):,}", "Marks": marks, **self._window._facts()}
+
+    def __repr__(self) -> str:
+        return f"<PointPattern: {len(self):,} points in {self._window!r}>"
+
+    def _repr_html_(self) -> str:
+        return notebook.card("PointPattern", self._facts(), self.notes, self.plot)
+
+
+def require_pattern(pattern: object) -> PointPattern:
+    if not isinstance(pattern, PointPattern):
+        raise PpqlError(
+            f"Expected a ppql.PointPattern, not a {type(pattern).__name__}. Make one with "
+            "PointPattern.from_file, PointPattern.from_geopandas or PointPattern(xy, window)."
+        )
+    return pattern
+
+
+def _groups(multiplicity: Array) -> int:
+    return round((1 / multiplicity[multiplicity > 1]).sum())
+
+
+def _coordinates(xy: ArrayLike) -> Array:
+    remedy = "Give one row of x and y for each point, as np.column_stack([x, y]) does."
+    try:
+        coordinates = np.array(xy, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise PpqlError(f"xy is not an array of numbers: {error}. {remedy}") from error
+    if coordinates.size and (coordinates.ndim != 2 or coordinates.shape[1] != 2):
+        raise PpqlError(f"xy has the shape {coordinates.shape}. {remedy}")
+    return coordinates.reshape(-1, 2)
+
+
+def _marks(marks: Any, count: int) -> pd.DataFrame:
+    if marks is None:
+        return pd.DataFrame(index=range(count))
+    remedy = f"Give a data frame with one row for each of the {count:,} points."
+    try:
+        is_frame = isinstance(marks, pd.DataFrame | dict)
+        frame = pd.DataFrame(marks if is_frame else {getattr(marks, "name", None) or "mark": marks})
+    except (TypeError, ValueError) as error:
+        raise PpqlError(f"marks is not a table: {error}. {remedy}") from error
+    if len(frame) != count:
+        raise PpqlError(f"marks has {len(frame):,} rows. {remedy}")
+    return frame.copy()

@@ -1,0 +1,71 @@
+"""Bringing a layer and the window into one CRS, where either may lack its own."""
+
+from pyproj import CRS
+
+from ppql._base.errors import PpqlError
+from ppql._base.notes import Caution, Notes
+from ppql._base.types import Bounds
+from ppql._data import crs as crs_
+from ppql._data.window import Window
+
+
+def require_window(window: object) -> Window:
+    if not isinstance(window, Window):
+        raise PpqlError(
+            f"window must be a ppql.Window, not a {type(window).__name__}. Make one with "
+            "Window.from_file, Window.from_bounds or Window(polygon)."
+        )
+    return window
+
+
+def adopt(window: Window, crs: CRS | None, bounds: Bounds, subject: str) -> Window:
+    """The window, with the layer's CRS if it has none of its own."""
+    if window.crs is not None or crs is None:
+        return window
+    if not crs_.overlap(bounds, window.bounds):
+        raise miss(subject, bounds, crs, window)
+    note = Caution(
+        f"The window has no CRS, and was taken to share that of {subject}, {crs_.label(crs)}. "
+        "To confirm or correct this, give the window crs=."
+    )
+    earlier = tuple(note for note in window.notes if "looks like degrees" not in note)
+    return Window._quietly(window.geometry, crs, (*earlier, note))
+
+
+def assume(
+    window: Window, crs: CRS | None, bounds: Bounds, subject: str
+) -> tuple[CRS | None, Notes]:
+    """The layer's CRS, or the window's if the layer has none and overlaps it."""
+    if crs is not None or window.crs is None:
+        return crs, ()
+    for geometry, shared in (window.geometry, window.crs), (window._given, window._given_crs):
+        if crs_.overlap(bounds, geometry.bounds):
+            return shared, (
+                Caution(
+                    f"No CRS is stated for {subject}, so the window's was assumed: "
+                    f"{crs_.label(shared)}. To confirm or correct this, pass crs= when reading it."
+                ),
+            )
+    raise miss(subject, bounds, None, window)
+
+
+def miss(subject: str, bounds: Bounds, crs: CRS | None, window: Window) -> PpqlError:
+    """The error for a layer that lies elsewhere, with the likeliest cause."""
+    swapped = bounds[1], bounds[0], bounds[3], bounds[2]
+    is_degrees = crs is not None and crs.is_geographic
+    window_is_degrees = window._given_crs is not None and window._given_crs.is_geographic
+    if crs_.overlap(swapped, window._given.bounds) and not crs_.overlap(bounds, window.bounds):
+        remedy = "Its x and y look swapped; exchange them, in a table with x= and y=."
+    elif crs_.looks_like_degrees(bounds) and not is_degrees and not window_is_degrees:
+        remedy = 'It looks like degrees read as metres; pass crs="EPSG:4326" when reading it'
+        remedy += "." if window.crs else ", and give the window its crs= too."
+    elif crs is None and window.crs is not None:
+        remedy = "Say what its coordinates are with crs= when reading it."
+    elif crs is not None and window.crs is None:
+        remedy = "Say what the window's coordinates are with crs=."
+    else:
+        remedy = "Check that both are of the same site, and correct a wrong CRS with crs=."
+    return PpqlError(
+        f"The window and {subject} do not meet. The window spans {window._whereabouts}, and "
+        f"{subject} {crs_.extent(bounds)} in {crs_.label(crs)}. {remedy}"
+    )

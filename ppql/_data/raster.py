@@ -1,0 +1,188 @@
+"""A DataArray, however it is laid out, as pixels with a transform."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import rioxarray  # noqa: F401  (adds the .rio accessor)
+import xarray as xr
+from affine import Affine
+from pyproj import CRS
+
+from ppql._base.errors import PpqlError
+from ppql._base.notes import Caution, Notes, listing
+from ppql._base.types import Array, Bounds
+from ppql._data import crs as crs_
+from ppql._files.raster import unreadable
+from ppql._files.table import DEGREE_NAMES, coordinate_columns, plain_name
+
+_SENTINELS = -9999, -99999, -999999, -32768, -32767, -2147483648, -2147483647
+_HUGE = 1e19
+# These may be real values, so they are only pointed out, and only where they stand far apart.
+_SUSPECTS = -999, -99, 255, 999, 9999, 32767, 65535, 99999
+
+
+@dataclass(frozen=True, eq=False)
+class Raster:
+    """Pixels, by row and column. ``classes`` is None where the values are continuous."""
+
+    pixels: xr.Variable
+    transform: Affine
+    crs: CRS | None
+    classes: Mapping[Any, Any] | None
+    subject: str
+    notes: Notes = ()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.pixels.shape[0], self.pixels.shape[1]
+
+    @property
+    def bounds(self) -> Bounds:
+        rows, columns = self.shape
+        corners = apply(self.transform, np.array([0, columns] * 2), np.repeat([0, rows], 2))
+        return crs_.bounds_of(np.column_stack(corners))
+
+    def read(self, rows: slice, columns: slice) -> tuple[Array, Notes]:
+        """Some of the pixels, scaled, with NaN where they are missing."""
+        try:
+            stored = self.pixels[rows, columns].to_numpy()
+        except OSError as error:
+            raise unreadable(self.subject, error) from error
+        values, attrs = stored.astype(float), self.pixels.attrs
+        for key in "_FillValue", "missing_value", "nodata", "nodatavals":
+            for nodata in np.ravel(attrs.get(key, [])).tolist():
+                with np.errstate(over="ignore"):
+                    values[stored == nodata] = np.nan
+        notes = self._screen(values)
+        if "scale_factor" in attrs or "add_offset" in attrs:
+            values = values * attrs.get("scale_factor", 1) + attrs.get("add_offset", 0)
+        return values, notes
+
+    def _screen(self, values: Array) -> Notes:
+        """Blank out nodata that the raster does not declare."""
+        notes: list[str] = []
+        encoding = self.pixels.encoding
+        scale, offset = encoding.get("scale_factor", 1), encoding.get("add_offset", 0)
+        for extreme in np.fmin, np.fmin, np.fmax:
+            value = extreme.reduce(values, axis=None, initial=np.nan)
+            stored = np.round((value - offset) / scale, 1) if abs(value) < _HUGE else value
+            if not (abs(stored) >= _HUGE or stored in _SENTINELS + _SUSPECTS):
+                continue
+            others = values[(values != value) & (np.abs(values) < _HUGE)]
+            gap = np.abs(others - value).min(initial=np.inf)
+            found = f"The value {stored:g} in {self.subject} looks like nodata but is not declared"
+            if stored not in _SUSPECTS and gap >= 0.1 * abs(value - offset):
+                values[values == value] = np.nan
+                notes.append(f"{found}; it was taken as missing. Declare it to silence this.")
+            elif self.classes is None and len(others) and gap > 3 * np.ptp(others) > 0:
+                notes.append(f"{found}; it was kept. If it is nodata, use read_raster(nodata=...).")
+        return tuple(map(Caution, dict.fromkeys(notes)))
+
+
+def apply(transform: Affine, x: Any, y: Any) -> tuple[Array, Array]:
+    a, b, c, d, e, f = transform[:6]
+    return a * x + b * y + c, d * x + e * y + f
+
+
+def as_raster(array: xr.DataArray, subject: str) -> Raster:
+    """Work out a DataArray's axes, transform, CRS and classes."""
+    if not isinstance(array, xr.DataArray):
+        raise PpqlError(f"{subject} must be a DataArray. Read its file with ppql.read_raster.")
+    x, y = spatial_dims(array, subject)
+    spare = [dim for dim in array.dims if dim not in (x, y)]
+    for dim in spare:
+        if array.sizes[dim] != 1:
+            raise PpqlError(
+                f"There are {array.sizes[dim]} layers along {dim!r} in {subject}. Choose one, as "
+                f"with .isel({dim}=0)."
+            )
+    pixels = array.variable.isel(dict.fromkeys(spare, 0)) if spare else array.variable
+    pixels = pixels if pixels.dims == (y, x) else pixels.transpose(y, x)
+    classes = _classes(array.attrs)
+    if pixels.dtype.kind in "OUST":
+        codes, labels = pd.factorize(pixels.to_numpy().ravel(), sort=True)
+        pixels = xr.Variable((y, x), codes.reshape(pixels.shape), {"nodata": -1})
+        classes = dict(enumerate(map(str, labels)))
+    elif pixels.dtype.kind not in "biuf":
+        raise PpqlError(f"The values of {subject} are of type {pixels.dtype}. Make them numbers.")
+    transform = _transform(array, x, y, subject)
+    bounds = Raster(pixels, transform, None, None, subject).bounds
+    stated = _stated_crs(array)
+    if stated is None and plain_name(x) in DEGREE_NAMES and crs_.could_be_degrees(bounds):
+        note = f"By the names of its axes, {subject} was taken to be in WGS 84 degrees."
+        return Raster(pixels, transform, crs_.parse(crs_.LON_LAT), classes, subject, (note,))
+    crs, notes = crs_.declared(stated, None, bounds, subject[0].upper() + subject[1:])
+    return Raster(pixels, transform, crs, classes, subject, notes)
+
+
+def spatial_dims(array: xr.DataArray, subject: str) -> tuple[str, str]:
+    pairs = coordinate_columns(array.dims)
+    if pairs:
+        return pairs[0]
+    try:
+        return str(array.rio.x_dim), str(array.rio.y_dim)
+    except rioxarray.exceptions.RioXarrayError:
+        raise PpqlError(
+            f"The dimensions of {subject} are {listing(array.dims)}. Rename the spatial ones to x "
+            "and y."
+        ) from None
+
+
+def _stated_crs(array: xr.DataArray) -> Any:
+    for coordinate in array.coords.variables.values():
+        text = coordinate.attrs.get("crs_wkt") or coordinate.attrs.get("spatial_ref")
+        if text:
+            return text
+    has_hint = "crs" in array.attrs or "grid_mapping" in {**array.attrs, **array.encoding}
+    return array.rio.crs if has_hint else None
+
+
+def _classes(attrs: Mapping[Any, Any]) -> dict[Any, Any] | None:
+    if attrs.get("categorical") in (0, "0"):
+        return None
+    if "flag_values" not in attrs:
+        return {} if attrs.get("categorical") else None
+    codes = np.ravel(attrs["flag_values"]).astype(int).tolist()
+    names = attrs.get("class_names", str(attrs.get("flag_meanings", "")).split())
+    return dict(zip(codes, names, strict=True)) if len(names) == len(codes) else {}
+
+
+def _transform(array: xr.DataArray, x: str, y: str, subject: str) -> Affine:
+    """From the coordinates where there are any, since a stored transform does not follow slices."""
+    coords = array.coords.variables
+    if "xc" in coords and "yc" in coords and coords["xc"].ndim == 2 and min(coords["xc"].shape) > 1:
+        rows = []
+        for centres in (coords[name].transpose(y, x).to_numpy() for name in ("xc", "yc")):
+            across, down = (_step(line, subject) for line in (centres[0], centres[:, 0]))
+            rows += [across, down, centres[0, 0] - (across + down) / 2]
+        return Affine(*rows)
+    stored = next((c.attrs["GeoTransform"] for c in coords.values() if "GeoTransform" in c.attrs), 0)
+    transform = Affine.from_gdal(*map(float, stored.split())) if stored else None
+    if transform and (transform.b or transform.d or x not in coords or y not in coords):
+        return transform
+    if x not in coords or y not in coords or (not transform and min(array[x].size, array[y].size) < 2):
+        raise PpqlError(
+            f"The pixels of {subject} have no place. Give it x and y coordinates, at least two of "
+            "each, or a transform with .rio.write_transform."
+        )
+    xs, ys = coords[x].to_numpy(), coords[y].to_numpy()
+    dx = transform.a if transform and len(xs) == 1 else _step(xs, subject)
+    dy = transform.e if transform and len(ys) == 1 else _step(ys, subject)
+    if not (dx and dy):
+        raise PpqlError(f"The coordinates of {subject} do not vary. Give each pixel its centre.")
+    return Affine(dx, 0, float(xs[0]) - dx / 2, 0, dy, float(ys[0]) - dy / 2)
+
+
+def _step(centres: Array, subject: str) -> float:
+    line = centres.astype(float)
+    step = (line[-1] - line[0]) / (len(line) - 1)
+    slack = 0.02 * abs(step) + 4 * np.spacing(np.abs(centres).max())
+    if not np.abs(line - line[0] - step * np.arange(len(line))).max() <= slack:
+        raise PpqlError(
+            f"The coordinates of {subject} are not evenly spaced. Sort them, or interpolate onto a "
+            "regular grid with .interp."
+        )
+    return float(step)

@@ -1,0 +1,167 @@
+"""Tables in text files and workbooks: finding the header and the coordinates."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from ppql._base.checks import one_of
+from ppql._base.errors import PpqlError
+from ppql._base.notes import listing
+from ppql._files.delimited import read_rows
+from ppql._files.numbers import typed
+from ppql._files.paths import atomic
+
+TEXT = ".csv", ".tsv", ".txt", ".tab", ".xyz", ".dat"
+WORKBOOKS = ".xlsx", ".xlsm", ".xls", ".ods"
+DEGREE_NAMES = ("lon", "long", "lng", "longitude", "decimallongitude")
+
+_X_NAMES = "x|gx|px|xcoord|coordx|pointx|xcoordinate|utmx|xutm|easting|east|utme|utmeasting"
+_Y_NAMES = "y|gy|py|ycoord|coordy|pointy|ycoordinate|utmy|yutm|northing|north|utmn|utmnorthing"
+_PAIRS = [
+    *zip(_X_NAMES.split("|"), _Y_NAMES.split("|"), strict=True),
+    *((x, y) for x in DEGREE_NAMES for y in ("lat", "latitude", "decimallatitude")),
+]
+_NUMBER = re.compile(r"\s*[+\-−]?[\d.,]*\d[\d., ]*([eE][+-]?\d+)?\s*")
+_HEADER_WITHIN = 100
+
+
+def is_table(path: Path) -> bool:
+    return path.suffix.lower() in TEXT + WORKBOOKS
+
+
+def plain_name(name: object) -> str:
+    """A column's name without case, punctuation or a unit.
+
+    >>> plain_name(" Easting (m)"), plain_name("X_m"), plain_name("POINT_X")
+    ('easting', 'x', 'pointx')
+    """
+    bare = re.sub(r"[(\[].*[)\]]|[_ .](m|ft|dd|deg)$", "", str(name).strip().casefold())
+    return re.sub(r"[\W_]", "", bare)
+
+
+def coordinate_columns(names: Iterable[object]) -> list[tuple[str, str]]:
+    """Every pair of columns with the usual names of coordinates."""
+    plain = [(plain_name(name), str(name)) for name in names]
+    return [(a, b) for x, y in _PAIRS for p, a in plain if p == x for q, b in plain if q == y]
+
+
+def find_column(frame: pd.DataFrame, name: str, source: str) -> str:
+    """The column of that name, in any case if that is clear."""
+    alike = [column for column in frame if str(column).casefold() == str(name).casefold()]
+    if name not in frame and len(alike) != 1:
+        raise PpqlError(f"{source} has no column {name!r}. Its columns are {listing(frame)}.")
+    return name if name in frame else alike[0]
+
+
+def read_table(
+    path: Path,
+    *,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> pd.DataFrame:
+    """A table, indexed by the numbers of its rows in the file."""
+    if decimal is not None:
+        one_of("decimal", decimal, [".", ","])
+    if path.suffix.lower() in WORKBOOKS:
+        return typed(_frame(_sheet_rows(path, sheet), path), decimal, ".")
+    try:
+        rows, separator = read_rows(path, encoding)
+    except OSError as error:
+        raise PpqlError(f"Could not read {path.name}: {error.strerror}. Check the file.") from error
+    return typed(_frame(rows, path), decimal, "," if separator == ";" and _commas(rows) else None)
+
+
+def _commas(rows: list[list[str]]) -> bool:
+    return any("," in field and _NUMBER.fullmatch(field) for row in rows[:1000] for field in row)
+
+
+def _sheet_rows(path: Path, sheet: str | int | None) -> list[list[str]]:
+    try:
+        book = pd.read_excel(path, sheet_name=None, header=None, dtype=object, na_filter=False)
+    except Exception as error:
+        raise PpqlError(f"Could not read {path.name}: {error}. Save it as xlsx or CSV.") from error
+    sheets = {name: table.map(_cell_text).to_numpy().tolist() for name, table in book.items()}
+    if sheet is None:
+        filled = [name for name, rows in sheets.items() if rows]
+        located = [n for n in filled if any(map(coordinate_columns, sheets[n][:_HEADER_WITHIN]))]
+        if len(located or filled) == 1:
+            return sheets[(located or filled)[0]]
+    elif sheet in sheets or sheet in range(len(sheets)):
+        return sheets[sheet] if sheet in sheets else list(sheets.values())[int(sheet)]
+    raise PpqlError(f"{path.name} has the sheets {listing(sheets)}. Choose one with layer=.")
+
+
+def _cell_text(value: object) -> str:
+    # An exponent shows that the point is a decimal point, whatever the text cells use.
+    is_bare = isinstance(value, float) and "e" not in repr(value) and value == value
+    return f"{value!r}e0" if is_bare else str(value)
+
+
+def _frame(rows: list[list[str]], path: Path) -> pd.DataFrame:
+    filled = {number: row for number, row in enumerate(rows, 1) if "".join(row).strip()}
+    start = _header_row(dict(list(filled.items())[:_HEADER_WITHIN]))
+    body = {n: row for n, row in filled.items() if n > start and not _is_comment(row)}
+    if not body:
+        raise PpqlError(f"{path.name} has no rows of data. Check that it is the right file.")
+    first = next(iter(body.values()))
+    header = filled.get(start) or ["x", "y", *(f"value{i or ''}" for i in range(len(first) - 2))]
+    if all(len(row) == len(header) + 1 and row[-1].strip() for row in body.values()):
+        # R's write.table gives row names no heading.
+        labels = [row[0] for row in body.values()]
+        if len(set(labels)) == len(labels) and all(map(str.isdigit, labels)):
+            header = ["", *header] if labels == sorted(labels, key=int) else header
+    width = len(header)
+    for number, row in body.items():
+        if len(row) > width and "".join(row[width:]).strip():
+            raise PpqlError(
+                f"Row {number:,} of {path.name} has {len(row)} fields, but the header has {width}. "
+                "Put quotation marks round values that hold the separator, or name every column."
+            )
+    padded = [row if len(row) == width else (row + [""] * width)[:width] for row in body.values()]
+    frame = pd.DataFrame(padded, list(body), _distinct(header), dtype="string[pyarrow]")
+    unnamed = [name for name, given in zip(frame, header, strict=True) if not given.strip()]
+    return frame.drop(columns=[name for name in unnamed if (frame[name] == "").all()])
+
+
+def _is_comment(row: list[str]) -> bool:
+    return row[0].startswith("#") and not any(map(_NUMBER.fullmatch, row[1:]))
+
+
+def _header_row(rows: dict[int, list[str]]) -> int:
+    """The number of the header's row, or of the row above the data where there is no header."""
+    named = worded = 0
+    for number, row in rows.items():
+        numbers = sum(bool(_NUMBER.fullmatch(field)) for field in row)
+        if coordinate_columns(row):
+            named = number
+        elif numbers >= 2 and (named or worded or numbers == len(row) or numbers > 2):
+            return named or worded or number - 1
+        elif sum(bool(field.strip()) for field in row) >= 2 and not numbers:
+            worded = number
+    return named or worded or next(iter(rows), 0)
+
+
+def _distinct(header: Sequence[str]) -> list[str]:
+    names: list[str] = []
+    for place, given in enumerate(header, 1):
+        name = unicodedata.normalize("NFC", given).strip().lstrip("#").strip() or f"column {place}"
+        names.append(f"{name} ({place})" if name in names else name)
+    return names
+
+
+def write_table(frame: pd.DataFrame, path: Path) -> None:
+    """Write a CSV in which no text can act as a spreadsheet formula."""
+
+    def inert(value: object) -> object:
+        is_risky = isinstance(value, str) and re.match(r"\s*[=+\-@]|[\t\r]", value)
+        return f"'{value}" if is_risky else value
+
+    safe = frame.astype(object).map(inert).rename(columns=inert)
+    is_ascii = safe.to_csv().isascii()
+    with atomic(path) as scratch:
+        # Excel takes a file without the mark for its local code page.
+        safe.to_csv(scratch, index=False, encoding="utf-8" if is_ascii else "utf-8-sig")

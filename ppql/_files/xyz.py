@@ -1,0 +1,86 @@
+"""Tables of x, y and values on a regular grid, as kriging programs write them."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ppql._base.errors import PpqlError
+from ppql._base.limits import CELLS
+from ppql._base.notes import listing
+from ppql._base.types import Array
+from ppql._files.table import DEGREE_NAMES, coordinate_columns, find_column, plain_name
+
+# Coordinates may be rounded by this share of a step.
+_SLACK = 0.05
+
+
+def grid_of_table(
+    table: pd.DataFrame, band: int | str | None, hint: str | None, path: Path
+) -> xr.DataArray:
+    """One column of the table as a raster."""
+    pairs = coordinate_columns(table)
+    if not pairs:
+        raise PpqlError(
+            f"{path.name} has no columns of coordinates among {listing(table)}. Name them x and y."
+        )
+    column = _value_column(table.drop(columns=[*pairs[0]]), band, hint, path)
+    x, y = (pd.to_numeric(table[name], errors="coerce").astype(float) for name in pairs[0])
+    values = table[column]
+    is_odd = values.map(lambda v: isinstance(v, str)) & (values.dtype == object)
+    stray = is_odd | ((x.isna() | y.isna()) & values.notna())
+    if stray.any():
+        raise PpqlError(
+            f"Row {stray.idxmax():,} of {path.name} lacks a number in {listing([*pairs[0], column])}"
+            ". Mend it, or write NA for a missing value."
+        )
+    located = (x.notna() & y.notna()).to_numpy()
+    (xs, across), (ys, down) = (_axis(axis.to_numpy()[located], path) for axis in (x, y))
+    CELLS.check(len(xs) * len(ys), f"The grid of {path.name}", "Check its coordinates.")
+    cells = pd.DataFrame({"cell": down * len(xs) + across, "value": values.to_numpy()[located]})
+    if cells.drop_duplicates()["cell"].duplicated().any():
+        raise PpqlError(
+            f"{path.name} gives more than one value of {column!r} at some locations. Keep one "
+            "plot, depth or date in each file."
+        )
+    is_numeric = pd.api.types.is_numeric_dtype(values)
+    image = np.full((len(ys), len(xs)), np.nan, float if is_numeric else object)
+    image[down, across] = values.to_numpy(image.dtype, na_value=np.nan)[located]
+    dims = ("lat", "lon") if plain_name(pairs[0][0]) in DEGREE_NAMES else ("y", "x")
+    return xr.DataArray(image[::-1], dict(zip(dims, (ys[::-1], xs), strict=True)), dims)
+
+
+def _value_column(rest: pd.DataFrame, band: int | str | None, hint: str | None, path: Path) -> str:
+    if isinstance(band, int) and 1 <= band <= rest.shape[1]:
+        return rest.columns[band - 1]
+    if band is not None:
+        return find_column(rest, str(band), path.name)
+    hinted = [name for name in rest if name == hint] or [
+        name for name in rest if name.casefold() == str(hint).casefold()
+    ]
+    candidates = hinted or [name for name in rest if not name.startswith("column ")] or [*rest]
+    if len(candidates) != 1:
+        raise PpqlError(
+            f"{path.name} has the value columns {listing(rest)}. Choose one with "
+            "read_raster(path, band=...), or --covariate name=path:column."
+        )
+    return candidates[0]
+
+
+def _axis(values: Array, path: Path) -> tuple[Array, Array]:
+    """Evenly spaced centres, and each value's place among them."""
+    distinct = np.unique(values)
+    gaps = np.diff(distinct)
+    gaps = gaps[gaps > 1e-6 * gaps.max(initial=0)]
+    if len(gaps):
+        steps = np.round(gaps / np.median(gaps[gaps < 1.5 * gaps.min()])).sum()
+        step = np.ptp(distinct) / steps
+        place = (values - distinct[0]) / step
+        is_dense = steps < 10 * len(gaps) and len(values) >= 2 * len(gaps)
+        if is_dense and np.abs(place - place.round()).max() <= _SLACK:
+            return distinct[0] + step * np.arange(steps + 1), place.round().astype(int)
+    raise PpqlError(
+        f"The locations in {path.name} are not on a regular north-up grid. Interpolate the samples "
+        "onto one first, for example by kriging."
+    )

@@ -1,0 +1,119 @@
+"""The clipped cells of a window, with covariates but without points."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ppql._base.errors import PpqlError
+from ppql._base.limits import CELLS, DEFAULT_CELLS
+from ppql._base.notes import Notes
+from ppql._base.types import Array, CellSize
+from ppql._data import crs as crs_
+from ppql._data import placing
+from ppql._data.covariates import Function, Source, gather, origin
+from ppql._data.reading import class_attributes
+from ppql._data.window import Window
+from ppql._quadrature.choice import choose_grid
+from ppql._quadrature.clip import clip
+from ppql._quadrature.grid import Grid
+from ppql._quadrature.overlay import Column, overlay
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """Many patterns can share one. ``sources`` are the covariates, to be sampled elsewhere."""
+
+    window: Window
+    grid: Grid
+    cells: Array
+    area: Array
+    centroids: Array
+    values: Mapping[str, Column]
+    reason: str = ""
+    notes: Notes = ()
+    sources: Mapping[str, Any] = field(default_factory=dict)
+    origins: Mapping[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for array in self.cells, self.area, self.centroids:
+            array.flags.writeable = False
+
+    @property
+    def columns(self) -> dict[str, Column]:
+        """The covariates, x and y among them."""
+        return {**self.values, "x": self.centroids[:, 0], "y": self.centroids[:, 1]}
+
+    def describe(self) -> str:
+        grid = self.grid
+        size = f"{grid.dx:.6g} × {grid.dy:.6g} {self.window._unit}"
+        return f"{grid.rows:,} rows × {grid.columns:,} columns of {size} ({self.reason})"
+
+    def image(self, values: Column, name: str, units: str | None = None) -> xr.DataArray:
+        """A georeferenced raster of one value for each cell, NaN outside the window."""
+        attrs: dict[str, Any] = {} if units is None else {"units": units}
+        if isinstance(values, pd.Categorical):
+            attrs |= class_attributes(dict(enumerate(values.categories)))
+            values = np.where(values.codes < 0, np.nan, values.codes)
+        coords = self._coordinates.copy(deep=True)
+        array = xr.DataArray(self.grid.image(self.cells, values), coords, ("y", "x"), name, attrs)
+        array.encoding |= {"grid_mapping": "spatial_ref", "_FillValue": np.nan}
+        return array
+
+    @cached_property
+    def _coordinates(self) -> xr.Coordinates:
+        grid = self.grid
+        x = grid.left + grid.dx * (np.arange(grid.columns) + 0.5)
+        y = grid.top - grid.dy * (np.arange(grid.rows) + 0.5)
+        frame = xr.Dataset(coords={"y": y, "x": x})
+        if self.window.crs is not None:
+            frame = frame.rio.write_crs(self.window.crs).rio.write_coordinate_system()
+        return frame.rio.write_transform(grid.transform).coords
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_coordinates"}
+
+
+def build_mesh(
+    window: Window,
+    given: Mapping[str, Any],
+    cell_size: CellSize | None,
+    wanted: Collection[str] | None = None,
+    factors: Collection[str] = (),
+) -> Mesh:
+    """Sample the ``wanted`` covariates, by default all, on the grid that they call for."""
+    chosen = {name: given[name] for name in given if wanted is None or name in wanted}
+    sources, window = gather(chosen, window, factors)
+    grid, reason = choose_grid(window, sources, cell_size, DEFAULT_CELLS, CELLS)
+    mesh = lay(window, window.geometry, grid, sources)
+    require_values(mesh, sources)
+    origins = {name: origin(value) for name, value in chosen.items()}
+    parts = mesh.cells, mesh.area, mesh.centroids, mesh.values, reason, mesh.notes
+    return Mesh(window, grid, *parts, {**given, **sources}, origins)
+
+
+def lay(window: Window, geometry: Any, grid: Grid, sources: Mapping[str, Source]) -> Mesh:
+    """Clip a grid to the part of the window that it covers, and sample the sources."""
+    cells, area, centroids = clip(geometry, grid)
+    values, notes = {}, ()
+    for name, source in sources.items():
+        values[name], more = overlay(source, window, grid, cells, centroids)
+        notes += source.notes + more
+    return Mesh(window, grid, cells, area, centroids, values, notes=notes)
+
+
+def require_values(mesh: Mesh, sources: Mapping[str, Source]) -> None:
+    for name, source in sources.items():
+        if not pd.isna(mesh.values[name]).all():
+            continue
+        if isinstance(source, Function):
+            raise PpqlError(
+                f"The function of {source.subject} has no finite value in the window, "
+                f"{crs_.extent(mesh.window.bounds)}. Check that it takes those coordinates."
+            )
+        error = placing.miss(source.subject, source.bounds, source.crs, mesh.window)
+        raise PpqlError(f"There is no value of {source.subject} in any cell. {error}")

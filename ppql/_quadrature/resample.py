@@ -1,0 +1,121 @@
+"""A raster's value in each cell: averaged onto coarser cells, interpolated onto finer ones."""
+
+import numpy as np
+from scipy import ndimage, sparse
+
+from ppql._base.notes import Notes
+from ppql._base.types import Array
+from ppql._data.raster import apply
+from ppql._quadrature.grid import Grid
+from ppql._quadrature.registration import SLACK, Registration
+
+# Pixels read, and locations sampled, at one time.
+_MOST_PIXELS, _MOST_SAMPLES = 4_000_000, 1_100_000
+_MOST_SAMPLES_PER_SIDE = 16
+# A location this share of a pixel off the raster still takes the value at its edge.
+_EDGE = 0.02
+
+
+def resample(placed: Registration, grid: Grid, cells: Array, centroids: Array) -> tuple[Array, Notes]:
+    """The values at some cells, NaN where there is none. Classes give their codes."""
+    a, b, _, d, e, _ = placed.affine[:6]
+    spans = np.hypot(a, d) * grid.dx, np.hypot(b, e) * grid.dy
+    is_separable = placed.is_north_up and min(spans) >= 1 - 1e-6
+    if placed.raster.classes is not None:
+        is_separable = False
+    splits = np.clip(np.ceil(np.array(spans) - 0.05), 1, _MOST_SAMPLES_PER_SIDE).astype(int)
+    column, row = placed.to_pixels(centroids)
+    margin = 1 + np.hypot(*spans)
+    rows, columns = (_reach(*pair, margin) for pair in zip((row, column), placed.raster.shape, strict=True))
+    pixels = (rows.stop - rows.start) * (columns.stop - columns.start)
+    if not pixels:
+        return np.full(len(cells), np.nan), ()
+    samples = 0 if is_separable else len(cells) * splits.prod()
+    if len(cells) > 1 and (pixels > _MOST_PIXELS or samples > _MOST_SAMPLES):
+        return _in_halves(placed, grid, cells, centroids)
+    image, notes = placed.raster.read(rows, columns)
+    if is_separable:
+        return _area_means(placed, grid, cells, image, (rows.start, columns.start)), notes
+    is_class = placed.raster.classes is not None
+    at_centroids = _at(image, row - rows.start, column - columns.start, is_class)
+    if splits.prod() == 1:
+        return at_centroids, notes
+    offsets = [((np.arange(n) + 0.5) / n - 0.5) * h for n, h in zip(splits, (grid.dx, grid.dy), strict=True)]
+    spread = np.stack(np.meshgrid(*offsets), axis=-1).reshape(-1, 2)
+    column, row = placed.to_pixels((grid.centres(cells)[:, None] + spread).reshape(-1, 2))
+    values = _at(image, row - rows.start, column - columns.start, is_class).reshape(len(cells), -1)
+    pooled = _commonest(values, at_centroids) if is_class else _mean(values)
+    return np.where(np.isnan(pooled), at_centroids, pooled), notes
+
+
+def _reach(positions: Array, size: int, margin: float) -> slice:
+    start, stop = np.clip([positions.min() - margin, positions.max() + margin + 1], 0, size)
+    return slice(int(start), int(stop))
+
+
+def _in_halves(placed: Registration, grid: Grid, cells: Array, centroids: Array) -> tuple[Array, Notes]:
+    along = max(np.divmod(cells, grid.columns), key=np.ptp)
+    first = along <= (along.min() + along.max()) // 2
+    values, notes = np.empty(len(cells)), ()
+    for half in first, ~first:
+        values[half], more = resample(placed, grid, cells[half], centroids[half])
+        notes = tuple(dict.fromkeys(notes + more))
+    return values, notes
+
+
+def _area_means(
+    placed: Registration, grid: Grid, cells: Array, image: Array, first: tuple[int, int]
+) -> Array:
+    """Exact means over each cell of the pixels that have a value."""
+    row, column = np.divmod(cells, grid.columns)
+    (top, bottom), (west, east) = (row[0], row[-1]), (column.min(), column.max())
+    x = grid.left + grid.dx * np.arange(west, east + 2)
+    y = grid.top - grid.dy * np.arange(top, bottom + 2)
+    down = _overlaps(apply(placed.affine, x[0], y)[1] - first[0], image.shape[0])
+    across = _overlaps(apply(placed.affine, x, y[0])[0] - first[1], image.shape[1])
+    known = ~np.isnan(image)
+    total, cover = (across @ (down @ part).T for part in (np.where(known, image, 0), known * 1.0))
+    at = column - west, row - top
+    return np.divide(total[at], cover[at], out=np.full(len(cells), np.nan), where=cover[at] > 0)
+
+
+def _overlaps(edges: Array, pixels: int) -> sparse.csr_array:
+    """The length of each pixel within each interval between the edges."""
+    edges = np.where(np.abs(edges - edges.round()) <= SLACK, edges.round(), edges)
+    low, high = np.minimum(edges[:-1], edges[1:]), np.maximum(edges[:-1], edges[1:])
+    pixel = np.floor(low)[:, None] + np.arange(int(np.ceil((high - low).max())) + 1)
+    length = np.maximum(np.minimum(pixel + 1, high[:, None]) - np.maximum(pixel, low[:, None]), 0)
+    length[(pixel < 0) | (pixel >= pixels)] = 0
+    starts = np.arange(len(low) + 1) * pixel.shape[1]
+    where = np.clip(pixel, 0, pixels - 1).astype(int).ravel()
+    return sparse.csr_array((length.ravel(), where, starts), (len(low), pixels))
+
+
+def _at(image: Array, row: Array, column: Array, is_class: bool) -> Array:
+    """The pixel under each location, or a bilinear blend of those around it that have values."""
+    rows, columns = image.shape
+    i, j = np.clip(np.floor(row + 1e-7), 0, rows - 1), np.clip(np.floor(column + 1e-7), 0, columns - 1)
+    values = image[i.astype(int), j.astype(int)]
+    values[np.maximum(np.abs(row - i - 0.5), np.abs(column - j - 0.5)) > 0.5 + _EDGE] = np.nan
+    if is_class:
+        return values
+    known, where = ~np.isnan(image), [row - 0.5, column - 0.5]
+    blend = ndimage.map_coordinates(np.where(known, image, 0), where, order=1, mode="nearest")
+    if not known.all():
+        blend /= np.maximum(ndimage.map_coordinates(known * 1.0, where, order=1, mode="nearest"), 0.1)
+    return np.where(np.isnan(values), np.nan, blend)
+
+
+def _mean(samples: Array) -> Array:
+    count = (~np.isnan(samples)).sum(axis=1)
+    return np.where(count, np.nansum(samples, axis=1) / np.maximum(count, 1), np.nan)
+
+
+def _commonest(samples: Array, preferred: Array) -> Array:
+    """Each row's commonest value; the preferred one wins a tie."""
+    ordered = np.sort(samples, axis=1)
+    position = np.arange(samples.shape[1])
+    is_new = np.diff(ordered, axis=1, prepend=np.nan) != 0
+    run = position - np.maximum.accumulate(np.where(is_new, position, 0), axis=1)
+    best = (run + 0.5 * (ordered == preferred[:, None])).argmax(axis=1)
+    return ordered[np.arange(len(ordered)), best]
