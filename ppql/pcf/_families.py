@@ -181,10 +181,12 @@ class LogGaussian(PairCorrelation):
             one_of("covariance", self.covariance, _correlations.BY_NAME)
 
     def excess(self, r: Array) -> Array:
+        return np.expm1(self._log_covariance(r))
+
+    def _log_covariance(self, r: Array) -> Array:
         if callable(self.covariance):
-            return np.expm1(self.variance * self.covariance(r / self.scale))
-        correlation = _correlations.BY_NAME[self.covariance](r / self.scale, self.nu)
-        return np.expm1(self.variance * correlation)
+            return self.variance * self.covariance(r / self.scale)
+        return self.variance * _correlations.BY_NAME[self.covariance](r / self.scale, self.nu)
 
     @property
     def parameters(self) -> dict[str, Any]:

@@ -1,0 +1,29 @@
+"""The covariance of the counts in some regions, under a pair correlation."""
+
+from collections.abc import Sequence
+
+from ppql._base.types import Array
+from ppql._lattice.correlation import Correlation, Nonstationary, Stationary
+from ppql._lattice.covariance import CountCovariance
+from ppql._lattice.lattice import Lattice
+from ppql._quadrature.grid import Grid
+from ppql._quadrature.region import Region
+from ppql.pcf import PairCorrelation
+from ppql.pcf._choice import Held
+
+
+def lattice_of(grid: Grid, cells: Array) -> Lattice:
+    return Lattice(grid.shape, grid.dx, grid.dy, cells)
+
+
+def count_covariance(
+    regions: Sequence[Region], pcf: Held, cell_pcf: str, dispersion: float
+) -> CountCovariance:
+    return CountCovariance([_block(region, pcf, cell_pcf) for region in regions], dispersion)
+
+
+def _block(region: Region, pcf: Held, cell_pcf: str) -> Correlation:
+    lattice = lattice_of(region.grid, region.cells)
+    if isinstance(pcf, PairCorrelation):
+        return Stationary(pcf, lattice, cell_pcf)
+    return Nonstationary(pcf, lattice, region.grid.centres(region.cells), region.area)

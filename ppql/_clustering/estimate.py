@@ -1,0 +1,100 @@
+"""Step two of the fit: choose a family and estimate its parameters."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ppql._base.notes import Caution, Notes
+from ppql._clustering.contrasts import minimum_contrast, second_order
+from ppql._clustering.pairs import FirstFit, PairLikelihood
+from ppql._clustering.search import LOWEST_PEAK, Best, Objective, search
+from ppql._quadrature.region import Survey
+from ppql.pcf import Poisson
+from ppql.pcf._choice import Candidates, Held
+
+METHODS = "pairs", "mincontrast", "clik2"
+
+_REWEIGHTINGS = 2
+# The gain in deviance that a choice among families asks before it believes in clustering.
+_EVIDENCE = 6.0
+
+
+class Clustering(NamedTuple):
+    """``comparison`` has each candidate's family, fitted member and loss."""
+
+    pcf: Held
+    dispersion: float = 1.0
+    rmax: float | None = None
+    comparison: tuple[tuple[str, str, float], ...] = ()
+    notes: Notes = ()
+
+
+def default_rmax(surveys: Sequence[Survey], method: str) -> float:
+    if method == "pairs":
+        return 0.25 * float(np.sqrt(np.mean([survey.region.area.sum() for survey in surveys])))
+    boxes = np.array([survey.region.geometry.bounds for survey in surveys])
+    return float((boxes[:, 2:] - boxes[:, :2]).min()) / 4
+
+
+def estimate_clustering(
+    surveys: Sequence[Survey], first: FirstFit, candidates: Candidates, method: str, rmax: float | None
+) -> Clustering:
+    """The best of the candidates, or Poisson where the points show no clustering."""
+    rmax = rmax or default_rmax(surveys, method)
+    # Points at one spot inflate every count's variance by this factor, whatever the cell size.
+    dispersion = float(np.concatenate([survey.multiplicity for survey in surveys]).mean())
+    if method == "pairs" or len(candidates) > 1:
+        likelihood = PairLikelihood(surveys, first, rmax, dispersion)
+        objective = likelihood.objective(Poisson())
+        fits = [search(candidates[0], objective)]
+        if len(candidates) > 1 and objective.loss(Poisson()) - fits[0].loss < _EVIDENCE:
+            return _unclustered(objective, dispersion, rmax)
+    if method == "pairs":
+        for _ in range(_REWEIGHTINGS):
+            objective = likelihood.objective(min(fits, key=_loss).pcf)
+            starts = fits if len(fits) == len(candidates) else [None] * len(candidates)
+            fits = [search(f, objective, start) for f, start in zip(candidates, starts, strict=True)]
+    else:
+        ends = np.cumsum([len(survey.region.cells) for survey in surveys])
+        means = np.split(first.mean, ends[:-1])
+        intensities = [mean / s.region.area for mean, s in zip(means, surveys, strict=True)]
+        build = minimum_contrast if method == "mincontrast" else second_order
+        objective = build(surveys, intensities, rmax)
+        fits = [search(family, objective) for family in candidates]
+    best = min(fits, key=_loss)
+    if best.peak < 100 * LOWEST_PEAK or best.loss >= objective.loss(Poisson()):
+        return _unclustered(objective, dispersion, rmax)
+    comparison = tuple((str(fit.family), str(fit.pcf), fit.loss) for fit in sorted(fits, key=_loss))
+    return Clustering(best.pcf, dispersion, rmax, comparison, _at_bounds(best, objective))
+
+
+def _loss(fit: Best) -> float:
+    return fit.loss
+
+
+def _unclustered(objective: Objective, dispersion: float, rmax: float) -> Clustering:
+    note = (
+        "The points show no clustering beyond what the covariates explain, so the Poisson model "
+        "was used. If they are more regular than that, the errors are on the safe side."
+    )
+    comparison = (("Poisson", str(Poisson()), objective.loss(Poisson())),)
+    return Clustering(Poisson(), dispersion, rmax, comparison, (note,))
+
+
+def _at_bounds(best: Best, objective: Objective) -> Notes:
+    smallest, largest = objective.scales
+    if best.scale <= 2 * smallest:
+        return (
+            "The clusters are too small to resolve: their scale ran to its lower bound. Their "
+            "effect on the errors is allowed for; lower cell_size or rmax to measure their size.",
+        )
+    if best.scale >= 0.99 * largest:
+        return (
+            Caution(
+                f"The clusters' scale ran to its upper bound, rmax = {largest:.4g}. Patches so "
+                "large cannot be told from a trend, and the errors may be too small. Look for a "
+                "missing covariate in the cluster map, add x and y, or raise rmax."
+            ),
+        )
+    return ()

@@ -1,0 +1,67 @@
+"""The inhomogeneous K function, for users."""
+
+import os
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from ppql._base.checks import one_of
+from ppql._base.errors import PpqlError
+from ppql._base.notes import share
+from ppql._base.types import Array
+from ppql._clustering.close_pairs import k_function
+from ppql._data.pattern import PointPattern, require_pattern
+from ppql._quadrature.mesh import build_mesh
+from ppql._quadrature.region import Region
+from ppql._quadrature.scheme import QuadratureScheme
+
+
+def k_inhom(
+    pattern: PointPattern, intensity: Any, r: ArrayLike, *, correction: str = "translation"
+) -> xr.DataArray:
+    """The inhomogeneous K function, which is πr² for a Poisson pattern.
+
+    Parameters
+    ----------
+    pattern
+        The points, in any window.
+    intensity
+        Points per unit area: a number, a value for each point, a raster, or a function of (x, y).
+    r
+        The distances.
+    correction
+        ``"translation"``, or ``"none"`` to ignore the window's edge.
+    """
+    one_of("correction", correction, ["translation", "none"])
+    distances = np.atleast_1d(np.asarray(r, dtype=float))
+    if distances.ndim > 1 or not len(distances) or not (np.isfinite(r) & (distances >= 0)).all():
+        raise PpqlError("r must be a list of finite distances, none below zero.")
+    at_points = _at_points(require_pattern(pattern), intensity)
+    unusable = int((~(np.isfinite(at_points) & (at_points > 0))).sum())
+    if unusable:
+        raise PpqlError(
+            f"The intensity is missing, or not above zero, at "
+            f"{share(unusable, len(pattern), 'points')}. Use a window that the intensity covers."
+        )
+    mesh = build_mesh(pattern.window, {}, None)
+    region = Region(mesh.grid, mesh.window.geometry, mesh.cells, mesh.area)
+    rising, order = np.unique(distances, return_inverse=True)
+    k = k_function(region, pattern.xy, at_points, rising, edges=correction != "none")
+    attrs = {"correction": correction, "units": f"{pattern.window._unit}2"}
+    return xr.DataArray(k[order], {"r": distances}, "r", "K", attrs)
+
+
+def _at_points(pattern: PointPattern, intensity: Any) -> Array:
+    is_raster = isinstance(intensity, xr.DataArray) and intensity.ndim > 1
+    if is_raster or isinstance(intensity, str | os.PathLike):
+        mesh = build_mesh(pattern.window, {"intensity": intensity}, None)
+        return np.asarray(mesh.values["intensity"], float)[QuadratureScheme._of(pattern, mesh)._cell]
+    values = np.asarray(intensity(*pattern.xy.T) if callable(intensity) else intensity, dtype=float)
+    if values.shape not in ((), (len(pattern),)):
+        raise PpqlError(
+            f"intensity has the shape {values.shape}. Give one value for each of the "
+            f"{len(pattern):,} points, or a raster as a DataArray."
+        )
+    return np.broadcast_to(values, len(pattern))

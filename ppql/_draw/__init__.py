@@ -1,0 +1,1 @@
+"""Drawing, from arrays and tables. matplotlib is imported only when something is drawn."""

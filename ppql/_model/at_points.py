@@ -1,0 +1,57 @@
+"""Covariates and kernels at exact locations, for ``score="points"`` and the weight function."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ppql._base.types import Array
+from ppql._clustering.covariance import lattice_of
+from ppql._data.covariates import Function, Polygons
+from ppql._engine.cells import Points
+from ppql._lattice.correlation import Stationary
+from ppql._lattice.nystrom import kernel_blocks
+from ppql._model.setting import Setting
+from ppql._quadrature.overlay import overlay
+from ppql._quadrature.region import Region, Survey
+from ppql.pcf import Poisson
+
+
+def design_at(setting: Setting, plot: int, xy: Array, cell: Array) -> Array:
+    """The design at locations. Rasters keep their cell's value, which is what the integral uses."""
+    mesh, design = setting.meshes[plot], setting.design
+    rows = setting.span(plot).start + cell
+    columns: dict[str, Any] = {name: design.data[name].array[rows] for name in design.data}
+    columns = {n: v if isinstance(v, pd.Categorical) else np.asarray(v) for n, v in columns.items()}
+    exact: dict[str, Any] = {"x": xy[:, 0], "y": xy[:, 1]}
+    for name in design.data:
+        if isinstance(source := mesh.sources.get(name), Function | Polygons):
+            exact[name], _ = overlay(source, mesh.window, mesh.grid, cell, xy)
+    if not exact.keys() & columns.keys():
+        return design.matrix[:, rows]
+    matrix = design.at(columns | exact, len(xy))
+    return np.where(np.isnan(matrix), design.matrix[:, rows], matrix)
+
+
+def kernels(region: Region, pcf: Any, cell_pcf: str, xy: Array) -> Iterator[tuple[Array, Array]]:
+    """Some of the locations at a time, with c from each to every cell."""
+    lattice = lattice_of(region.grid, region.cells)
+    return kernel_blocks(pcf, lattice, cell_pcf, *region.grid.to_cells(xy))
+
+
+def exact_points(setting: Setting, surveys: Sequence[Survey], pcf: Any, cell_pcf: str) -> Points:
+    """What the exact locations add to the counts."""
+    design = [design_at(setting, plot, s.xy, s.cell) for plot, s in enumerate(surveys)]
+    cell = [setting.span(plot).start + s.cell for plot, s in enumerate(surveys)]
+    points = Points(np.hstack(design), np.concatenate(cell))
+    if isinstance(pcf, Poisson):
+        return points
+    return points._replace(crowding=np.concatenate([_crowding(s, pcf, cell_pcf) for s in surveys]))
+
+
+def _crowding(survey: Survey, pcf: Any, cell_pcf: str) -> Array:
+    region = survey.region
+    exact = sum(block.sum(axis=0) for _, block in kernels(region, pcf, cell_pcf, survey.xy))
+    binned = Stationary(pcf, lattice_of(region.grid, region.cells), cell_pcf)
+    return exact - binned.apply(survey.counts[None])[0]

@@ -1,0 +1,88 @@
+"""The parametric bootstrap."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from ppql._base.checks import fraction
+from ppql._base.errors import PpqlError
+from ppql._base.notes import Caution, announce, share
+from ppql._base.parallel import run_all, streams
+from ppql._base.types import Array, Seed
+from ppql._model.estimate import Estimate
+from ppql._model.fitting import estimate
+from ppql._model.replicates import Replicator
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bootstrap:
+    """Fits to patterns simulated from a fit; made by `Fit.bootstrap`.
+
+    Attributes
+    ----------
+    estimates
+        The coefficients, with a row for each run that converged.
+    errors
+        Their standard errors.
+    failures
+        The number of runs that did not.
+    """
+
+    estimates: pd.DataFrame
+    errors: pd.DataFrame
+    failures: int
+    _params: pd.Series
+    _bse: pd.Series
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard deviation of each coefficient over the runs."""
+        return self.estimates.std()
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Studentised intervals, which allow for the error in the estimated clustering.
+
+        Parameters
+        ----------
+        alpha
+            One minus the confidence level.
+        """
+        tail = fraction("alpha", alpha) / 2
+        pivots = (self.estimates - self._params) / self.errors
+        high, low = np.quantile(pivots, [1 - tail, tail], axis=0, method="weibull")
+        ends = {"lower": self._params - high * self._bse, "upper": self._params - low * self._bse}
+        return pd.DataFrame(ends)
+
+    def __repr__(self) -> str:
+        table = self.conf_int().assign(bse=self.bse)
+        return f"<Bootstrap: {len(self.estimates):,} runs, {self.failures:,} failed>\n{table}"
+
+
+def bootstrap(fitted: Estimate, n: int, rng: Seed, n_jobs: int | None, progress: bool | None) -> Bootstrap:
+    task = partial(_refit, Replicator(fitted))
+    runs = run_all(task, streams(rng, n), n_jobs=n_jobs, progress=progress, label="Bootstrap")
+    done = np.array([run for run in runs if run is not None])
+    if len(done) < 2:
+        raise PpqlError("Hardly any simulated pattern could be fitted. Use a simpler formula.")
+    if len(done) < n:
+        announce([Caution(f"{share(n - len(done), n, 'runs')} could not be fitted, and were left out. A simpler formula fails less often.")])
+    names = list(fitted.setting.design.names)
+    params, bse = (pd.Series(row, names) for row in _summary(fitted))
+    estimates, errors = (pd.DataFrame(done[:, part], columns=names) for part in (0, 1))
+    return Bootstrap(estimates, errors, n - len(done), params, bse)
+
+
+def _summary(fitted: Estimate) -> Array:
+    values, covariance = fitted.natural()
+    return np.array([values, np.sqrt(np.diag(covariance))])
+
+
+def _refit(replicator: Replicator, rng: np.random.Generator) -> Array | None:
+    schemes = replicator.draw(rng)
+    try:
+        fitted = estimate(replicator.setting, schemes, replicator.options)
+    except PpqlError:
+        return None
+    return _summary(fitted) if fitted.converged else None

@@ -1,0 +1,91 @@
+"""The empirical g and K against the fitted ones, with a global envelope.
+
+Curves are ordered by extreme rank length (Myllymäki and others, 2017). Each simulated pattern has
+its trend fitted again, since fitting takes up some clustering.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from scipy import stats
+
+from ppql._base.errors import PpqlError
+from ppql._base.parallel import run_all, streams
+from ppql._base.types import Array, Seed
+from ppql._clustering.estimate import default_rmax
+from ppql._clustering.radii import Radii
+from ppql._clustering.rings import Rings
+from ppql._engine.cells import Cells
+from ppql._engine.scoring import find_root
+from ppql._engine.weights import Composite
+from ppql._model.estimate import Estimate
+from ppql._model.replicates import Replicator
+from ppql._quadrature.region import Survey
+
+
+class _Curve:
+    """The weighted pair ratio of one plot, as ``pcf_method="pairs"`` sees it before correction."""
+
+    def __init__(self, fitted: Estimate, rmax: float) -> None:
+        self._replicator, self._plot = Replicator(fitted), fitted.the_plot
+        self._start, self._link = fitted.poisson.values, fitted.cells.link
+        self.rings = Rings(fitted.setting.regions[self._plot], rmax)
+        self._mass = fitted.covariance.local_mass(None)[fitted.setting.span(self._plot)]
+
+    def of(self, surveys: Sequence[Survey]) -> Array:
+        setting, survey = self._replicator.setting, surveys[self._plot]
+        counts = np.concatenate([each.counts for each in surveys])
+        cells = Cells(counts, setting.exposure, setting.design.matrix, self._link)
+        try:
+            coefficients = find_root(cells, Composite(), self._start).coefficients
+        except PpqlError:
+            coefficients = self._start
+        mean = cells.mean(coefficients if counts.any() else self._start).value[setting.span(self._plot)]
+        weight = 1 / (1 + self._mass * mean / survey.region.area)
+        pairs, expected = self.rings.pairs(survey, mean, weight)
+        return np.divide(pairs, expected, out=np.ones_like(pairs), where=expected > 1e-9 * expected.max())
+
+    def __call__(self, rng: np.random.Generator) -> Array:
+        return self.of(self._replicator.setting.surveys(self._replicator.draw(rng)))
+
+
+def envelope(
+    fitted: Estimate,
+    n: int,
+    alpha: float,
+    rmax: float | None,
+    rng: Seed,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> xr.Dataset:
+    if alpha * (n + 1) < 1 - 1e-9:
+        raise PpqlError(f"An envelope at alpha={alpha} needs n of {np.ceil(1 / alpha) - 1:.0f} or more.")
+    rmax = rmax or fitted.clustering.rmax or default_rmax(fitted.surveys, "pairs")
+    curve = _Curve(fitted, rmax)
+    runs = run_all(curve, streams(rng, n), n_jobs=n_jobs, progress=progress, label="Envelope")
+    g, areas = np.array([curve.of(fitted.surveys), *runs]), curve.rings.areas
+    k = np.cumsum(g * areas, axis=1)
+    extremeness = _extreme_rank_lengths(np.hstack([g, k]))
+    central = extremeness > np.floor(alpha * (n + 1) + 1e-9)
+    central |= extremeness == extremeness.max()
+    grid = curve.rings.fine.grid
+    radii = Radii(curve.rings.step / 10, rmax + np.hypot(grid.dx, grid.dy))
+    mixing = curve.rings.mixing(radii)
+    model = mixing @ fitted.clustering.pcf(radii.r)  # type: ignore[call-arg]
+    variables = {}
+    for name, dim, curves, own in ("g", "r", g, model), ("k", "radius", k, np.cumsum(model * areas)):
+        low, high = curves[central].min(axis=0), curves[central].max(axis=0)
+        parts = {"": curves[0], "_fitted": own, "_lower": low, "_upper": high}
+        variables |= {name + suffix: (dim, values) for suffix, values in parts.items()}
+    coords = {"r": mixing @ radii.r, "radius": np.sqrt(np.cumsum(areas) / np.pi)}
+    attrs = {"pvalue": float(extremeness[0] / (n + 1)), "alpha": alpha, "simulations": n}
+    return xr.Dataset(variables, coords, attrs)
+
+
+def _extreme_rank_lengths(curves: Array) -> Array:
+    """For each curve, how many are at least as extreme."""
+    ranks = stats.rankdata(curves.round(12), axis=0)
+    two_sided = np.sort(np.minimum(ranks, len(curves) + 1 - ranks), axis=1)
+    _, place, ties = np.unique(two_sided, axis=0, return_inverse=True, return_counts=True)
+    return np.cumsum(ties)[place.ravel()]

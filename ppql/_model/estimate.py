@@ -1,0 +1,101 @@
+"""A finished fit as plain data, and the arrays that follow from it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from ppql._base.errors import PpqlError
+from ppql._base.notes import Notes
+from ppql._base.types import Array
+from ppql._clustering.covariance import count_covariance
+from ppql._clustering.estimate import Clustering
+from ppql._engine.cells import LINKS, Cells
+from ppql._lattice.covariance import CountCovariance
+from ppql._model.options import Options
+from ppql._model.setting import Setting
+from ppql._quadrature.region import Survey
+from ppql._quadrature.scheme import QuadratureScheme
+
+
+class Coefficients(NamedTuple):
+    """Estimates and their covariance, in the design's orthonormal basis."""
+
+    values: Array
+    covariance: Array
+
+
+class ChiSquare(NamedTuple):
+    """A test's statistic, its degrees of freedom and its p-value."""
+
+    statistic: float
+    df: int
+    pvalue: float
+
+    @classmethod
+    def of(cls, gap: Array, covariance: Array) -> "ChiSquare":
+        """The test that a normal vector has mean zero."""
+        spread = np.sqrt(np.diag(covariance))
+        correlation = covariance / np.outer(spread, spread)
+        statistic = float((gap / spread) @ np.linalg.pinv(correlation) @ (gap / spread))
+        return cls(statistic, len(gap), float(stats.chi2.sf(statistic, len(gap))))
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """``poisson`` is the CL fit with the errors that ignore clustering.
+
+    ``plot`` is the one that maps and simulations are of, where there are several.
+    """
+
+    setting: Setting
+    schemes: tuple[QuadratureScheme, ...]
+    options: Options
+    clustering: Clustering
+    coefficients: Coefficients
+    poisson: Coefficients
+    agreement: ChiSquare | None
+    cic: float
+    converged: bool
+    notes: Notes
+    steps: tuple[tuple[str, float, int, float], ...] = ()
+    plot: int | None = None
+    versions: tuple[tuple[str, str], ...] = ()
+
+    def natural(self, coefficients: Coefficients | None = None) -> Coefficients:
+        """Coefficients of the formula's own columns."""
+        values, covariance = coefficients or self.coefficients
+        basis = self.setting.design.basis
+        return Coefficients(values @ basis, basis.T @ covariance @ basis)
+
+    @property
+    def the_plot(self) -> int:
+        if self.plot is None and len(self.schemes) > 1:
+            raise PpqlError(
+                f"This fit has {len(self.schemes)} plots. Choose one first, as in fit.for_plot(0)."
+            )
+        return self.plot or 0
+
+    @cached_property
+    def surveys(self) -> list[Survey]:
+        return self.setting.surveys(self.schemes)
+
+    @property
+    def cells(self) -> Cells:
+        counts = np.concatenate([survey.counts for survey in self.surveys])
+        link = LINKS[self.options.link]
+        return Cells(counts, self.setting.exposure, self.setting.design.matrix, link)
+
+    @property
+    def mean(self) -> Array:
+        return self.cells.mean(self.coefficients.values).value
+
+    @cached_property
+    def covariance(self) -> CountCovariance:
+        pcf, dispersion = self.clustering[:2]
+        return count_covariance(self.setting.regions, pcf, self.options.cell_pcf, dispersion)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: vars(self)[name] for name in self.__dataclass_fields__}

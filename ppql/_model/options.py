@@ -1,0 +1,49 @@
+"""The options of a fit, checked once."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ppql._base.checks import fraction, one_of, positive
+from ppql._base.errors import PpqlError
+from ppql._clustering.estimate import METHODS
+from ppql._engine.cells import LINKS
+from ppql.pcf import PairCorrelation
+from ppql.pcf._choice import Candidates, Held, interpret
+
+
+@dataclass(frozen=True)
+class Options:
+    """``pcf`` is the families to choose among, or the function to hold."""
+
+    method: str = "ql"
+    pcf: Candidates | Held = ()
+    pcf_method: str = "pairs"
+    rmax: float | None = None
+    link: str = "log"
+    offset: str | None = None
+    cell_pcf: str = "average"
+    score: str = "counts"
+    taper: float | None = None
+
+    @classmethod
+    def checked(cls, pcf: Any = "auto", **given: Any) -> "Options":
+        unknown = set(given) - set(cls.__dataclass_fields__)
+        for name in unknown:
+            one_of("option", name, [*cls.__dataclass_fields__, "cell_size"])
+        raw = cls(**given)
+        options = cls(
+            one_of("method", raw.method, ["ql", "wcl", "cl"]),
+            interpret(pcf),
+            one_of("pcf_method", raw.pcf_method, METHODS),
+            None if raw.rmax is None else positive("rmax", raw.rmax),
+            one_of("link", raw.link, LINKS),
+            raw.offset,
+            one_of("cell_pcf", raw.cell_pcf.replace("center", "centre"), ["average", "centre"]),
+            one_of("score", raw.score, ["counts", "points"]),
+            None if raw.taper is None else fraction("taper", raw.taper),
+        )
+        if not isinstance(raw.offset, str | None):
+            raise PpqlError('offset must be the name of a covariate, as in offset="effort".')
+        if options.score == "points" and not isinstance(options.pcf, tuple | PairCorrelation):
+            raise PpqlError('score="points" needs a family from ppql.pcf. Use score="counts".')
+        return options

@@ -1,0 +1,185 @@
+"""The fitted surfaces: on the fit's own cells, on new ones, or block by block over a landscape."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import shapely
+from scipy import special
+
+from ppql._base.errors import PpqlError
+from ppql._base.limits import CELLS, DEFAULT_CELLS, STREAMED_CELLS
+from ppql._base.notes import Caution, Notes, listing, share
+from ppql._base.types import Array, CellSize
+from ppql._data import crs as crs_
+from ppql._data.covariates import COORDINATES, Function, Source, gather, named
+from ppql._data.outline import single_parts
+from ppql._data.placing import require_window
+from ppql._data.raster import Raster, as_raster
+from ppql._data.window import Window
+from ppql._model.estimate import Estimate
+from ppql._model.setting import offset_values
+from ppql._quadrature.choice import choose_grid
+from ppql._quadrature.grid import Grid
+from ppql._quadrature.mesh import Mesh, lay
+from ppql._quadrature.overlay import overlay
+
+OF_COVARIATES = "intensity", "se", "lower", "upper"
+OF_CLUSTERS = "cluster", "local_intensity"
+_BLOCK_SIDE = 768
+
+
+def units(variable: str, window: Window) -> str:
+    return "1" if variable == "cluster" else f"points per {window._unit}2"
+
+
+def cluster_field(fitted: Estimate) -> Array:
+    """The best linear predictor of the random intensity over λ: 1 + C M V⁻¹ (Y − μ)."""
+    mean, covariance = fitted.mean, fitted.covariance
+    root = np.sqrt(mean)
+    taper = None if hasattr(fitted.clustering.pcf, "excess") else fitted.options.taper or 0.01
+    solved = covariance.solver(mean, taper)((fitted.cells.counts - mean)[None] / root, 1e-8)
+    return 1 + covariance.correlate(root * solved.solution)[0]
+
+
+def from_design(fitted: Estimate, design: Array, offset: Array | float, alpha: float) -> dict[str, Array]:
+    """The intensity, its standard error and its interval, which is symmetric before the link."""
+    values, covariance = fitted.coefficients
+    predictor = values @ design
+    spread = np.sqrt(np.abs(np.einsum("ij,ij->j", design, covariance @ design)))
+    margin = special.ndtri(1 - alpha / 2) * spread
+    ends = np.array([predictor, predictor - margin, predictor + margin])
+    is_log = fitted.options.link == "log"
+    with np.errstate(over="ignore", invalid="ignore"):
+        middle, lower, upper = offset * (np.exp(ends) if is_log else np.maximum(ends, 0))
+        se = spread * (middle if is_log else offset)
+    return {"intensity": middle, "se": se, "lower": lower, "upper": upper}
+
+
+def on_fitted_cells(fitted: Estimate, alpha: float, clusters: bool) -> tuple[Mesh, dict[str, Array]]:
+    setting, plot = fitted.setting, fitted.the_plot
+    surfaces = from_design(fitted, setting.design.matrix, setting.exposure / setting.area, alpha)
+    if clusters:
+        surfaces |= _with_clusters(surfaces, cluster_field(fitted))
+    return setting.meshes[plot], {name: setting.on_mesh(plot, v) for name, v in surfaces.items()}
+
+
+def _with_clusters(surfaces: Mapping[str, Array], cluster: Array) -> dict[str, Array]:
+    return {"cluster": cluster, "local_intensity": surfaces["intensity"] * np.maximum(cluster, 0)}
+
+
+@dataclass(eq=False)
+class Target:
+    """Where to predict, and from what. It keeps count of the cells that get no value."""
+
+    fitted: Estimate
+    window: Window
+    grid: Grid
+    sources: Mapping[str, Source]
+    cluster: Raster | None
+    remarks: Notes
+    _cells: int = 0
+    _blank: int = 0
+
+    def whole(self, alpha: float) -> tuple[Mesh, dict[str, Array]]:
+        mesh = lay(self.window, self.window.geometry, self.grid, self.sources)
+        return mesh, self._surfaces(mesh, alpha)
+
+    def blocks(self, variable: str, alpha: float) -> Iterator[tuple[int, int, Array]]:
+        """Images of one variable, each with its first row and column."""
+        for row, column, grid in self.grid.blocks(_BLOCK_SIDE):
+            parts = single_parts(self.window.geometry.intersection(shapely.box(*grid.bounds)))
+            part = shapely.MultiPolygon(list(parts[shapely.area(parts) > 1e-9 * grid.dx * grid.dy]))
+            if not part.is_empty:
+                mesh = lay(self.window, part, grid, self.sources)
+                yield row, column, grid.image(mesh.cells, self._surfaces(mesh, alpha)[variable])
+        self.notes()
+
+    def _surfaces(self, mesh: Mesh, alpha: float) -> dict[str, Array]:
+        fitted, count = self.fitted, len(mesh.cells)
+        design = fitted.setting.design.at(mesh.columns, count)
+        offset = offset_values(mesh.columns, fitted.options.offset, count)
+        surfaces = from_design(fitted, design, offset, alpha)
+        self._cells += count
+        self._blank += int(np.isnan(surfaces["intensity"]).sum())
+        self.remarks = tuple(dict.fromkeys(self.remarks + mesh.notes))
+        cluster = np.full(count, np.nan)
+        if self.cluster is not None:
+            cluster, _ = overlay(self.cluster, mesh.window, mesh.grid, mesh.cells, mesh.centroids)
+        return surfaces | _with_clusters(surfaces, cluster)
+
+    def notes(self) -> Notes:
+        """What to tell of the cells so far; an error if none got a value."""
+        cause = f"a value of {listing(self.sources)}, or have a class that the fit did not see"
+        if self._blank == self._cells:
+            raise PpqlError(f"All cells lack {cause}. Check that the covariates cover the window.")
+        blank = Caution(
+            f"{share(self._blank, self._cells, 'cells')} lack {cause}, and got no prediction. "
+            "Fill the gaps to cover them."
+        )
+        return self.remarks + (blank,) * (self._blank > 0)
+
+
+def target(
+    fitted: Estimate,
+    covariates: Any,
+    window: Window | None,
+    cell_size: CellSize | None,
+    *,
+    clusters: bool,
+    streamed: bool = False,
+) -> Target:
+    """New covariates take the place of the fit's; the window and grid default to the fit's."""
+    given, data = named(covariates), fitted.setting.design.data
+    needed = [n for n in (*data, fitted.options.offset) if n and n not in COORDINATES]
+    if given and needed and not given.keys() & set(needed):
+        raise PpqlError(f"The fit uses {listing(needed)}, but these are {listing(given)}. Rename them.")
+    is_free = window is not None and all(name in given for name in needed)
+    plot = (fitted.plot or 0) if is_free else fitted.the_plot
+    home = fitted.setting.meshes[plot]
+    place = home.window if window is None else _in_crs_of(home, require_window(window), fitted)
+    is_same_grid = window is None and cell_size is None
+    chosen = {n: given[n] if n in given else _own(home, n) for n in needed}
+    sources, place = gather(chosen, place, list(data.select_dtypes("category")))
+    stale = [name for name in needed if name not in given and name not in home.sources]
+    note = Caution(
+        f"A saved fit holds {listing(stale)} only on its own cells, which were resampled. Pass the "
+        "original covariates for full detail, or to reach beyond the plot."
+    )
+    cap, limit = (STREAMED_CELLS.most, STREAMED_CELLS) if streamed else (DEFAULT_CELLS, CELLS)
+    grid = home.grid if is_same_grid else choose_grid(place, sources, cell_size, cap, limit)[0]
+    cluster = None
+    is_near = crs_.same(place.crs, home.window.crs) and crs_.overlap(place.bounds, home.window.bounds)
+    if clusters and is_near and (fitted.plot is not None or len(fitted.schemes) == 1):
+        field = fitted.setting.on_mesh(plot, cluster_field(fitted))
+        cluster = as_raster(home.image(field, "cluster"), "the cluster map")
+    return Target(fitted, place, grid, sources, cluster, (note,) * bool(stale and not is_same_grid))
+
+
+def _own(home: Mesh, name: str) -> Any:
+    if name in home.sources:
+        return home.sources[name]
+    raster = as_raster(home.image(home.values[name], name), f"the saved covariate {name!r}")
+    levels = getattr(home.values[name], "categories", None)
+    return raster if levels is None else replace(raster, classes=dict(enumerate(levels)))
+
+
+def _in_crs_of(home: Mesh, window: Window, fitted: Estimate) -> Window:
+    """The window in the fit's CRS, so that units, x and y mean what they did."""
+    crs = home.window.crs
+    if crs is None or crs_.same(crs, window.crs):
+        return window
+    moved = Window._quietly(crs_.move_geometry(window.geometry, window.crs, crs), crs)
+    if crs_.same(moved.crs, crs):
+        return moved
+    uses_place = any(
+        name in COORDINATES or isinstance(home.sources.get(name), Function)
+        for name in fitted.setting.design.data
+    )
+    if uses_place or window._unit != home.window._unit:
+        raise PpqlError(
+            f"That window is too far from where the fit's CRS, {crs_.label(crs)}, keeps areas. Give "
+            f"it a CRS in {home.window._unit}, and use a formula without x, y or functions of them."
+        )
+    return window

@@ -1,0 +1,36 @@
+"""Patterns simulated from a fit, on its own cells, for the bootstrap and the envelope."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ppql._data.pattern import PointPattern
+from ppql._model.estimate import Estimate
+from ppql._model.setting import Setting
+from ppql._quadrature.scheme import QuadratureScheme
+from ppql._simulate.points import Process
+
+
+def portable(setting: Setting) -> Setting:
+    """The setting without its sources, which may be large or on one machine only."""
+    return replace(setting, meshes=tuple(replace(mesh, sources={}) for mesh in setting.meshes))
+
+
+class Replicator:
+    """Draws a new scheme for each plot of a fit."""
+
+    def __init__(self, fitted: Estimate) -> None:
+        self.options = fitted.options
+        is_exact = self.options.score == "points"
+        self.setting = fitted.setting if is_exact else portable(fitted.setting)
+        intensity = fitted.mean / self.setting.area
+        self._processes = [
+            Process(region, intensity[self.setting.span(plot)], *fitted.clustering[:2])
+            for plot, region in enumerate(self.setting.regions)
+        ]
+
+    def draw(self, rng: np.random.Generator) -> list[QuadratureScheme]:
+        return [
+            QuadratureScheme._of(PointPattern._quietly(process.draw(rng), mesh.window), mesh)
+            for process, mesh in zip(self._processes, self.setting.meshes, strict=True)
+        ]

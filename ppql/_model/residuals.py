@@ -1,0 +1,69 @@
+"""Residuals: on the map, and along a covariate."""
+
+import numpy as np
+import pandas as pd
+from scipy import ndimage, special
+
+from ppql._base.errors import PpqlError
+from ppql._base.notes import listing
+from ppql._base.types import Array
+from ppql._data.covariates import gather
+from ppql._engine.sandwich import influence
+from ppql._model.estimate import Estimate
+from ppql._model.weight_function import fitted_weights
+from ppql._quadrature.mesh import Mesh
+from ppql._quadrature.overlay import Column, overlay
+
+
+def residual_maps(fitted: Estimate, bandwidth: float) -> dict[str, Array]:
+    """Raw and Pearson residuals of each cell, and raw ones per unit area, smoothed."""
+    setting, plot = fitted.setting, fitted.the_plot
+    region, span = setting.regions[plot], setting.span(plot)
+    mean, grid = fitted.mean, region.grid
+    raw = fitted.cells.counts - mean
+
+    def blurred(values: Array) -> Array:
+        image = grid.image(region.cells, values, 0)
+        sigma = min(bandwidth / grid.dy, grid.rows), min(bandwidth / grid.dx, grid.columns)
+        return ndimage.gaussian_filter(image, sigma, mode="constant").ravel()[region.cells]
+
+    smoothed = np.zeros_like(raw)
+    smoothed[span] = blurred(raw[span]) / blurred(region.area)
+    maps = {"raw": raw, "pearson": raw / np.sqrt(mean), "smoothed": smoothed}
+    return {name: setting.on_mesh(plot, values) for name, values in maps.items()}
+
+
+def residuals_along(fitted: Estimate, name: str, bins: int, alpha: float) -> pd.DataFrame:
+    """Points and their expectation in classes of a covariate, with a band for the difference."""
+    cells, setting = fitted.cells, fitted.setting
+    mean = cells.mean(fitted.coefficients.values)
+    parts = [_values(m, name)[used] for m, used in zip(setting.meshes, setting.used, strict=True)]
+    values = pd.concat(map(pd.Series, parts), ignore_index=True)
+    if pd.api.types.is_numeric_dtype(values):
+        group, _ = pd.factorize(pd.qcut(values, bins, duplicates="drop"), sort=True)
+        group = np.where(values.notna() & (group.max() < 0), 0, group)
+        labels = values[group >= 0].groupby(group[group >= 0]).mean().to_numpy()
+    else:
+        group, labels = pd.factorize(values, sort=True)
+    gradient = cells.gradient(mean)
+    effect = influence(fitted_weights(fitted), gradient)
+    rows = []
+    for member in (group == number for number in range(len(labels))):
+        # Fitting β takes up part of each sum, which narrows its band.
+        contrast = (member - (gradient @ member) @ effect)[None]
+        variance = np.vdot(contrast, fitted.covariance.apply(mean.value, contrast))
+        rows.append((cells.counts @ member, mean.value @ member, np.sqrt(max(variance, 0))))
+    table = pd.DataFrame(rows, pd.Index(np.asarray(labels), name=name), ["observed", "expected", "se"])
+    margin = special.ndtri(1 - alpha / 2) * table["se"]
+    table.insert(2, "residual", table["observed"] - table["expected"])
+    return table.assign(lower=-margin, upper=margin)
+
+
+def _values(mesh: Mesh, name: str) -> Column:
+    if name in mesh.columns:
+        return mesh.columns[name]
+    if name not in mesh.sources:
+        known = listing({**mesh.columns, **mesh.sources})
+        raise PpqlError(f"There is no covariate {name!r}. Choose from {known}.")
+    sources, _ = gather({name: mesh.sources[name]}, mesh.window)
+    return overlay(sources[name], mesh.window, mesh.grid, mesh.cells, mesh.centroids)[0]

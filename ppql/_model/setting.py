@@ -1,0 +1,168 @@
+"""A model on its cells, before any point is counted. Species and simulations share one."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import union_categoricals
+
+from ppql._base.errors import PpqlError
+from ppql._base.notes import Caution, Notes, listing, percent, prefixed, share
+from ppql._base.types import Array
+from ppql._data import crs as crs_
+from ppql._model.design import Design, build_design
+from ppql._model.formula import Parsed
+from ppql._quadrature.mesh import Mesh
+from ppql._quadrature.overlay import Column, factor
+from ppql._quadrature.region import Region, Survey
+from ppql._quadrature.scheme import QuadratureScheme
+
+_MOST_LEVELS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """Each plot's mesh and which of its cells are used; the design runs over all of those."""
+
+    meshes: tuple[Mesh, ...]
+    used: tuple[Array, ...]
+    design: Design
+    exposure: Array
+
+    @cached_property
+    def regions(self) -> list[Region]:
+        return [
+            Region(mesh.grid, mesh.window.geometry, mesh.cells[used], mesh.area[used])
+            for mesh, used in zip(self.meshes, self.used, strict=True)
+        ]
+
+    @cached_property
+    def area(self) -> Array:
+        return np.concatenate([region.area for region in self.regions])
+
+    def span(self, plot: int) -> slice:
+        """One plot's part of the cells."""
+        sizes = [len(region.cells) for region in self.regions]
+        return slice(sum(sizes[:plot]), sum(sizes[: plot + 1]))
+
+    def on_mesh(self, plot: int, values: Array) -> Array:
+        """One plot's part of values over the used cells, with NaN in its other cells."""
+        full = np.full((*values.shape[:-1], len(self.used[plot])), np.nan)
+        full[..., self.used[plot]] = values[..., self.span(plot)]
+        return full
+
+    def surveys(self, schemes: Sequence[QuadratureScheme]) -> list[Survey]:
+        """The points in the used cells."""
+        found = []
+        for scheme, used, region in zip(schemes, self.used, self.regions, strict=True):
+            kept, pattern = used[scheme._cell], scheme.pattern
+            cell = (np.cumsum(used) - 1)[scheme._cell[kept]]
+            found.append(Survey(region, pattern.xy[kept], cell, pattern._multiplicity[kept]))
+        return found
+
+    def data_notes(self, schemes: Sequence[QuadratureScheme]) -> Notes:
+        """The schemes' notes, and what is left out for want of a covariate."""
+        notes: Notes = ()
+        for number, (scheme, used) in enumerate(zip(schemes, self.used, strict=True)):
+            own = scheme.notes + (() if used.all() else (self._left_out(scheme, used),))
+            notes += prefixed(f"Plot {number}", own) if len(schemes) > 1 else own
+        return notes
+
+    def _left_out(self, scheme: QuadratureScheme, used: Array) -> Caution:
+        columns = scheme._mesh.columns
+        lacking = [name for name, values in columns.items() if pd.isna(values[~used]).any()]
+        lacking = [name for name in lacking if name in self.design.data] or lacking
+        cause = f"a value of {listing(lacking)}" if lacking else "an offset above zero"
+        area = percent(scheme.weights[~used].sum() / scheme.weights.sum())
+        points = share(int(scheme.counts[~used].sum()), len(scheme.pattern), "points")
+        return Caution(
+            f"{share(int((~used).sum()), len(used), 'cells')}, with {area} of the area and "
+            f"{points}, lack {cause}, and were left out. To keep them, fill the gaps, as "
+            ".rio.interpolate_na() does, or use a covariate that covers the window."
+        )
+
+
+def build_setting(
+    parsed: Parsed, meshes: Sequence[Mesh], offset: str | None, within: Sequence[Array] | None = None
+) -> Setting:
+    """Evaluate a formula on the cells, of those ``within``, that have all that it needs."""
+    if len({crs_.unit(mesh.window.crs) for mesh in meshes} - {"unit"}) > 1:
+        raise PpqlError("The plots have different units of length. Reproject them to share one.")
+    offsets = [offset_values(mesh.columns, offset, len(mesh.cells)) for mesh in meshes]
+    used = []
+    for plot, mesh in enumerate(meshes):
+        known = offsets[plot] > 0 if within is None else (offsets[plot] > 0) & within[plot]
+        for name in parsed.variables:
+            known &= ~pd.isna(mesh.columns[name])
+        if not known.any():
+            raise PpqlError(
+                f"No cell has a value of all of {listing([*parsed.variables, *filter(None, [offset])])}"
+                ". Check that they cover the same part of the window."
+            )
+        used.append(known)
+    exposure = np.concatenate([(m.area * o)[u] for m, o, u in zip(meshes, offsets, used, strict=True)])
+    columns = {
+        name: _joined(name, [m.columns[name][u] for m, u in zip(meshes, used, strict=True)], parsed)
+        for name in parsed.variables
+    }
+    data = pd.DataFrame(columns, range(len(exposure)), copy=False)
+    return Setting(tuple(meshes), tuple(used), build_design(parsed, data), exposure)
+
+
+def offset_values(columns: Mapping[str, Column], offset: str | None, count: int) -> Array:
+    if offset is None:
+        return np.ones(count)
+    values = columns[offset]
+    if not isinstance(values, np.ndarray) or (values < 0).any():
+        raise PpqlError(
+            f"The offset {offset!r} multiplies the intensity, so it must be a number, zero or "
+            "above. If it is a logarithm, give its exponential."
+        )
+    return values
+
+
+def _joined(name: str, parts: list[Column], parsed: Parsed) -> Column:
+    is_factor = [isinstance(part, pd.Categorical) for part in parts]
+    if not any(is_factor):
+        values = np.concatenate(parts)
+        if name not in parsed.factors:
+            return values
+        classes = factor(values)
+    elif all(is_factor) and len({part.categories.dtype.kind in "if" for part in parts}) == 1:
+        classes = union_categoricals(parts, ignore_order=True).remove_unused_categories()
+    else:
+        raise PpqlError(f"Covariate {name!r} is of different kinds in the plots. Read all alike.")
+    if len(classes.categories) > _MOST_LEVELS:
+        raise PpqlError(
+            f"Covariate {name!r} has {len(classes.categories):,} classes; the limit is "
+            f"{_MOST_LEVELS}. Merge some, or, if it is a quantity, give it as floating-point numbers."
+        )
+    return classes
+
+
+def require_points(setting: Setting, counts: Array, total: int) -> None:
+    """Refuse points that leave a coefficient with nothing to be estimated from."""
+    design = setting.design
+    if counts.sum() < len(design.names):
+        raise PpqlError(
+            f"{'No points are' if not counts.any() else f'Only {counts.sum():.0f} points are'} left "
+            f"to fit {len(design.names)} coefficients, of {total:,} in the window. Check where= and "
+            "that the covariates cover the points, or drop terms."
+        )
+    for name in design.data.select_dtypes("category"):
+        classes = design.data[name].array
+        empty = classes.categories[np.bincount(classes.codes, counts) == 0]
+        if len(empty) and _is_main_effect(str(name), design):
+            raise PpqlError(
+                f"No point lies in class {listing(empty)} of {name!r}, so its coefficient would be "
+                "infinite. Merge it with another class, as with read_raster(categorical={1: 'a', "
+                "2: 'a', 3: 'b'}), or cut it out of the window."
+            )
+
+
+def _is_main_effect(name: str, design: Design) -> bool:
+    return name in design.terms or any(
+        term.startswith((f"C({name}", f"C(`{name}`")) and ":" not in term for term in design.terms
+    )

@@ -1,0 +1,44 @@
+"""The weight function that a fit used: in each cell, and by Nyström's formula anywhere."""
+
+import numpy as np
+
+from ppql._base.errors import PpqlError
+from ppql._base.types import Array
+from ppql._model.at_points import design_at, kernels
+from ppql._model.estimate import Estimate
+from ppql._model.fitting import weight_function
+from ppql._quadrature.clip import locate
+from ppql.pcf import PairCorrelation
+
+
+def fitted_weights(fitted: Estimate) -> Array:
+    """F at the estimate, in the design's basis."""
+    cells = fitted.cells
+    first_mean = cells.mean(fitted.poisson.values).value
+    weights = weight_function(fitted.options, fitted.covariance, first_mean, fitted.setting.area)
+    return weights(cells, fitted.coefficients.values, 1e-8).weights
+
+
+def weights_at(fitted: Estimate, xy: Array) -> Array:
+    """f at locations in the window, with a row for each of the formula's columns."""
+    setting, plot, cells = fitted.setting, fitted.the_plot, fitted.cells
+    region, span, pcf = setting.regions[plot], setting.span(plot), fitted.clustering.pcf
+    if not setting.meshes[plot].window._covers(xy).all():
+        raise PpqlError("Some of these locations are outside the window. Give only those inside.")
+    if not isinstance(pcf, PairCorrelation):
+        raise PpqlError("The weight function between cells needs a family from ppql.pcf.")
+    cell, beta = locate(xy, region.grid, region.cells), fitted.coefficients.values
+    design = design_at(setting, plot, xy, cell)
+    values = design * cells.link.mean(1.0, beta @ design).slope
+    if fitted.options.method == "ql":
+        # G stays at the CL fit while M follows β, so each μ is the geometric mean of the two.
+        now, then = (cells.mean(b).value[span] for b in (beta, fitted.poisson.values))
+        pull = fitted_weights(fitted)[:, span] * np.sqrt(now * then)
+        for some, block in kernels(region, pcf, fitted.options.cell_pcf, xy):
+            values[:, some] -= pull @ block.T * np.sqrt(then / now)[cell[some]]
+        values /= fitted.clustering.dispersion
+    elif fitted.options.method == "wcl":
+        first_mean = cells.mean(fitted.poisson.values).value
+        weights = weight_function(fitted.options, fitted.covariance, first_mean, setting.area)
+        values *= getattr(weights, "damping")[span][cell]  # noqa: B009
+    return np.linalg.solve(setting.design.basis, values)

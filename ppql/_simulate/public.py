@@ -1,0 +1,118 @@
+"""The simulators, for users."""
+
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ppql._base.errors import PpqlError
+from ppql._base.notes import Caution, announce, percent
+from ppql._base.types import Array, CellSize, Seed
+from ppql._data.pattern import PointPattern
+from ppql._data.placing import require_window
+from ppql._data.window import Window
+from ppql._lattice.fourier import lag_distances
+from ppql._quadrature.choice import choose_grid
+from ppql._quadrature.mesh import Mesh, build_mesh
+from ppql._quadrature.region import Region
+from ppql._simulate.fields import GaussianField
+from ppql._simulate.points import Process
+from ppql.pcf import LogGaussian, PairCorrelation, Poisson
+
+
+def simulate_field(
+    window: Window,
+    scale: float,
+    *,
+    variance: float = 1.0,
+    covariance: str | Callable[[Array], Array] = "exponential",
+    nu: float = 0.5,
+    cell_size: CellSize | None = None,
+    rng: Seed = None,
+) -> xr.DataArray:
+    """A stationary Gaussian random field of mean zero, over the window's bounding box.
+
+    Parameters
+    ----------
+    window
+        The region to cover.
+    scale
+        α, in the covariance σ² ρ(r/α).
+    variance
+        σ².
+    covariance
+        ρ, as for `ppql.pcf.LogGaussian`.
+    nu
+        The smoothness of the ``"matern"`` covariance.
+    cell_size
+        A number or (dx, dy). By default the window holds about 10,000 cells.
+    rng
+        A seed or a NumPy generator.
+    """
+    model = LogGaussian(variance, scale, covariance, nu)
+    grid, _ = choose_grid(require_window(window), {}, cell_size)
+    field = GaussianField(
+        grid.shape, lambda reach: model._log_covariance(lag_distances(reach, grid.dx, grid.dy))
+    )
+    box = Mesh(window, grid, np.arange(grid.size), np.empty(0), np.empty((0, 2)), {})
+    return box.image(field.draw(np.random.default_rng(rng)).ravel(), "field")
+
+
+def simulate_pattern(
+    window: Window,
+    intensity: Any,
+    pcf: PairCorrelation | None = None,
+    *,
+    cell_size: CellSize | None = None,
+    rng: Seed = None,
+) -> PointPattern:
+    """A Poisson, cluster or log-Gaussian Cox pattern, free of edge effects.
+
+    Parameters
+    ----------
+    window
+        The region to fill.
+    intensity
+        Points per unit area: a number, a raster, or a function of (x, y).
+    pcf
+        The clustering, such as ``Thomas(kappa, scale)``; by default none. A family of your own is
+        simulated as a log-Gaussian Cox process.
+    cell_size
+        The grid on which the intensity is taken as constant. By default, the raster's own.
+    rng
+        A seed or a NumPy generator.
+
+    Examples
+    --------
+    >>> from ppql.pcf import Thomas
+    >>> trees = simulate_pattern(Window.from_bounds(0, 0, 1, 1), 400, Thomas(100, 0.02), rng=1)
+    >>> 250 < len(trees) < 550
+    True
+    """
+    if not isinstance(pcf, PairCorrelation | None):
+        raise PpqlError(f"pcf must have its parameters, as Thomas(100, 0.02) does, not be {pcf!r}.")
+    source = (lambda x, y: intensity) if isinstance(intensity, Real) else intensity
+    mesh = build_mesh(require_window(window), {"intensity": source}, cell_size)
+    values = mesh.values["intensity"]
+    if not isinstance(values, np.ndarray) or (values < 0).any():
+        raise PpqlError("The intensity must be a number, zero or above, everywhere. Check it.")
+    announce(mesh.notes)
+    return draw_patterns(mesh, values, pcf or Poisson(), 1.0, [np.random.default_rng(rng)])[0]
+
+
+def draw_patterns(
+    mesh: Mesh, intensity: Array, pcf: Any, dispersion: float, streams: list[np.random.Generator]
+) -> list[PointPattern]:
+    """One pattern for each generator, with no points where the intensity is missing."""
+    missing = mesh.area[np.isnan(intensity)].sum() / mesh.area.sum()
+    note = Caution(
+        f"The intensity is missing in {percent(missing)} of the window, which got no points. "
+        "Use a window that the covariates cover."
+    )
+    notes = (note,) * bool(missing)
+    announce(notes)
+    region = Region(mesh.grid, mesh.window.geometry, mesh.cells, mesh.area)
+    process = Process(region, np.nan_to_num(intensity), pcf, dispersion)
+    return [PointPattern._quietly(process.draw(rng), mesh.window, None, notes) for rng in streams]
