@@ -1,0 +1,78 @@
+"""Which covariates drive where a species grows: quasi-likelihood for clustered point patterns.
+
+Names load on first use, so that ``ppql --help`` does not wait for the numerical libraries.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from ppql._base.errors import PpqlError, PpqlWarning
+from ppql._base.version import __version__
+
+if _TYPE_CHECKING:
+    from ppql import pcf
+    from ppql._api.each import Fits, fit_each
+    from ppql._api.fit import Fit
+    from ppql._api.fitting import fit, load, select_backward
+    from ppql._clustering.k_inhom import k_inhom
+    from ppql._data.pattern import PointPattern
+    from ppql._data.reading import read_raster
+    from ppql._data.spatstat import read_spatstat
+    from ppql._data.window import Window
+    from ppql._model.bootstrap import Bootstrap
+    from ppql._model.estimate import ChiSquare
+    from ppql._quadrature.scheme import QuadratureScheme, build_quadrature
+    from ppql._simulate.public import simulate_field, simulate_pattern
+
+__all__ = [
+    "Bootstrap",
+    "ChiSquare",
+    "Fit",
+    "Fits",
+    "PointPattern",
+    "PpqlError",
+    "PpqlWarning",
+    "QuadratureScheme",
+    "Window",
+    "__version__",
+    "build_quadrature",
+    "fit",
+    "fit_each",
+    "k_inhom",
+    "load",
+    "pcf",
+    "read_raster",
+    "read_spatstat",
+    "select_backward",
+    "simulate_field",
+    "simulate_pattern",
+]
+
+_HOMES = {
+    "_api.each": ("Fits", "fit_each"),
+    "_api.fit": ("Fit",),
+    "_api.fitting": ("fit", "load", "select_backward"),
+    "_clustering.k_inhom": ("k_inhom",),
+    "_data.pattern": ("PointPattern",),
+    "_data.reading": ("read_raster",),
+    "_data.spatstat": ("read_spatstat",),
+    "_data.window": ("Window",),
+    "_model.bootstrap": ("Bootstrap",),
+    "_model.estimate": ("ChiSquare",),
+    "_quadrature.scheme": ("QuadratureScheme", "build_quadrature"),
+    "_simulate.public": ("simulate_field", "simulate_pattern"),
+}
+
+if not _TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name == "pcf":
+            return _import_module("ppql.pcf")
+        for home, names in _HOMES.items():
+            if name in names:
+                return globals().setdefault(name, getattr(_import_module(f"ppql.{home}"), name))
+        raise AttributeError(f"module 'ppql' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

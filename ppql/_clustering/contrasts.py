@@ -18,7 +18,9 @@ def _layout(rmax: float) -> tuple[Array, Radii, tuple[float, float]]:
     return np.linspace(0, rmax, _STEPS + 1), Radii(rmax / 200, rmax), (rmax / _STEPS, rmax)
 
 
-def minimum_contrast(surveys: Sequence[Survey], intensities: Sequence[Array], rmax: float) -> Objective:
+def minimum_contrast(
+    surveys: Sequence[Survey], intensities: Sequence[Array], rmax: float
+) -> Objective:
     """∫ (K̂^¼ − K^¼)² dr, with plots pooled in proportion to their points."""
     edges, radii, scales = _layout(rmax)
     r = edges[1:]

@@ -18,6 +18,8 @@ METHODS = "pairs", "mincontrast", "clik2"
 _REWEIGHTINGS = 2
 # The gain in deviance that a choice among families asks before it believes in clustering.
 _EVIDENCE = 6.0
+# Pairs within this share of rmax are close, and this many times too many of them is a misfit.
+_NEAR, _MISFIT = 0.125, 1.5
 
 
 class Clustering(NamedTuple):
@@ -38,7 +40,11 @@ def default_rmax(surveys: Sequence[Survey], method: str) -> float:
 
 
 def estimate_clustering(
-    surveys: Sequence[Survey], first: FirstFit, candidates: Candidates, method: str, rmax: float | None
+    surveys: Sequence[Survey],
+    first: FirstFit,
+    candidates: Candidates,
+    method: str,
+    rmax: float | None,
 ) -> Clustering:
     """The best of the candidates, or Poisson where the points show no clustering."""
     rmax = rmax or default_rmax(surveys, method)
@@ -54,7 +60,9 @@ def estimate_clustering(
         for _ in range(_REWEIGHTINGS):
             objective = likelihood.objective(min(fits, key=_loss).pcf)
             starts = fits if len(fits) == len(candidates) else [None] * len(candidates)
-            fits = [search(f, objective, start) for f, start in zip(candidates, starts, strict=True)]
+            fits = [
+                search(f, objective, start) for f, start in zip(candidates, starts, strict=True)
+            ]
     else:
         ends = np.cumsum([len(survey.region.cells) for survey in surveys])
         means = np.split(first.mean, ends[:-1])
@@ -66,7 +74,8 @@ def estimate_clustering(
     if best.peak < 100 * LOWEST_PEAK or best.loss >= objective.loss(Poisson()):
         return _unclustered(objective, dispersion, rmax)
     comparison = tuple((str(fit.family), str(fit.pcf), fit.loss) for fit in sorted(fits, key=_loss))
-    return Clustering(best.pcf, dispersion, rmax, comparison, _at_bounds(best, objective))
+    notes = _at_bounds(best, objective) + (_misfit(best, objective) if method == "pairs" else ())
+    return Clustering(best.pcf, dispersion, rmax, comparison, notes)
 
 
 def _loss(fit: Best) -> float:
@@ -80,6 +89,24 @@ def _unclustered(objective: Objective, dispersion: float, rmax: float) -> Cluste
     )
     comparison = (("Poisson", str(Poisson()), objective.loss(Poisson())),)
     return Clustering(Poisson(), dispersion, rmax, comparison, (note,))
+
+
+def _misfit(best: Best, objective: Objective) -> Notes:
+    """The many distant pairs steer the fit, so a family of the wrong shape misses the close ones."""
+    r = objective.radii.r
+    near = objective.mixing @ r <= _NEAR * objective.scales[1]
+    expected = objective.precision[near]
+    seen = expected @ (1 + objective.excess[near])
+    fitted = expected @ (objective.mixing[near] @ best.pcf(r))
+    if seen <= _MISFIT * fitted or seen - fitted <= 5 * np.sqrt(2 * fitted):
+        return ()
+    return (
+        Caution(
+            f"There are {seen / fitted:.1f} times as many close pairs as {best.family} allows for, "
+            "so the errors of fine-grained covariates may be too small. Try other families with "
+            "pcf=, or lower rmax."
+        ),
+    )
 
 
 def _at_bounds(best: Best, objective: Objective) -> Notes:

@@ -57,7 +57,9 @@ def _at_points(pattern: PointPattern, intensity: Any) -> Array:
     is_raster = isinstance(intensity, xr.DataArray) and intensity.ndim > 1
     if is_raster or isinstance(intensity, str | os.PathLike):
         mesh = build_mesh(pattern.window, {"intensity": intensity}, None)
-        return np.asarray(mesh.values["intensity"], float)[QuadratureScheme._of(pattern, mesh)._cell]
+        return np.asarray(mesh.values["intensity"], float)[
+            QuadratureScheme._of(pattern, mesh)._cell
+        ]
     values = np.asarray(intensity(*pattern.xy.T) if callable(intensity) else intensity, dtype=float)
     if values.shape not in ((), (len(pattern),)):
         raise PpqlError(

@@ -51,11 +51,16 @@ class PairLikelihood:
         absorbed = (influence @ moved.T) @ gradient - 2 * moved
         mass = float(pcf._mass_within(np.array([self.scales[1]]))[0])
         parts = (covariance.split(values) for values in (mean, gradient, absorbed))
-        counted = []
-        for survey, rings, own_mean, *fields in zip(self._surveys, self._rings, *parts, strict=True):
+        counted, noise, size = [], 0.0, 0.0
+        for survey, rings, own_mean, *fields in zip(
+            self._surveys, self._rings, *parts, strict=True
+        ):
             weight = self._dispersion / (self._dispersion + mass * own_mean / survey.region.area)
+            noise += (weight**2 * own_mean) ** 2 @ (1 / survey.region.area)
+            size += (weight * own_mean) ** 2 @ (1 / survey.region.area)
             first, second = (rings.fine.spread(weight * field) for field in fields)
             bias = sum(map(rings.power, first, second))
             counted.append(rings.pairs(survey, own_mean, weight, bias))
-        pairs, expected = np.hstack(counted) / self._dispersion**2
+        # On this scale the loss is about a χ², whatever the weights.
+        pairs, expected = np.hstack(counted) * size / (noise * self._dispersion**2)
         return pair_likelihood(self._radii, self._mixing, pairs, expected, self.scales)

@@ -83,7 +83,9 @@ def search(family: Family, objective: Objective, start: Best | None = None) -> B
         diag=(1, 1),
     )
     peak, scale = parameters(position)
-    return Best(family, family._member(peak, scale), peak, scale, float(found["fvec"] @ found["fvec"]))
+    return Best(
+        family, family._member(peak, scale), peak, scale, float(found["fvec"] @ found["fvec"])
+    )
 
 
 def _scan(family: Family, objective: Objective) -> tuple[float, float]:

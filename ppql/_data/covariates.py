@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import geopandas as gpd
@@ -52,6 +53,16 @@ class Function:
     notes: Notes = ()
 
 
+@dataclass(frozen=True)
+class FileSource:
+    """A file, its band or column, and what to assume where it is silent."""
+
+    path: Path
+    part: Any = None
+    crs: CRS | None = None
+    decimal: str | None = None
+
+
 Source: TypeAlias = Raster | Polygons | Function
 
 
@@ -66,7 +77,7 @@ def named(covariates: Covariates | None) -> dict[str, Any]:
         raise PpqlError('covariates must map names to values, as {"pH": "soil/pH.tif"} does.')
     if any(name in covariates for name in COORDINATES):
         raise PpqlError("The names x and y are kept for the coordinates. Rename that covariate.")
-    return dict(covariates)
+    return {str(name): value for name, value in covariates.items()}
 
 
 def gather(
@@ -90,7 +101,9 @@ def gather(
 
 def origin(value: Any) -> str:
     """Where a covariate came from, for the record."""
-    if isinstance(value, tuple):
+    if isinstance(value, FileSource):
+        value = value.path if value.part is None else (value.path, value.part)
+    if isinstance(value, tuple) and isinstance(value[0], str | os.PathLike):
         return ":".join(map(str, value))
     if isinstance(value, str | os.PathLike):
         return str(value)
@@ -111,14 +124,10 @@ def _source(name: str, value: Any) -> Source:
     if isinstance(path, gpd.GeoDataFrame):
         return _polygons(path, part, name, subject)
     if isinstance(path, str | os.PathLike):
-        file = existing(path)
-        subject += f" ({file.name})"
-        if file.suffix.lower() not in vector.SUFFIXES:
-            return as_raster(load_raster(file, part, name), subject)
-        layer, _, column = str(part).partition(":") if ":" in str(part) else (None, "", part)
-        frame, notes = vector.read_layer(file, layer, ("Polygon",))
-        polygons = _polygons(frame, column or None, name, subject)
-        return replace(polygons, notes=notes + polygons.notes)
+        value = FileSource(existing(path), part)
+    if isinstance(value, FileSource):
+        layer = _read(value, name, f"{subject} ({value.path.name})")
+        return replace(layer, crs=layer.crs or value.crs)
     if callable(value):
         return Function(value, subject)
     raise PpqlError(
@@ -126,6 +135,15 @@ def _source(name: str, value: Any) -> Source:
         "path, a DataArray, a function of (x, y), or polygons with their column, as "
         'frame[["unit", "geometry"]].'
     )
+
+
+def _read(file: FileSource, name: str, subject: str) -> Raster | Polygons:
+    if file.path.suffix.lower() not in vector.SUFFIXES:
+        return as_raster(load_raster(file.path, file.part, name, file.decimal), subject)
+    layer, _, column = str(file.part or "").rpartition(":")
+    frame, notes = vector.read_layer(file.path, layer or None, ("Polygon",))
+    polygons = _polygons(frame, column or None, name, subject)
+    return replace(polygons, notes=notes + polygons.notes)
 
 
 def _polygons(frame: Any, column: str | None, name: str, subject: str) -> Polygons:

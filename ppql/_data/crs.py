@@ -72,7 +72,10 @@ def _label(crs: CRS) -> str:
 
 def unit(crs: CRS | None) -> str:
     """The short name of the unit of length."""
-    name = crs.axis_info[0].unit_name if crs else "unit"
+    return short_unit(crs.axis_info[0].unit_name) if crs else "unit"
+
+
+def short_unit(name: str) -> str:
     return _UNITS.get(name, name)
 
 
@@ -142,7 +145,9 @@ def working(crs: CRS, geometry: Any) -> tuple[CRS, Notes]:
     middle = np.angle(np.exp(1j * np.radians(lon)).mean(), deg=True), (lat.min() + lat.max()) / 2
     local = CRS((32601 if middle[1] >= 0 else 32701) + int((middle[0] + 180) // 6) % 60)
     if abs(middle[1]) > 80 or _distortion(local, lon, lat) > _MOST_DISTORTION / 2:
-        local = CRS(proj="laea", lon_0=round(middle[0], 2), lat_0=round(middle[1], 2), datum="WGS84")
+        local = CRS(
+            proj="laea", lon_0=round(middle[0], 2), lat_0=round(middle[1], 2), datum="WGS84"
+        )
         local = CRS(local.to_json_dict() | {"name": "a local Lambert equal-area projection"})
     fault = "is in degrees" if crs.is_geographic else f"distorts area by {distortion:.0%} here"
     return local, (

@@ -93,8 +93,10 @@ def _with_crs(found: Locations, stated: Any, given: Any) -> Locations:
 
 def located(found: Locations, text: Any = ()) -> Locations:
     """Those that have coordinates."""
-    POINTS.check(len(found.xy), "This pattern", "Fit one species, or part of the region, at a time.")
-    known = np.isfinite(found.xy).all(axis=1)
+    POINTS.check(
+        len(found.xy), "This pattern", "Fit one species, or part of the region, at a time."
+    )
+    known = np.isfinite(found.xy[:, 0]) & np.isfinite(found.xy[:, 1])
     unread = f" These are not numbers: {listing(text)}." if len(text) else ""
     if not known.any():
         raise PpqlError(f"None of {found.subject} has a location.{unread} Check the coordinates.")

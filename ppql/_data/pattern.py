@@ -17,7 +17,7 @@ from ppql._data import locations
 from ppql._data.placing import require_window
 from ppql._data.window import Window
 from ppql._draw import maps, notebook
-from ppql._files.paths import existing
+from ppql._files.paths import described, existing
 from ppql._files.table import find_column, is_table, read_table
 from ppql._files.vector import read_layer
 from ppql._files.where import select
@@ -46,8 +46,10 @@ class PointPattern:
     {'ash': 1, 'oak': 2}
     """
 
+    _origin = "in memory"
+
     def __init__(self, xy: ArrayLike, window: Window, marks: Any = None) -> None:
-        coordinates = _coordinates(xy)
+        coordinates = coordinates_of(xy)
         found = locations.Locations(coordinates, _marks(marks, len(coordinates)), "the points")
         require_window(window)
         if len(coordinates):
@@ -62,9 +64,15 @@ class PointPattern:
 
     @classmethod
     def _quietly(
-        cls, xy: Array, window: Window, marks: pd.DataFrame | None = None, notes: Notes = ()
+        cls,
+        xy: Array,
+        window: Window,
+        marks: pd.DataFrame | None = None,
+        notes: Notes = (),
+        origin: str = _origin,
     ) -> Self:
         pattern = cls.__new__(cls)
+        pattern._origin = origin
         pattern._hold(xy, window, marks, notes)
         return pattern
 
@@ -115,7 +123,11 @@ class PointPattern:
         else:
             attributes = pd.DataFrame(frame).select_dtypes(exclude="geometry")
             readings = locations.from_table(attributes, x, y, crs, file.name)
-        return cls._placed(readings, window, notes + doubts)
+        pattern = cls._placed(readings, window, notes + doubts)
+        pattern._origin = described(
+            path, layer=layer, where=where, x=x, y=y, crs=crs, encoding=encoding, decimal=decimal
+        )
+        return pattern
 
     @classmethod
     def from_geopandas(cls, frame: gpd.GeoDataFrame | gpd.GeoSeries, window: Window) -> Self:
@@ -197,7 +209,11 @@ class PointPattern:
         keys = sorted(groups, key=lambda key: (isinstance(key, str), key))
         return {
             key.item() if isinstance(key, np.generic) else key: self._quietly(
-                self._xy[groups[key]], self._window, marks.iloc[groups[key]], notes
+                self._xy[groups[key]],
+                self._window,
+                marks.iloc[groups[key]],
+                notes,
+                f"{self._origin}; {mark} = {key}",
             )
             for key in keys
         }
@@ -240,7 +256,7 @@ def _groups(multiplicity: Array) -> int:
     return round((1 / multiplicity[multiplicity > 1]).sum())
 
 
-def _coordinates(xy: ArrayLike) -> Array:
+def coordinates_of(xy: ArrayLike) -> Array:
     remedy = "Give one row of x and y for each point, as np.column_stack([x, y]) does."
     try:
         coordinates = np.array(xy, dtype=float)

@@ -29,7 +29,9 @@ def adopt(window: Window, crs: CRS | None, bounds: Bounds, subject: str) -> Wind
         "To confirm or correct this, give the window crs=."
     )
     earlier = tuple(note for note in window.notes if "looks like degrees" not in note)
-    return Window._quietly(window.geometry, crs, (*earlier, note))
+    settled = Window._quietly(window.geometry, crs, (*earlier, note))
+    settled._origin = window._origin
+    return settled
 
 
 def assume(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import rioxarray  # noqa: F401  (adds the .rio accessor)
+import rioxarray
 import xarray as xr
 from affine import Affine
 from pyproj import CRS
@@ -159,11 +159,17 @@ def _transform(array: xr.DataArray, x: str, y: str, subject: str) -> Affine:
             across, down = (_step(line, subject) for line in (centres[0], centres[:, 0]))
             rows += [across, down, centres[0, 0] - (across + down) / 2]
         return Affine(*rows)
-    stored = next((c.attrs["GeoTransform"] for c in coords.values() if "GeoTransform" in c.attrs), 0)
+    stored = next(
+        (c.attrs["GeoTransform"] for c in coords.values() if "GeoTransform" in c.attrs), ""
+    )
     transform = Affine.from_gdal(*map(float, stored.split())) if stored else None
     if transform and (transform.b or transform.d or x not in coords or y not in coords):
         return transform
-    if x not in coords or y not in coords or (not transform and min(array[x].size, array[y].size) < 2):
+    if (
+        x not in coords
+        or y not in coords
+        or (not transform and min(array[x].size, array[y].size) < 2)
+    ):
         raise PpqlError(
             f"The pixels of {subject} have no place. Give it x and y coordinates, at least two of "
             "each, or a transform with .rio.write_transform."

@@ -16,7 +16,7 @@ from ppql._data import crs as crs_
 from ppql._data.outline import outline
 from ppql._data.raster import as_raster
 from ppql._draw import maps, notebook
-from ppql._files.paths import existing
+from ppql._files.paths import described, existing
 from ppql._files.vector import read_layer
 from ppql._files.where import select
 
@@ -43,6 +43,10 @@ class Window:
     >>> Window(shapely.box(0, 0, 400, 640).difference(shapely.box(100, 100, 200, 200))).area
     246000.0
     """
+
+    _crs: CRS | None
+    _origin = "in memory"
+    _plot_unit = "unit"
 
     def __init__(self, geometry: Any, crs: Any = None) -> None:
         if not isinstance(geometry, shapely.Geometry):
@@ -122,7 +126,9 @@ class Window:
         file = existing(path)
         frame, notes = read_layer(file, layer, ("Polygon", "Line"))
         frame, doubts = select(frame, where, file.name)
-        return cls._from_frame(frame, crs, notes + doubts, f"The window in {file.name}")
+        window = cls._from_frame(frame, crs, notes + doubts, f"The window in {file.name}")
+        window._origin = described(path, layer=layer, where=where, crs=crs)
+        return window
 
     @classmethod
     def from_geopandas(cls, frame: "gpd.GeoDataFrame | gpd.GeoSeries") -> Self:
@@ -203,7 +209,7 @@ class Window:
 
     @property
     def _unit(self) -> str:
-        return crs_.unit(self._crs)
+        return crs_.unit(self._crs) if self._crs else self._plot_unit
 
     @property
     def _whereabouts(self) -> str:

@@ -1,0 +1,28 @@
+"""How objects show themselves in a notebook."""
+
+from collections.abc import Callable, Iterable, Mapping
+from html import escape
+from typing import Any
+
+from ppql._draw.canvas import picture
+
+
+def card(
+    title: str,
+    facts: Mapping[str, str],
+    notes: Iterable[str],
+    draw: Callable[..., Any] | None,
+    table: str = "",
+) -> str:
+    """Facts and notes beside a small picture. ``table`` is HTML; all else is escaped."""
+    left = 'style="text-align:left"'
+    rows = "".join(
+        f"<tr><th {left}>{escape(k)}</th><td {left}>{escape(v)}</td></tr>" for k, v in facts.items()
+    )
+    items = "".join(f"<li>{escape(note)}</li>" for note in notes)
+    image = f'<img alt="A map of the {title}" src="{picture(draw, (4.4, 3.4))}">' if draw else ""
+    return (
+        '<div style="display:flex;flex-wrap:wrap;gap:1em;align-items:flex-start">'
+        f'<div style="max-width:46em"><b>ppql.{title}</b>{table}<table>{rows}</table>'
+        f"<ul>{items}</ul></div>{image}</div>"
+    )

@@ -16,11 +16,11 @@ from ppql._engine.weights import Equation, WeightFunction
 
 MOST_STEPS = 100
 # A root is found when it is within this many standard errors, and λ has stopped moving.
-_SETTLED = 1e-7
+_SETTLED = 1e-6
 _SETTLED_STRIDE = 1e-3
 # The most that one step may change log λ in any cell.
 _LONGEST_STRIDE = 3.0
-_LOOSEST_SOLVE, _TIGHTEST_SOLVE = 1e-2, 1e-6
+_LOOSEST_SOLVE, _TIGHTEST_SOLVE = 5e-2, 2e-4
 # A step damped this much follows the score's flow, and is taken even if the score grows.
 _FLOWING = 4.0
 
@@ -47,8 +47,8 @@ def find_root(cells: Cells, weights: WeightFunction, start: Array) -> Root:
             distance = _distance(equation.score, equation)
             if tolerance == _TIGHTEST_SOLVE and _has_settled(cells, coefficients, equation):
                 return Root(coefficients, equation, equation.is_accurate)
-            tolerance = float(np.clip(1e-2 * distance, _TIGHTEST_SOLVE, _LOOSEST_SOLVE))
-            if distance < 1e-2:
+            tolerance = float(np.clip(2e-2 * distance, _TIGHTEST_SOLVE, _LOOSEST_SOLVE))
+            if distance < 5e-2:
                 tolerance = _TIGHTEST_SOLVE
             coefficients, equation = _step(cells, weights, coefficients, equation, tolerance)
         except np.linalg.LinAlgError:

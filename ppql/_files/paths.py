@@ -32,6 +32,12 @@ def existing(path: PathLike) -> Path:
     raise PpqlError(f"There is no file {str(path)!r}. {hint}")
 
 
+def described(path: PathLike, **options: object) -> str:
+    """A file and the options that it was read with, for the record."""
+    given = (f"{name}={value!r}" for name, value in options.items() if value is not None)
+    return ", ".join([str(path), *given])
+
+
 @contextmanager
 def staging(folder: Path) -> Iterator[Path]:
     """A scratch folder, whose files move into ``folder`` once all of them are written."""

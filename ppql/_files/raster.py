@@ -2,6 +2,7 @@
 
 import warnings
 from pathlib import Path
+from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
@@ -18,6 +19,7 @@ SUFFIXES = ".tif", ".tiff", ".asc", ".nc", ".nc4", ".img", ".vrt", ".grd", ".bil
 
 # Smaller rasters are read at once, so that their files may move or change afterwards.
 _EAGER_PIXELS = 1_000_000
+# In a GDAL attribute table: the type of text fields, and the uses of the code and name fields.
 _SIDECAR_STRING, _SIDECAR_VALUE, _SIDECAR_NAME = "2", "5", "2"
 
 
@@ -77,10 +79,10 @@ def _open(
         is_large = file.width * file.height > _EAGER_PIXELS
         is_rotated = bool(file.transform.b or file.transform.d)
         scale, offset = file.scales[place], file.offsets[place]
-    opened = rioxarray.open_rasterio(
+    opened: Any = rioxarray.open_rasterio(
         source, masked=True, cache=False, parse_coordinates=not (is_large and is_rotated)
     )
-    array = next(iter(opened.values())) if isinstance(opened, xr.Dataset) else opened
+    array: Any = next(iter(opened.values())) if isinstance(opened, xr.Dataset) else opened
     array = array.isel({array.dims[0]: place}, drop=True) if array.ndim == 3 else array
     for key in "scale_factor", "add_offset", "scales", "offsets", "long_name":
         array.attrs.pop(key, None)
@@ -101,7 +103,9 @@ def _pick(names: list[str | None], band: int | str | None, hint: str | None, pat
         return names.index(str(wanted))
     if str(band).isdigit() and 1 <= int(str(band)) <= len(names):
         return int(str(band)) - 1
-    bands = listing(name if names.count(name) == 1 and name else n for n, name in enumerate(names, 1))
+    bands = listing(
+        name if names.count(name) == 1 and name else n for n, name in enumerate(names, 1)
+    )
     raise PpqlError(
         f"{path.name} has the bands {bands}{'' if band is None else f', not {band!r}'}. Choose one "
         "by name or number with read_raster(path, band=...), or --covariate name=path:band."

@@ -32,7 +32,8 @@ def grid_of_table(
     stray = is_odd | ((x.isna() | y.isna()) & values.notna())
     if stray.any():
         raise PpqlError(
-            f"Row {stray.idxmax():,} of {path.name} lacks a number in {listing([*pairs[0], column])}"
+            f"Row {stray.idxmax():,} of {path.name} lacks a number in "
+            f"{listing([*pairs[0], column])}"
             ". Mend it, or write NA for a missing value."
         )
     located = (x.notna() & y.notna()).to_numpy()

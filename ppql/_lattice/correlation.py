@@ -10,7 +10,9 @@ from ppql._base.limits import PAIRS
 from ppql._base.types import Array
 from ppql._lattice.banded import Band, narrow_order
 from ppql._lattice.conjugate import Solved, conjugate_gradients
-from ppql._lattice.fourier import Torus, lag_distances, reach_of
+from ppql._lattice.convolution import convolution
+from ppql._lattice.cosine import Preconditioner
+from ppql._lattice.fourier import lag_distances, reach_of
 from ppql._lattice.kernel import cell_kernel, reach_of_kernel
 from ppql._lattice.lattice import Lattice
 from ppql.pcf import PairCorrelation
@@ -39,17 +41,17 @@ class Correlation(Protocol):
 
 
 class Stationary:
-    """A C that depends on the lag alone, applied by FFT and never formed."""
+    """A C that depends on the lag alone, applied by convolution and never formed."""
 
     def __init__(self, pcf: PairCorrelation, lattice: Lattice, cell_pcf: str) -> None:
         self.pcf, self.lattice, self._cell_pcf = pcf, lattice, cell_pcf
-        self.torus = Torus(lattice, reach_of_kernel(pcf, lattice))
-        self.spectrum = self.torus.spectrum(cell_kernel(pcf, lattice, self.torus.reach, cell_pcf))
-        if not np.isfinite(self.spectrum).all():
+        self.kernel = cell_kernel(pcf, lattice, reach_of_kernel(pcf, lattice), cell_pcf)
+        if not np.isfinite(self.kernel).all():
             raise PpqlError(f"{pcf} is not finite at every distance. Check its parameters.")
+        self._convolve = convolution(lattice, self.kernel)
 
     def apply(self, values: Array) -> Array:
-        return self.torus.convolve(self.spectrum, values)
+        return self._convolve(values)
 
     def local_mass(self, taper: float | None) -> float:
         distance = self.pcf.taper_distance(taper or _WCL_TAPER)
@@ -84,8 +86,9 @@ class _Iterative:
 
     def __init__(self, correlation: Stationary, mean: Array, dispersion: float) -> None:
         self._correlation, self._root, self._dispersion = correlation, np.sqrt(mean), dispersion
-        spectrum = np.maximum(correlation.spectrum, 0)
-        self._inverse = (1 / (dispersion + mean.mean() * spectrum)).astype(np.float32)
+        self._precondition = Preconditioner(
+            correlation.lattice, correlation.kernel, mean, dispersion
+        )
         self._start: Array | None = None
         self._product: Array | None = None
 
@@ -94,10 +97,6 @@ class _Iterative:
         result *= self._root
         result += self._dispersion * values
         return result
-
-    def _precondition(self, values: Array) -> Array:
-        torus = self._correlation.torus
-        return torus.convolve(self._inverse, values.astype(np.float32)).astype(float)
 
     def __call__(self, targets: Array, tolerance: float) -> Solved:
         solved = conjugate_gradients(

@@ -20,6 +20,10 @@ def _cores() -> int:
     return joblib.cpu_count()
 
 
+def workers_for(entries: int) -> int:
+    return _cores() if entries >= _THREADED else 1
+
+
 class Torus:
     """A lattice padded so that lags up to ``reach`` = (rows, columns) do not wrap around."""
 
@@ -30,7 +34,7 @@ class Torus:
             for size, lag in zip(lattice.shape, reach, strict=True)
         )
         self.shape = rows, columns
-        self._workers = _cores() if rows * columns >= _THREADED else 1
+        self._workers = workers_for(rows * columns)
 
     def forward(self, values: Array) -> Array:
         """Spectra of cell values. The rows of padding are never transformed."""
@@ -55,7 +59,7 @@ class Torus:
         """The real spectrum of a kernel, even along both axes, given at lags 0 to ``reach``."""
         rows, columns = self._signed_lags()
         kernel = np.zeros(self.shape)
-        kernel[np.ix_(rows, columns)] = quadrant[np.ix_(abs(rows), abs(columns))]
+        kernel[np.ix_(rows, columns)] = quadrant[np.ix_(np.abs(rows), np.abs(columns))]
         return fft.rfft2(kernel, workers=self._workers).real.copy()
 
     def lag_sums(self, power: Array) -> Array:

@@ -19,12 +19,18 @@ from ppql.pcf import Poisson
 
 
 def design_at(setting: Setting, plot: int, xy: Array, cell: Array) -> Array:
-    """The design at locations. Rasters keep their cell's value, which is what the integral uses."""
+    """The design at locations. A raster gives a plane through its cell's value.
+
+    Interpolation would not average to that value, which is what the integral uses.
+    """
     mesh, design = setting.meshes[plot], setting.design
     rows = setting.span(plot).start + cell
     columns: dict[str, Any] = {name: design.data[name].array[rows] for name in design.data}
     columns = {n: v if isinstance(v, pd.Categorical) else np.asarray(v) for n, v in columns.items()}
     exact: dict[str, Any] = {"x": xy[:, 0], "y": xy[:, 1]}
+    for name in design.data.select_dtypes("number"):
+        if name not in exact:
+            exact[name] = _on_plane(setting, plot, design.data[name].to_numpy(), xy, cell)
     for name in design.data:
         if isinstance(source := mesh.sources.get(name), Function | Polygons):
             exact[name], _ = overlay(source, mesh.window, mesh.grid, cell, xy)
@@ -32,6 +38,26 @@ def design_at(setting: Setting, plot: int, xy: Array, cell: Array) -> Array:
         return design.matrix[:, rows]
     matrix = design.at(columns | exact, len(xy))
     return np.where(np.isnan(matrix), design.matrix[:, rows], matrix)
+
+
+def _on_plane(setting: Setting, plot: int, values: Array, xy: Array, cell: Array) -> Array:
+    """Slopes are limited as in finite volumes, so that no value leaves its neighbours' range."""
+    region, own = setting.regions[plot], values[setting.span(plot)]
+    grid = region.grid
+    image = np.pad(grid.image(region.cells, own), 1, constant_values=np.nan)
+    row, column = np.add(np.divmod(region.cells[cell], grid.columns), 1)
+    shift = (xy - setting.meshes[plot].centroids[setting.used[plot]][cell]) / [grid.dx, -grid.dy]
+    result = own[cell]
+    for offset, (i, j) in zip(shift.T, ((0, 1), (1, 0)), strict=True):
+        ahead, behind = (
+            image[row + i, column + j] - own[cell],
+            own[cell] - image[row - i, column - j],
+        )
+        slope = np.minimum(
+            np.abs(ahead + behind) / 2, 2 * np.minimum(np.abs(ahead), np.abs(behind))
+        )
+        result = result + offset * np.where(ahead * behind > 0, np.sign(ahead) * slope, 0)
+    return result
 
 
 def kernels(region: Region, pcf: Any, cell_pcf: str, xy: Array) -> Iterator[tuple[Array, Array]]:

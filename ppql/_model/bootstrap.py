@@ -60,14 +60,23 @@ class Bootstrap:
         return f"<Bootstrap: {len(self.estimates):,} runs, {self.failures:,} failed>\n{table}"
 
 
-def bootstrap(fitted: Estimate, n: int, rng: Seed, n_jobs: int | None, progress: bool | None) -> Bootstrap:
+def bootstrap(
+    fitted: Estimate, n: int, rng: Seed, n_jobs: int | None, progress: bool | None
+) -> Bootstrap:
     task = partial(_refit, Replicator(fitted))
     runs = run_all(task, streams(rng, n), n_jobs=n_jobs, progress=progress, label="Bootstrap")
     done = np.array([run for run in runs if run is not None])
     if len(done) < 2:
         raise PpqlError("Hardly any simulated pattern could be fitted. Use a simpler formula.")
     if len(done) < n:
-        announce([Caution(f"{share(n - len(done), n, 'runs')} could not be fitted, and were left out. A simpler formula fails less often.")])
+        announce(
+            [
+                Caution(
+                    f"{share(n - len(done), n, 'runs')} could not be fitted, and were left "
+                    "out. A simpler formula fails less often."
+                )
+            ]
+        )
     names = list(fitted.setting.design.names)
     params, bse = (pd.Series(row, names) for row in _summary(fitted))
     estimates, errors = (pd.DataFrame(done[:, part], columns=names) for part in (0, 1))

@@ -49,7 +49,9 @@ class Design:
         return _evaluate(self.parsed.terms, self.data, self.formula)[1]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("_spec", "parsed")}
+        return {
+            name: value for name, value in vars(self).items() if name not in ("_spec", "parsed")
+        }
 
     def at(self, columns: Mapping[str, Column], count: int) -> Array:
         """The design for other values of the covariates; NaN where one is missing or unseen."""
@@ -106,7 +108,10 @@ def _evaluate(model: Any, data: pd.DataFrame, text: str) -> tuple[Array, Any]:
     except Exception as error:
         cause = str(error).splitlines()[0].rstrip(".")
         remedy = (
-            'To predict beyond the fitted range of a spline, fit with bs(..., extrapolation="clip").'
+            (
+                "To predict beyond the fitted range of a spline, fit with bs(..., "
+                'extrapolation="clip").'
+            )
             if "bounds" in cause
             else "A formula may use the covariates, NumPy as np, and formulaic's transforms."
         )
@@ -121,7 +126,7 @@ def _whitening(raw: Array, names: tuple[str, ...]) -> Array:
             "terms."
         )
     size, spread = np.sqrt(np.einsum("ij,ij->i", raw, raw)), raw.std(axis=1) * np.sqrt(count)
-    triangle = np.linalg.qr(raw.T, mode="r")
+    triangle = np.asarray(np.linalg.qr(raw.T, mode="r"))
     for j, name in enumerate(names):
         if abs(triangle[j, j]) > max(_COLLINEAR * spread[j], _CONSTANT * size[j]):
             continue

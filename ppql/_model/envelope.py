@@ -41,10 +41,14 @@ class _Curve:
             coefficients = find_root(cells, Composite(), self._start).coefficients
         except PpqlError:
             coefficients = self._start
-        mean = cells.mean(coefficients if counts.any() else self._start).value[setting.span(self._plot)]
+        mean = cells.mean(coefficients if counts.any() else self._start).value[
+            setting.span(self._plot)
+        ]
         weight = 1 / (1 + self._mass * mean / survey.region.area)
         pairs, expected = self.rings.pairs(survey, mean, weight)
-        return np.divide(pairs, expected, out=np.ones_like(pairs), where=expected > 1e-9 * expected.max())
+        return np.divide(
+            pairs, expected, out=np.ones_like(pairs), where=expected > 1e-9 * expected.max()
+        )
 
     def __call__(self, rng: np.random.Generator) -> Array:
         return self.of(self._replicator.setting.surveys(self._replicator.draw(rng)))
@@ -60,7 +64,9 @@ def envelope(
     progress: bool | None,
 ) -> xr.Dataset:
     if alpha * (n + 1) < 1 - 1e-9:
-        raise PpqlError(f"An envelope at alpha={alpha} needs n of {np.ceil(1 / alpha) - 1:.0f} or more.")
+        raise PpqlError(
+            f"An envelope at alpha={alpha} needs n of {np.ceil(1 / alpha) - 1:.0f} or more."
+        )
     rmax = rmax or fitted.clustering.rmax or default_rmax(fitted.surveys, "pairs")
     curve = _Curve(fitted, rmax)
     runs = run_all(curve, streams(rng, n), n_jobs=n_jobs, progress=progress, label="Envelope")
@@ -73,8 +79,11 @@ def envelope(
     radii = Radii(curve.rings.step / 10, rmax + np.hypot(grid.dx, grid.dy))
     mixing = curve.rings.mixing(radii)
     model = mixing @ fitted.clustering.pcf(radii.r)  # type: ignore[call-arg]
-    variables = {}
-    for name, dim, curves, own in ("g", "r", g, model), ("k", "radius", k, np.cumsum(model * areas)):
+    variables: dict[str, tuple[str, Array]] = {}
+    for name, dim, curves, own in (
+        ("g", "r", g, model),
+        ("k", "radius", k, np.cumsum(model * areas)),
+    ):
         low, high = curves[central].min(axis=0), curves[central].max(axis=0)
         parts = {"": curves[0], "_fitted": own, "_lower": low, "_upper": high}
         variables |= {name + suffix: (dim, values) for suffix, values in parts.items()}

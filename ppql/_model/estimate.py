@@ -1,12 +1,13 @@
 """A finished fit as plain data, and the arrays that follow from it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
 
+from ppql._base import provenance
 from ppql._base.errors import PpqlError
 from ppql._base.notes import Notes
 from ppql._base.types import Array
@@ -62,7 +63,8 @@ class Estimate:
     notes: Notes
     steps: tuple[tuple[str, float, int, float], ...] = ()
     plot: int | None = None
-    versions: tuple[tuple[str, str], ...] = ()
+    versions: tuple[tuple[str, str], ...] = field(default_factory=provenance.versions)
+    saved_cluster: Array | None = None
 
     def natural(self, coefficients: Coefficients | None = None) -> Coefficients:
         """Coefficients of the formula's own columns."""

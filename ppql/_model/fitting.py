@@ -37,7 +37,9 @@ def estimate(setting: Setting, schemes: Sequence[QuadratureScheme], options: Opt
     first = FirstFit(mean.value, gradient, influence(start.equation.weights, gradient))
 
     if isinstance(options.pcf, tuple):
-        clustering = estimate_clustering(surveys, first, options.pcf, options.pcf_method, options.rmax)
+        clustering = estimate_clustering(
+            surveys, first, options.pcf, options.pcf_method, options.rmax
+        )
     else:
         clustering = Clustering(options.pcf)
     covariance = count_covariance(
@@ -74,7 +76,9 @@ def estimate(setting: Setting, schemes: Sequence[QuadratureScheme], options: Opt
         root.converged,
         setting.data_notes(schemes) + clustering.notes,
     )
-    return replace(fitted, notes=fitted.notes + trust.cautions(fitted, surveys, mean.value))
+    return replace(
+        fitted, notes=fitted.notes + trust.cautions(fitted, surveys, mean.value, first.mean)
+    )
 
 
 def weight_function(

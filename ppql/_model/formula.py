@@ -15,13 +15,12 @@ from ppql._base.errors import PpqlError
 from ppql._base.notes import listing
 
 _QUOTED = re.compile(r"""(`[^`]*`|"[^"]*"|'[^']*')""")
-_PLAIN_CALLS = {
-    *"C I Q abs bs cc center cr cs exp exp10 exp2 log log10 log2 poly scale standardize".split(),
-    *"Treatment Poly Sum Helmert Diff".split(),
-    *(f"contr.{name}" for name in "treatment SAS sum poly helmert diff".split()),
-    *(f"np.{name}" for name in "abs clip cos deg2rad exp hypot log log10 log1p log2".split()),
-    *(f"np.{name}" for name in "maximum minimum pi radians sin sqrt square tan tanh where".split()),
-}
+_PLAIN_CALLS = re.compile(
+    r"C|I|Q|abs|bs|cc|center|cr|cs|exp|exp10|exp2|log|log10|log2|poly|scale|standardize"
+    r"|Treatment|Poly|Sum|Helmert|Diff|contr\.(treatment|SAS|sum|poly|helmert|diff)"
+    r"|np\.(abs|clip|cos|deg2rad|exp|hypot|log|log10|log1p|log2|maximum|minimum|pi|radians|sin"
+    r"|sqrt|square|tan|tanh|where)"
+)
 _PLAIN_NODES = (
     *(ast.Expression, ast.Call, ast.keyword, ast.Name, ast.Attribute, ast.Constant, ast.List),
     *(ast.Tuple, ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop),
@@ -114,6 +113,10 @@ def _uses(factor: Any, names: Collection[str]) -> Iterator[tuple[str, bool]]:
             yield name, id(node) in wrapped
 
 
+def variables_of(term: Any, names: Collection[str]) -> set[str]:
+    return {name for factor in term.factors for name, _ in _uses(factor, names)}
+
+
 def is_plain(terms: Any) -> bool:
     """Whether a formula holds only arithmetic and well-known transforms."""
     expressions = (f.expr for t in terms for f in t.factors if f.eval_method.value == "python")
@@ -122,7 +125,7 @@ def is_plain(terms: Any) -> bool:
 
 def _is_plain(node: ast.AST) -> bool:
     if isinstance(node, ast.Call | ast.Attribute):
-        return ast.unparse(getattr(node, "func", node)) in _PLAIN_CALLS
+        return bool(_PLAIN_CALLS.fullmatch(ast.unparse(getattr(node, "func", node))))
     return isinstance(node, _PLAIN_NODES)
 
 

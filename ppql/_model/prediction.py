@@ -1,76 +1,90 @@
-"""The fitted surfaces: on the fit's own cells, on new ones, or block by block over a landscape."""
+"""Prediction on new covariates and windows, whole or block by block."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import shapely
-from scipy import special
 
 from ppql._base.errors import PpqlError
 from ppql._base.limits import CELLS, DEFAULT_CELLS, STREAMED_CELLS
-from ppql._base.notes import Caution, Notes, listing, share
-from ppql._base.types import Array, CellSize
+from ppql._base.notes import Caution, Notes, announce, listing, share
+from ppql._base.types import Array, CellSize, PathLike
 from ppql._data import crs as crs_
 from ppql._data.covariates import COORDINATES, Function, Source, gather, named
 from ppql._data.outline import single_parts
 from ppql._data.placing import require_window
 from ppql._data.raster import Raster, as_raster
 from ppql._data.window import Window
+from ppql._files.geotiff import write_geotiff
 from ppql._model.estimate import Estimate
 from ppql._model.setting import offset_values
+from ppql._model.surfaces import (
+    OF_CLUSTERS,
+    cluster_field,
+    from_design,
+    on_fitted_cells,
+    units,
+    with_clusters,
+)
 from ppql._quadrature.choice import choose_grid
 from ppql._quadrature.grid import Grid
 from ppql._quadrature.mesh import Mesh, lay
 from ppql._quadrature.overlay import overlay
 
-OF_COVARIATES = "intensity", "se", "lower", "upper"
-OF_CLUSTERS = "cluster", "local_intensity"
 _BLOCK_SIDE = 768
 
 
-def units(variable: str, window: Window) -> str:
-    return "1" if variable == "cluster" else f"points per {window._unit}2"
+def predict(
+    fitted: Estimate,
+    covariates: Any,
+    window: Window | None,
+    cell_size: CellSize | None,
+    alpha: float,
+    clusters: bool,
+) -> tuple[Mesh, dict[str, Array]]:
+    if covariates is None and window is None and cell_size is None:
+        return on_fitted_cells(fitted, alpha, clusters)
+    place = _target(fitted, covariates, window, cell_size, clusters=clusters)
+    predicted = place.whole(alpha)
+    announce(place.notes(), fitted.notes)
+    return predicted
 
 
-def cluster_field(fitted: Estimate) -> Array:
-    """The best linear predictor of the random intensity over λ: 1 + C M V⁻¹ (Y − μ)."""
-    mean, covariance = fitted.mean, fitted.covariance
-    root = np.sqrt(mean)
-    taper = None if hasattr(fitted.clustering.pcf, "excess") else fitted.options.taper or 0.01
-    solved = covariance.solver(mean, taper)((fitted.cells.counts - mean)[None] / root, 1e-8)
-    return 1 + covariance.correlate(root * solved.solution)[0]
-
-
-def from_design(fitted: Estimate, design: Array, offset: Array | float, alpha: float) -> dict[str, Array]:
-    """The intensity, its standard error and its interval, which is symmetric before the link."""
-    values, covariance = fitted.coefficients
-    predictor = values @ design
-    spread = np.sqrt(np.abs(np.einsum("ij,ij->j", design, covariance @ design)))
-    margin = special.ndtri(1 - alpha / 2) * spread
-    ends = np.array([predictor, predictor - margin, predictor + margin])
-    is_log = fitted.options.link == "log"
-    with np.errstate(over="ignore", invalid="ignore"):
-        middle, lower, upper = offset * (np.exp(ends) if is_log else np.maximum(ends, 0))
-        se = spread * (middle if is_log else offset)
-    return {"intensity": middle, "se": se, "lower": lower, "upper": upper}
-
-
-def on_fitted_cells(fitted: Estimate, alpha: float, clusters: bool) -> tuple[Mesh, dict[str, Array]]:
-    setting, plot = fitted.setting, fitted.the_plot
-    surfaces = from_design(fitted, setting.design.matrix, setting.exposure / setting.area, alpha)
-    if clusters:
-        surfaces |= _with_clusters(surfaces, cluster_field(fitted))
-    return setting.meshes[plot], {name: setting.on_mesh(plot, v) for name, v in surfaces.items()}
-
-
-def _with_clusters(surfaces: Mapping[str, Array], cluster: Array) -> dict[str, Array]:
-    return {"cluster": cluster, "local_intensity": surfaces["intensity"] * np.maximum(cluster, 0)}
+def write(
+    fitted: Estimate,
+    path: PathLike,
+    variable: str,
+    covariates: Any,
+    window: Window | None,
+    cell_size: CellSize | None,
+    alpha: float,
+) -> None:
+    clusters = variable in OF_CLUSTERS
+    blocks: Iterable[tuple[int, int, Array]]
+    place = None
+    if covariates is None and window is None and cell_size is None:
+        mesh, surfaces = on_fitted_cells(fitted, alpha, clusters)
+        grid, window = mesh.grid, mesh.window
+        blocks = [(0, 0, grid.image(mesh.cells, surfaces[variable]))]
+    else:
+        place = _target(fitted, covariates, window, cell_size, clusters=clusters, streamed=True)
+        grid, window, blocks = place.grid, place.window, place.blocks(variable, alpha)
+    write_geotiff(
+        path,
+        blocks,
+        shape=grid.shape,
+        transform=grid.transform,
+        crs=window.crs,
+        name=variable,
+        units=units(variable, window),
+    )
+    announce(place.notes() if place else (), fitted.notes)
 
 
 @dataclass(eq=False)
-class Target:
+class _Target:
     """Where to predict, and from what. It keeps count of the cells that get no value."""
 
     fitted: Estimate
@@ -107,7 +121,7 @@ class Target:
         cluster = np.full(count, np.nan)
         if self.cluster is not None:
             cluster, _ = overlay(self.cluster, mesh.window, mesh.grid, mesh.cells, mesh.centroids)
-        return surfaces | _with_clusters(surfaces, cluster)
+        return surfaces | with_clusters(surfaces, cluster)
 
     def notes(self) -> Notes:
         """What to tell of the cells so far; an error if none got a value."""
@@ -121,7 +135,7 @@ class Target:
         return self.remarks + (blank,) * (self._blank > 0)
 
 
-def target(
+def _target(
     fitted: Estimate,
     covariates: Any,
     window: Window | None,
@@ -129,12 +143,14 @@ def target(
     *,
     clusters: bool,
     streamed: bool = False,
-) -> Target:
+) -> _Target:
     """New covariates take the place of the fit's; the window and grid default to the fit's."""
     given, data = named(covariates), fitted.setting.design.data
     needed = [n for n in (*data, fitted.options.offset) if n and n not in COORDINATES]
     if given and needed and not given.keys() & set(needed):
-        raise PpqlError(f"The fit uses {listing(needed)}, but these are {listing(given)}. Rename them.")
+        raise PpqlError(
+            f"The fit uses {listing(needed)}, but these are {listing(given)}. Rename them."
+        )
     is_free = window is not None and all(name in given for name in needed)
     plot = (fitted.plot or 0) if is_free else fitted.the_plot
     home = fitted.setting.meshes[plot]
@@ -150,11 +166,15 @@ def target(
     cap, limit = (STREAMED_CELLS.most, STREAMED_CELLS) if streamed else (DEFAULT_CELLS, CELLS)
     grid = home.grid if is_same_grid else choose_grid(place, sources, cell_size, cap, limit)[0]
     cluster = None
-    is_near = crs_.same(place.crs, home.window.crs) and crs_.overlap(place.bounds, home.window.bounds)
+    is_near = crs_.same(place.crs, home.window.crs) and crs_.overlap(
+        place.bounds, home.window.bounds
+    )
     if clusters and is_near and (fitted.plot is not None or len(fitted.schemes) == 1):
         field = fitted.setting.on_mesh(plot, cluster_field(fitted))
         cluster = as_raster(home.image(field, "cluster"), "the cluster map")
-    return Target(fitted, place, grid, sources, cluster, (note,) * bool(stale and not is_same_grid))
+    return _Target(
+        fitted, place, grid, sources, cluster, (note,) * bool(stale and not is_same_grid)
+    )
 
 
 def _own(home: Mesh, name: str) -> Any:
@@ -179,7 +199,8 @@ def _in_crs_of(home: Mesh, window: Window, fitted: Estimate) -> Window:
     )
     if uses_place or window._unit != home.window._unit:
         raise PpqlError(
-            f"That window is too far from where the fit's CRS, {crs_.label(crs)}, keeps areas. Give "
+            f"That window is too far from where the fit's CRS, {crs_.label(crs)}, keeps "
+            "areas. Give "
             f"it a CRS in {home.window._unit}, and use a formula without x, y or functions of them."
         )
     return window

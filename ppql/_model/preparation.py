@@ -35,7 +35,7 @@ def prepare(
         schemes = plots
     elif plots and all(isinstance(plot, PointPattern) for plot in plots):
         parsed = parse(formula, _with_offset([*given, *COORDINATES], offset))
-        wanted = [*parsed.variables, offset]
+        wanted = [*parsed.variables, *filter(None, [offset])]
         meshes = [build_mesh(p.window, given, cell_size, wanted, parsed.factors) for p in plots]
         schemes = [QuadratureScheme._of(*pair) for pair in zip(plots, meshes, strict=True)]
     else:

@@ -15,16 +15,17 @@ from ppql._quadrature.mesh import Mesh
 from ppql._quadrature.overlay import Column, overlay
 
 
-def residual_maps(fitted: Estimate, bandwidth: float) -> dict[str, Array]:
+def residual_maps(fitted: Estimate, bandwidth: float | None) -> dict[str, Array]:
     """Raw and Pearson residuals of each cell, and raw ones per unit area, smoothed."""
     setting, plot = fitted.setting, fitted.the_plot
     region, span = setting.regions[plot], setting.span(plot)
     mean, grid = fitted.mean, region.grid
+    width = bandwidth or np.sqrt(region.area.sum()) / 16
     raw = fitted.cells.counts - mean
 
     def blurred(values: Array) -> Array:
         image = grid.image(region.cells, values, 0)
-        sigma = min(bandwidth / grid.dy, grid.rows), min(bandwidth / grid.dx, grid.columns)
+        sigma = min(width / grid.dy, grid.rows), min(width / grid.dx, grid.columns)
         return ndimage.gaussian_filter(image, sigma, mode="constant").ravel()[region.cells]
 
     smoothed = np.zeros_like(raw)
@@ -53,7 +54,7 @@ def residuals_along(fitted: Estimate, name: str, bins: int, alpha: float) -> pd.
         contrast = (member - (gradient @ member) @ effect)[None]
         variance = np.vdot(contrast, fitted.covariance.apply(mean.value, contrast))
         rows.append((cells.counts @ member, mean.value @ member, np.sqrt(max(variance, 0))))
-    table = pd.DataFrame(rows, pd.Index(np.asarray(labels), name=name), ["observed", "expected", "se"])
+    table = pd.DataFrame(rows, pd.Index(labels, name=name), ["observed", "expected", "se"])
     margin = special.ndtri(1 - alpha / 2) * table["se"]
     table.insert(2, "residual", table["observed"] - table["expected"])
     return table.assign(lower=-margin, upper=margin)

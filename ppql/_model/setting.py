@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,6 @@ from pandas.api.types import union_categoricals
 from ppql._base.errors import PpqlError
 from ppql._base.notes import Caution, Notes, listing, percent, prefixed, share
 from ppql._base.types import Array
-from ppql._data import crs as crs_
 from ppql._model.design import Design, build_design
 from ppql._model.formula import Parsed
 from ppql._quadrature.mesh import Mesh
@@ -85,10 +85,13 @@ class Setting:
 
 
 def build_setting(
-    parsed: Parsed, meshes: Sequence[Mesh], offset: str | None, within: Sequence[Array] | None = None
+    parsed: Parsed,
+    meshes: Sequence[Mesh],
+    offset: str | None,
+    within: Sequence[Array] | None = None,
 ) -> Setting:
     """Evaluate a formula on the cells, of those ``within``, that have all that it needs."""
-    if len({crs_.unit(mesh.window.crs) for mesh in meshes} - {"unit"}) > 1:
+    if len({mesh.window._unit for mesh in meshes} - {"unit"}) > 1:
         raise PpqlError("The plots have different units of length. Reproject them to share one.")
     offsets = [offset_values(mesh.columns, offset, len(mesh.cells)) for mesh in meshes]
     used = []
@@ -97,12 +100,15 @@ def build_setting(
         for name in parsed.variables:
             known &= ~pd.isna(mesh.columns[name])
         if not known.any():
+            needed = [*parsed.variables, *filter(None, [offset])]
             raise PpqlError(
-                f"No cell has a value of all of {listing([*parsed.variables, *filter(None, [offset])])}"
-                ". Check that they cover the same part of the window."
+                f"No cell has a value of all of {listing(needed)}. "
+                "Check that they cover the same part of the window."
             )
         used.append(known)
-    exposure = np.concatenate([(m.area * o)[u] for m, o, u in zip(meshes, offsets, used, strict=True)])
+    exposure = np.concatenate(
+        [(m.area * o)[u] for m, o, u in zip(meshes, offsets, used, strict=True)]
+    )
     columns = {
         name: _joined(name, [m.columns[name][u] for m, u in zip(meshes, used, strict=True)], parsed)
         for name in parsed.variables
@@ -123,7 +129,7 @@ def offset_values(columns: Mapping[str, Column], offset: str | None, count: int)
     return values
 
 
-def _joined(name: str, parts: list[Column], parsed: Parsed) -> Column:
+def _joined(name: str, parts: list[Any], parsed: Parsed) -> Column:
     is_factor = [isinstance(part, pd.Categorical) for part in parts]
     if not any(is_factor):
         values = np.concatenate(parts)
@@ -137,7 +143,8 @@ def _joined(name: str, parts: list[Column], parsed: Parsed) -> Column:
     if len(classes.categories) > _MOST_LEVELS:
         raise PpqlError(
             f"Covariate {name!r} has {len(classes.categories):,} classes; the limit is "
-            f"{_MOST_LEVELS}. Merge some, or, if it is a quantity, give it as floating-point numbers."
+            f"{_MOST_LEVELS}. Merge some, or, if it is a quantity, give it as floating-point "
+            "numbers."
         )
     return classes
 
@@ -148,7 +155,8 @@ def require_points(setting: Setting, counts: Array, total: int) -> None:
     if counts.sum() < len(design.names):
         raise PpqlError(
             f"{'No points are' if not counts.any() else f'Only {counts.sum():.0f} points are'} left "
-            f"to fit {len(design.names)} coefficients, of {total:,} in the window. Check where= and "
+            f"to fit {len(design.names)} coefficients, of {total:,} in the window. Check "
+            "where= and "
             "that the covariates cover the points, or drop terms."
         )
     for name in design.data.select_dtypes("category"):

@@ -11,11 +11,20 @@ from ppql._engine.sandwich import influence, sandwich
 from ppql._lattice.covariance import CountCovariance
 from ppql._model.estimate import ChiSquare, Estimate
 from ppql._quadrature.region import Survey
+from ppql.pcf import PairCorrelation
 
 # Where QL and CL nearly coincide, their gap is of second order and its variance tiny. This share
 # of CL's own variance is added, so that only a gap that matters beside the errors counts.
 _FLOOR = 0.05
-_ALARM = 0.01
+_ALARM = 0.025
+# Strong clustering leaves the test with little power, so the two maps are compared as well: by
+# the share of the points that they place differently, and by the ratio of their totals.
+_MOVED, _RATIO = 0.25, 2.0
+_POINTS_PER_COEFFICIENT = 15
+_FEW_CELLS = 25
+# The range of the clustering, as a share of the window's side, beyond which it is hard to measure.
+_WIDE = 0.5
+_SAMPLED_POINTS = 5000
 
 
 def agreement(
@@ -26,6 +35,81 @@ def agreement(
     return ChiSquare.of(gap, sandwich(difference, first.mean, covariance) + _FLOOR * composite)
 
 
-def cautions(fitted: Estimate, surveys: Sequence[Survey], mean: Array) -> Notes:
+def cautions(fitted: Estimate, surveys: Sequence[Survey], mean: Array, first_mean: Array) -> Notes:
     """Each reason for doubt, with what to try."""
-    return ()
+    if not fitted.converged:
+        return (
+            Caution(
+                "The fit did not converge, so its estimates are not to be used. Usually a term "
+                "separates the points from empty ground, or the model is far from the data. Drop "
+                'or transform terms, merge rare classes, or compare method="cl".'
+            ),
+        )
+    found = (
+        _disagreement(fitted.agreement, mean, first_mean),
+        _too_little(round(first_mean.sum()), len(mean), len(fitted.coefficients.values)),
+        _wide_clusters(fitted),
+        *map(_rounding, surveys),
+    )
+    return tuple(dict.fromkeys(Caution(text) for text in found if text))
+
+
+def _disagreement(test: ChiSquare | None, mean: Array, first_mean: Array) -> str | None:
+    moved = np.abs(mean / mean.sum() - first_mean / first_mean.sum()).sum() / 2
+    ratio = mean.sum() / first_mean.sum()
+    if not test or (test.pvalue >= _ALARM and moved <= _MOVED and 1 / _RATIO <= ratio <= _RATIO):
+        return None
+    return (
+        f"QL and CL disagree: their maps place {moved:.0%} of the points differently, QL's total "
+        f"is {ratio:.2f} times the count, and Hausman's test gives p = {test.pvalue:.2g}. The "
+        "model probably misses something. Look at the cluster map and the residuals; try another "
+        'covariate, a spline such as bs(K, df=4), or x and y; and report method="cl" beside it.'
+    )
+
+
+def _too_little(points: int, cells: int, coefficients: int) -> str | None:
+    if points < _POINTS_PER_COEFFICIENT * coefficients:
+        return (
+            f"There are only {points} points for {coefficients} coefficients, so the intervals are "
+            "rough. Use fewer terms, and check them with fit.bootstrap()."
+        )
+    if cells < _FEW_CELLS and coefficients > 1:
+        return f"There are only {cells} cells, which blurs the covariates. Lower cell_size."
+    return None
+
+
+def _wide_clusters(fitted: Estimate) -> str | None:
+    clustering = fitted.clustering
+    is_noted = any("upper bound" in note for note in clustering.notes)
+    if is_noted or clustering.rmax is None or not isinstance(clustering.pcf, PairCorrelation):
+        return None
+    reach = clustering.pcf.taper_distance(0.05)
+    if reach <= _WIDE * np.sqrt(fitted.setting.area.sum()):
+        return None
+    return (
+        f"The clustering reaches {reach:.3g} {fitted.setting.meshes[0].window._unit}, so "
+        "the window "
+        "holds only a few independent patches, and the errors of the intercept and of smooth "
+        "covariates may be too small. Look for a missing covariate in the cluster map."
+    )
+
+
+def _rounding(survey: Survey) -> str | None:
+    """Locations on a lattice that is coarse beside the cells make the counts a comb."""
+    grid, steps = survey.region.grid, []
+    for values, side in zip(survey.xy[:_SAMPLED_POINTS].T, (grid.dx, grid.dy), strict=True):
+        gaps = np.diff(np.unique(values))
+        gaps = gaps[gaps > 1e-6 * side]
+        if not 2 <= len(gaps) <= 0.9 * len(values):
+            return None
+        step = gaps.min()
+        ratios = np.append(gaps, side) / step
+        is_whole = np.abs(ratios - ratios.round()) < 1e-3
+        if is_whole[:-1].all() and step > side / 4 and not is_whole[-1]:
+            steps.append(step)
+    if not steps:
+        return None
+    return (
+        f"The locations look rounded to {max(steps):.3g}, which does not divide the cells, so some "
+        "cells get too many points and some too few. Set cell_size to a multiple of that."
+    )

@@ -31,7 +31,9 @@ def clip(geometry: Any, grid: Grid) -> Clipped:
     start, end = _cut(*_edges(geometry, grid))
     corner = np.clip(np.floor((start + end) / 2), 0, [[grid.columns - 1], [grid.rows - 1]])
     (u, v), (du, dv) = (start + end) / 2 - corner, end - start
-    touched, piece = np.unique((corner[1] * grid.columns + corner[0]).astype(int), return_inverse=True)
+    touched, piece = np.unique(
+        (corner[1] * grid.columns + corner[0]).astype(int), return_inverse=True
+    )
 
     def total(values: Array) -> Array:
         return np.bincount(piece, values * dv, len(touched))
@@ -56,7 +58,9 @@ def clip(geometry: Any, grid: Grid) -> Clipped:
     kept = shares[touched] > 0
     row, column = np.divmod(touched[kept], grid.columns)
     within = np.clip(np.array([across[kept], down[kept]]) / share[kept], 0, 1)
-    centroids[np.searchsorted(cells, touched[kept])] = grid.to_map(column + within[0], row + within[1])
+    centroids[np.searchsorted(cells, touched[kept])] = grid.to_map(
+        column + within[0], row + within[1]
+    )
     return Clipped(cells, shares[cells] * (grid.dx * grid.dy), centroids)
 
 

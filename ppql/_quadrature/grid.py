@@ -59,7 +59,7 @@ class Grid:
         return self.to_map(column + 0.5, row + 0.5)
 
     def image(self, index: Array, values: Array, fill: float = np.nan) -> Array:
-        image = np.full(self.size, fill)
+        image = np.full(self.size, fill, dtype=float)
         image[index] = values
         return image.reshape(self.shape)
 

@@ -99,7 +99,8 @@ def build_mesh(
 def lay(window: Window, geometry: Any, grid: Grid, sources: Mapping[str, Source]) -> Mesh:
     """Clip a grid to the part of the window that it covers, and sample the sources."""
     cells, area, centroids = clip(geometry, grid)
-    values, notes = {}, ()
+    values = {}
+    notes: Notes = ()
     for name, source in sources.items():
         values[name], more = overlay(source, window, grid, cells, centroids)
         notes += source.notes + more

@@ -62,7 +62,10 @@ def register(raster: Raster, window: Window) -> Registration:
     """
     minx, miny, maxx, maxy = window.bounds
     lattice = np.array([(u, v) for u in (-1, 0, 1) for v in (-1, 0, 1)])
-    middle, half = np.array([minx + maxx, miny + maxy]) / 2, np.array([maxx - minx, maxy - miny]) / 2
+    middle, half = (
+        np.array([minx + maxx, miny + maxy]) / 2,
+        np.array([maxx - minx, maxy - miny]) / 2,
+    )
     pixels = np.column_stack(_reprojected(raster, window, middle + lattice * half))
     rows, columns = raster.shape
     reached = crs_.bounds_of(pixels)

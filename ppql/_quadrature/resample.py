@@ -16,7 +16,9 @@ _MOST_SAMPLES_PER_SIDE = 16
 _EDGE = 0.02
 
 
-def resample(placed: Registration, grid: Grid, cells: Array, centroids: Array) -> tuple[Array, Notes]:
+def resample(
+    placed: Registration, grid: Grid, cells: Array, centroids: Array
+) -> tuple[Array, Notes]:
     """The values at some cells, NaN where there is none. Classes give their codes."""
     a, b, _, d, e, _ = placed.affine[:6]
     spans = np.hypot(a, d) * grid.dx, np.hypot(b, e) * grid.dy
@@ -26,7 +28,9 @@ def resample(placed: Registration, grid: Grid, cells: Array, centroids: Array) -
     splits = np.clip(np.ceil(np.array(spans) - 0.05), 1, _MOST_SAMPLES_PER_SIDE).astype(int)
     column, row = placed.to_pixels(centroids)
     margin = 1 + np.hypot(*spans)
-    rows, columns = (_reach(*pair, margin) for pair in zip((row, column), placed.raster.shape, strict=True))
+    rows, columns = (
+        _reach(*pair, margin) for pair in zip((row, column), placed.raster.shape, strict=True)
+    )
     pixels = (rows.stop - rows.start) * (columns.stop - columns.start)
     if not pixels:
         return np.full(len(cells), np.nan), ()
@@ -40,7 +44,10 @@ def resample(placed: Registration, grid: Grid, cells: Array, centroids: Array) -
     at_centroids = _at(image, row - rows.start, column - columns.start, is_class)
     if splits.prod() == 1:
         return at_centroids, notes
-    offsets = [((np.arange(n) + 0.5) / n - 0.5) * h for n, h in zip(splits, (grid.dx, grid.dy), strict=True)]
+    offsets = [
+        ((np.arange(n) + 0.5) / n - 0.5) * h
+        for n, h in zip(splits, (grid.dx, grid.dy), strict=True)
+    ]
     spread = np.stack(np.meshgrid(*offsets), axis=-1).reshape(-1, 2)
     column, row = placed.to_pixels((grid.centres(cells)[:, None] + spread).reshape(-1, 2))
     values = _at(image, row - rows.start, column - columns.start, is_class).reshape(len(cells), -1)
@@ -53,10 +60,13 @@ def _reach(positions: Array, size: int, margin: float) -> slice:
     return slice(int(start), int(stop))
 
 
-def _in_halves(placed: Registration, grid: Grid, cells: Array, centroids: Array) -> tuple[Array, Notes]:
+def _in_halves(
+    placed: Registration, grid: Grid, cells: Array, centroids: Array
+) -> tuple[Array, Notes]:
     along = max(np.divmod(cells, grid.columns), key=np.ptp)
     first = along <= (along.min() + along.max()) // 2
-    values, notes = np.empty(len(cells)), ()
+    values = np.empty(len(cells))
+    notes: Notes = ()
     for half in first, ~first:
         values[half], more = resample(placed, grid, cells[half], centroids[half])
         notes = tuple(dict.fromkeys(notes + more))
@@ -94,7 +104,10 @@ def _overlaps(edges: Array, pixels: int) -> sparse.csr_array:
 def _at(image: Array, row: Array, column: Array, is_class: bool) -> Array:
     """The pixel under each location, or a bilinear blend of those around it that have values."""
     rows, columns = image.shape
-    i, j = np.clip(np.floor(row + 1e-7), 0, rows - 1), np.clip(np.floor(column + 1e-7), 0, columns - 1)
+    i, j = (
+        np.clip(np.floor(row + 1e-7), 0, rows - 1),
+        np.clip(np.floor(column + 1e-7), 0, columns - 1),
+    )
     values = image[i.astype(int), j.astype(int)]
     values[np.maximum(np.abs(row - i - 0.5), np.abs(column - j - 0.5)) > 0.5 + _EDGE] = np.nan
     if is_class:
@@ -102,7 +115,9 @@ def _at(image: Array, row: Array, column: Array, is_class: bool) -> Array:
     known, where = ~np.isnan(image), [row - 0.5, column - 0.5]
     blend = ndimage.map_coordinates(np.where(known, image, 0), where, order=1, mode="nearest")
     if not known.all():
-        blend /= np.maximum(ndimage.map_coordinates(known * 1.0, where, order=1, mode="nearest"), 0.1)
+        blend /= np.maximum(
+            ndimage.map_coordinates(known * 1.0, where, order=1, mode="nearest"), 0.1
+        )
     return np.where(np.isnan(values), np.nan, blend)
 
 

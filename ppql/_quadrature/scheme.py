@@ -35,7 +35,9 @@ class QuadratureScheme:
         if pattern.window is not mesh.window:
             # The window took its CRS from a covariate, and may have moved with it.
             xy = crs_.move(pattern.xy, mesh.window._given_crs, mesh.window.crs)
-            pattern = PointPattern._quietly(xy, mesh.window, pattern._marks, pattern._own_notes)
+            pattern = PointPattern._quietly(
+                xy, mesh.window, pattern._marks, pattern._own_notes, pattern._origin
+            )
         scheme = cls()
         scheme._pattern, scheme._mesh = pattern, mesh
         scheme._cell = locate(pattern.xy, mesh.grid, mesh.cells)

@@ -16,7 +16,9 @@ _PADDINGS = 1, 2, 4, 8
 class GaussianField:
     """``covariance`` gives the covariance at each lag from zero to a reach of (rows, columns)."""
 
-    def __init__(self, shape: tuple[int, int], covariance: Callable[[tuple[int, int]], Array]) -> None:
+    def __init__(
+        self, shape: tuple[int, int], covariance: Callable[[tuple[int, int]], Array]
+    ) -> None:
         self._shape = shape
         for padding in _PADDINGS:
             reach = tuple(fft.next_fast_len(padding * size, real=True) for size in shape)

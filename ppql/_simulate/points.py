@@ -25,12 +25,16 @@ _BLOCK = 1_000_000
 class Process:
     """A point process in a region. With a dispersion above one, locations repeat."""
 
-    def __init__(self, region: Region, intensity: Array, pcf: Held, dispersion: float = 1.0) -> None:
+    def __init__(
+        self, region: Region, intensity: Array, pcf: Held, dispersion: float = 1.0
+    ) -> None:
         if not isinstance(pcf, PairCorrelation):
             raise PpqlError(
                 "A function g(u, v) does not say how to simulate. Use a family from ppql.pcf."
             )
-        POINTS.check(intensity @ region.area, "This simulation", "Check the intensity's units.")
+        POINTS.check(
+            float(intensity @ region.area), "This simulation", "Check the intensity's units."
+        )
         # Geometric multiplicities of this mean give the counts that dispersion.
         self._copies = (dispersion + 1) / 2
         self._region, self._intensity, self._pcf = region, intensity / self._copies, pcf
@@ -54,7 +58,9 @@ class Process:
         shapely.prepare(self._region.geometry)
         return shapely.intersects_xy(self._region.geometry, *xy.T)
 
-    def _poisson(self, grid: Grid, cells: Array, intensity: Array, rng: np.random.Generator) -> Array:
+    def _poisson(
+        self, grid: Grid, cells: Array, intensity: Array, rng: np.random.Generator
+    ) -> Array:
         means = intensity * grid.dx * grid.dy
         POINTS.check(means.sum(), "This simulation", "Use a pair correlation with less variance.")
         row, column = np.divmod(np.repeat(cells, rng.poisson(means)), grid.columns)
@@ -68,7 +74,8 @@ class Process:
         fine = self._region.split(side, _FIELD_CELLS)
         lattice = lattice_of(fine.grid, fine.cells)
         return fine, GaussianField(
-            fine.grid.shape, lambda reach: np.log1p(cell_kernel(self._pcf, lattice, reach, "average"))
+            fine.grid.shape,
+            lambda reach: np.log1p(cell_kernel(self._pcf, lattice, reach, "average")),
         )
 
     @cached_property

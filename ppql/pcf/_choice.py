@@ -54,7 +54,7 @@ def interpret(pcf: PcfArgument) -> Candidates | Held:
         families = tuple(family for part in parts if isinstance(part, tuple) for family in part)
         if all(isinstance(part, tuple | Poisson) for part in parts):
             return families or Poisson()
-    elif callable(pcf):
+    elif callable(pcf) and not isinstance(pcf, type):
         return pcf
     raise PpqlError(
         f"pcf={pcf!r} is not understood. Give a family's name or class to estimate it, a list of "

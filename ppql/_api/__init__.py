@@ -1,0 +1,1 @@
+"""What users call to fit, and what they get back."""

@@ -1,0 +1,267 @@
+"""One fit for each species of a plot."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from ppql._api.fit import Fit
+from ppql._base.checks import one_of, whole
+from ppql._base.errors import PpqlError
+from ppql._base.notes import Caution, announce, listing, share
+from ppql._base.parallel import run_all
+from ppql._base.types import CellSize, PathLike
+from ppql._data.covariates import Covariates
+from ppql._data.pattern import PointPattern
+from ppql._files.paths import slugs, staging
+from ppql._model.estimate import Estimate
+from ppql._model.fitting import estimate
+from ppql._model.options import Options
+from ppql._model.preparation import prepare
+from ppql._model.replicates import portable
+from ppql._model.setting import Setting
+from ppql._quadrature.scheme import QuadratureScheme
+from ppql._report import figures, page
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_COLUMNS = (
+    "term",
+    "estimate",
+    "std_error",
+    "z",
+    "p_value",
+    "lower",
+    "upper",
+    "p_adjusted",
+    "points",
+    "converged",
+)
+
+
+class Fits(Mapping[Hashable, Fit]):
+    """A mapping from each group to its `Fit`; made by `fit_each`."""
+
+    _by: str
+    _fits: dict[Hashable, Fit]
+    _failures: dict[Hashable, str]
+
+    def __getitem__(self, group: Hashable) -> Fit:
+        return self._fits[group]
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._fits)
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    def __repr__(self) -> str:
+        return f"<Fits: {len(self):,} by {self._by!r}, {len(self._failures):,} not fitted>"
+
+    @property
+    def failures(self) -> dict[Hashable, str]:
+        """Why each of the other groups has no fit."""
+        return dict(self._failures)
+
+    @property
+    def _estimates(self) -> dict[Hashable, Estimate]:
+        if not self:
+            raise PpqlError("No group was fitted. See .failures for the reasons.")
+        return {group: fit._fitted for group, fit in self.items()}
+
+    @property
+    def _slugs(self) -> dict[Hashable, str]:
+        return dict(zip(self, slugs(self), strict=True))
+
+    def tidy(self, alpha: float = 0.05, *, adjust: str = "fdr") -> pd.DataFrame:
+        """Every group's `Fit.tidy`, with ``p_adjusted``, ``points`` and ``converged``.
+
+        Parameters
+        ----------
+        alpha
+            One minus the confidence level.
+        adjust
+            How to adjust the p-values of all slopes of all converged fits, as one family:
+            ``"fdr"`` (Benjamini and Hochberg) or ``"holm"``.
+        """
+        one_of("adjust", adjust, ["fdr", "holm"])
+        by = f"{self._by}_group" if self._by in _COLUMNS else self._by
+        parts = [
+            fit.tidy(alpha).assign(
+                **{by: [group] * len(fit.params)},
+                points=int(fit._fitted.cells.counts.sum()),
+                converged=fit.converged,
+            )
+            for group, fit in self.items()
+        ]
+        table = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()
+        table = table.reindex(columns=[by, *_COLUMNS])
+        tested = (table["term"] != "Intercept") & table["converged"] & table["p_value"].notna()
+        if tested.any():
+            method = stats.false_discovery_control if adjust == "fdr" else _holm
+            table.loc[tested, "p_adjusted"] = method(table["p_value"][tested].to_numpy())
+        return table
+
+    def to_geotiff(self, folder: PathLike, variable: str = "intensity") -> dict[Hashable, Path]:
+        """Write a GeoTIFF for each group, and return their paths.
+
+        Parameters
+        ----------
+        folder
+            Where to write. Each file is named after its group, in characters that are safe.
+        variable
+            As for `Fit.to_geotiff`.
+        """
+        names = {group: f"{slug}.tif" for group, slug in self._slugs.items()}
+        with staging(Path(folder).expanduser()) as scratch:
+            for group, name in names.items():
+                self[group].to_geotiff(scratch / name, variable)
+        return {group: Path(folder).expanduser() / name for group, name in names.items()}
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw each group's standardised effects, and return the axes.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default, new ones.
+        """
+        return figures.groups(self._estimates, self.tidy(), ax)
+
+    def report(
+        self,
+        folder: PathLike,
+        *,
+        noun: str = "trees",
+        diagnostics: bool = True,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+    ) -> None:
+        """Write ``index.html``, and a ``report.html`` in a folder for each group.
+
+        Parameters
+        ----------
+        folder
+            Where to write.
+        noun, diagnostics
+            As for `Fit.report`.
+        n_jobs, progress
+            As for `fit_each`.
+        """
+        self._report(Path(folder).expanduser(), noun, diagnostics, n_jobs, progress, None)
+
+    def _report(
+        self,
+        folder: Path,
+        noun: str,
+        diagnostics: bool,
+        n_jobs: int | None,
+        progress: bool | None,
+        command: str | None,
+    ) -> None:
+        estimates = self._estimates
+        render = partial(_render, noun=noun, diagnostics=diagnostics, command=command)
+        pages = run_all(
+            render, list(estimates.items()), n_jobs=n_jobs, progress=progress, label="Reports"
+        )
+        links = {group: f"{slug}/report.html" for group, slug in self._slugs.items()}
+        index = page.index(estimates, links, self.tidy(), self._failures, command)
+        with staging(folder) as scratch:
+            for name, html in zip(["index.html", *links.values()], [index, *pages], strict=True):
+                page.write(html, scratch / name)
+
+
+def _render(
+    item: tuple[Hashable, Estimate], noun: str, diagnostics: bool, command: str | None
+) -> str:
+    return page.report(item[1], str(item[0]), noun, diagnostics, False, command)
+
+
+def _holm(p: np.ndarray) -> np.ndarray:
+    order = np.argsort(p)
+    adjusted = np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1))
+    return np.minimum(adjusted, 1)[np.argsort(order)]
+
+
+def fit_each(
+    formula: str,
+    pattern: PointPattern | QuadratureScheme,
+    covariates: Covariates | None = None,
+    *,
+    by: str,
+    n_jobs: int | None = 1,
+    min_points: int = 20,
+    progress: bool | None = None,
+    cell_size: CellSize | None = None,
+    **options: Any,
+) -> Fits:
+    """Fit each species on one shared grid. One's failure is recorded, and stops no other.
+
+    Parameters
+    ----------
+    formula, covariates, cell_size
+        As for `fit`.
+    pattern
+        All the points, or a scheme of them.
+    by
+        The mark that names each point's group.
+    n_jobs
+        joblib's number of workers; −1 means all. The results do not depend on it.
+    min_points
+        Groups with fewer points are listed in ``failures`` instead of being fitted.
+    progress
+        Whether to show a progress bar. By default, only in a terminal or notebook.
+    **options
+        Any other options of `fit`.
+    """
+    if not isinstance(pattern, PointPattern | QuadratureScheme):
+        raise PpqlError(f"fit_each takes one PointPattern, not a {type(pattern).__name__}.")
+    checked, least = Options.checked(**options), whole("min_points", min_points)
+    setting, (scheme,) = prepare(formula, pattern, covariates, cell_size, checked.offset)
+    groups = scheme.pattern.split(by)
+    large = {group: part for group, part in groups.items() if len(part) >= least}
+    task = partial(_fit_one, setting if checked.score == "points" else portable(setting), checked)
+    bare = [PointPattern._quietly(p.xy, p.window, None, p._own_notes) for p in large.values()]
+    results = dict(
+        zip(large, run_all(task, bare, n_jobs=n_jobs, progress=progress, label="Fits"), strict=True)
+    )
+    fits = Fits()
+    fits._by, fits._fits, fits._failures = by, {}, {}
+    for group, part in groups.items():
+        result = results.get(group, f"Too few points: {len(part)}, where min_points is {least}.")
+        if isinstance(result, str):
+            fits._failures[group] = result
+        else:
+            schemes = (QuadratureScheme._of(part, scheme._mesh),)
+            fits._fits[group] = Fit(Estimate(setting, schemes, checked, **result))
+    shared = setting.data_notes([scheme])
+    announce(shared + _overview(fits, len(groups)), pattern.notes)
+    return fits
+
+
+def _fit_one(setting: Setting, options: Options, pattern: PointPattern) -> dict[str, Any] | str:
+    """What is particular to one group's fit, or why there is none."""
+    mesh = replace(setting.meshes[0], window=pattern.window)
+    try:
+        fitted = estimate(setting, [QuadratureScheme._of(pattern, mesh)], options)
+    except Exception as error:
+        return str(error) if isinstance(error, PpqlError) else f"{type(error).__name__}: {error}"
+    shared = "setting", "schemes", "options"
+    return {name: value for name, value in fitted.__getstate__().items() if name not in shared}
+
+
+def _overview(fits: Fits, total: int) -> tuple[Caution, ...]:
+    def has_doubts(fitted: Estimate) -> bool:
+        own = set(fitted.notes) - set(fitted.setting.data_notes(fitted.schemes))
+        return any(isinstance(note, Caution) for note in own)
+
+    doubtful = [group for group, fit in fits.items() if has_doubts(fit._fitted)]
+    failed = f"{share(len(fits.failures), total, 'groups')} were not fitted; .failures says why."
+    warned = f"The fits of {listing(doubtful)} have warnings; read their notes or summaries."
+    return (Caution(failed),) * bool(fits.failures) + (Caution(warned),) * bool(doubtful)

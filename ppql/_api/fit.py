@@ -1,0 +1,422 @@
+"""The result of a fit. Each method checks its arguments and hands over to one module."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from ppql._base.checks import fraction, one_of, positive, whole
+from ppql._base.errors import PpqlError
+from ppql._base.notes import Notes, announce
+from ppql._base.parallel import streams
+from ppql._base.types import CellSize, PathLike, Seed
+from ppql._data.covariates import Covariates
+from ppql._data.pattern import PointPattern, coordinates_of
+from ppql._data.window import Window
+from ppql._draw import notebook
+from ppql._model import prediction, residuals, selection, tables
+from ppql._model.bootstrap import Bootstrap, bootstrap
+from ppql._model.envelope import envelope
+from ppql._model.estimate import ChiSquare, Estimate
+from ppql._model.surfaces import VARIABLES, image, on_fitted_cells
+from ppql._model.weight_function import weights_at
+from ppql._quadrature.scheme import QuadratureScheme
+from ppql._report import figures, page, summary
+from ppql._simulate.public import draw_patterns
+from ppql._storage.writing import save
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_PLAIN_FIGURES: dict[str, Callable[..., "Axes"]] = {
+    "intensity": figures.intensity,
+    "uncertainty": figures.uncertainty,
+    "cluster": figures.cluster,
+    "coefficients": figures.coefficients,
+    "residuals": figures.residual_map,
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A fitted intensity, with errors that allow for clustering. Made by `fit`; immutable."""
+
+    _fitted: Estimate
+
+    def _column(self, name: str) -> pd.Series:
+        return self.tidy().set_index("term")[name].rename_axis(None)
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients."""
+        return self._column("estimate")
+
+    @property
+    def bse(self) -> pd.Series:
+        """Their standard errors."""
+        return self._column("std_error")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Their two-sided p-values."""
+        return self._column("p_value")
+
+    @property
+    def formula(self) -> str:
+        """The formula."""
+        return self._fitted.setting.design.formula
+
+    @property
+    def pcf(self) -> Any:
+        """The pair correlation function that was estimated or held."""
+        return self._fitted.clustering.pcf
+
+    @property
+    def pcf_comparison(self) -> pd.DataFrame:
+        """Each family that was tried, with its fitted member and its loss, best first."""
+        return summary.comparison(self._fitted)
+
+    @property
+    def steps(self) -> pd.DataFrame:
+        """The terms that `select_backward` dropped, in order, with their tests."""
+        return summary.steps(self._fitted)
+
+    @property
+    def scheme(self) -> QuadratureScheme:
+        """The cells, with their counts and covariates."""
+        return self._fitted.schemes[self._fitted.the_plot]
+
+    @property
+    def converged(self) -> bool:
+        """Whether the estimating equation was solved."""
+        return self._fitted.converged
+
+    @property
+    def notes(self) -> Notes:
+        """All that was left out, assumed or in doubt."""
+        return self._fitted.notes
+
+    @property
+    def cic(self) -> float:
+        """The composite-likelihood information criterion. On the same cells, lower is better."""
+        return self._fitted.cic
+
+    @property
+    def hausman(self) -> ChiSquare | None:
+        """The test of QL against CL, or None where no QL step was taken."""
+        return self._fitted.agreement
+
+    @property
+    def intensity(self) -> xr.DataArray:
+        """Points per unit area, NaN outside the window."""
+        mesh, surfaces = on_fitted_cells(self._fitted, 0.05, clusters=False)
+        return image(mesh, surfaces, "intensity")
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance matrix of the coefficients."""
+        names = list(self._fitted.setting.design.names)
+        return pd.DataFrame(self._fitted.natural().covariance, names, names)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Confidence intervals, in the columns ``lower`` and ``upper``.
+
+        Parameters
+        ----------
+        alpha
+            One minus the confidence level.
+        """
+        return self.tidy(alpha).set_index("term").rename_axis(None)[["lower", "upper"]]
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A table of term, estimate, std_error, z, p_value, lower and upper.
+
+        Parameters
+        ----------
+        alpha
+            One minus the confidence level.
+        """
+        return tables.tidy(self._fitted, alpha)
+
+    def summary(self) -> str:
+        """The method, grid, clustering, coefficients and notes, as text."""
+        return summary.summary(self._fitted)
+
+    def wald_test(self, terms: str | Sequence[str]) -> ChiSquare:
+        """Test that some terms all have no effect. A factor's name stands for all its classes.
+
+        Parameters
+        ----------
+        terms
+            One or more terms of the formula, or names of coefficients.
+        """
+        return selection.wald_test(self._fitted, terms)
+
+    def for_plot(self, number: int) -> "Fit":
+        """The same fit of replicated plots, with its maps and simulations taken from one of them.
+
+        Parameters
+        ----------
+        number
+            The plot's place in the list that was fitted, from 0.
+        """
+        if whole("number", number, 0) >= len(self._fitted.schemes):
+            raise PpqlError(f"The plots are numbered 0 to {len(self._fitted.schemes) - 1}.")
+        return Fit(replace(self._fitted, plot=int(number)))
+
+    def predict(
+        self,
+        covariates: Covariates | None = None,
+        *,
+        window: Window | None = None,
+        cell_size: CellSize | None = None,
+        alpha: float = 0.05,
+    ) -> xr.Dataset:
+        """Rasters of ``intensity``, its ``se``, and its interval from ``lower`` to ``upper``.
+
+        Within the fitted window, ``cluster`` is the factor by which unexplained clustering raises
+        or lowers the intensity, and ``local_intensity`` is their product.
+
+        Parameters
+        ----------
+        covariates
+            New values for some or all of the covariates.
+        window
+            Where to predict. By default, the fitted window.
+        cell_size
+            By default the fitted grid, or in a new window the finest raster's.
+        alpha
+            One minus the confidence level.
+        """
+        fraction("alpha", alpha)
+        mesh, surfaces = prediction.predict(
+            self._fitted, covariates, window, cell_size, alpha, True
+        )
+        return xr.Dataset({name: image(mesh, surfaces, name) for name in surfaces})
+
+    def to_geotiff(
+        self,
+        path: PathLike,
+        variable: str = "intensity",
+        *,
+        covariates: Covariates | None = None,
+        window: Window | None = None,
+        cell_size: CellSize | None = None,
+        alpha: float = 0.05,
+    ) -> None:
+        """Write one variable of `predict` as a GeoTIFF, block by block, so that any size will do.
+
+        Parameters
+        ----------
+        path
+            The file, which is replaced only once the new one is whole.
+        variable
+            ``"intensity"``, ``"se"``, ``"lower"``, ``"upper"``, ``"cluster"`` or
+            ``"local_intensity"``.
+        covariates, window, cell_size, alpha
+            As for `predict`.
+        """
+        one_of("variable", variable, VARIABLES)
+        fraction("alpha", alpha)
+        prediction.write(self._fitted, path, variable, covariates, window, cell_size, alpha)
+
+    def simulate(
+        self, n: int = 1, *, window: Window | None = None, rng: Seed = None
+    ) -> list[PointPattern]:
+        """Patterns with the fitted intensity and clustering.
+
+        Parameters
+        ----------
+        n
+            How many.
+        window
+            Where. By default, the fitted window.
+        rng
+            A seed or a NumPy generator.
+        """
+        mesh, surfaces = prediction.predict(self._fitted, None, window, None, 0.05, False)
+        pcf, dispersion = self._fitted.clustering[:2]
+        return draw_patterns(
+            mesh, surfaces["intensity"], pcf, dispersion, streams(rng, whole("n", n))
+        )
+
+    def bootstrap(
+        self,
+        n: int = 999,
+        *,
+        rng: Seed = None,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+    ) -> Bootstrap:
+        """Simulate from the fit and fit again, clustering included, for intervals.
+
+        Parameters
+        ----------
+        n
+            The number of runs.
+        rng
+            A seed or a NumPy generator.
+        n_jobs
+            joblib's number of workers; −1 means all. The result does not depend on it.
+        progress
+            Whether to show a progress bar. By default, only in a terminal or notebook.
+        """
+        return bootstrap(self._fitted, whole("n", n, 2), rng, n_jobs, progress)
+
+    def residuals(self, *, bandwidth: float | None = None) -> xr.Dataset:
+        """Rasters of ``raw`` (Y − μ), ``pearson`` (over √μ) and ``smoothed`` (per area) residuals.
+
+        Parameters
+        ----------
+        bandwidth
+            The smoothing kernel's standard deviation. By default, √area / 16.
+        """
+        width = None if bandwidth is None else positive("bandwidth", bandwidth)
+        maps, mesh = residuals.residual_maps(self._fitted, width), self.scheme._mesh
+        return xr.Dataset({name: mesh.image(values, name) for name, values in maps.items()})
+
+    def residuals_along(
+        self, covariate: str, *, bins: int = 10, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Observed and expected points in classes of a covariate, with a band for their difference.
+
+        The band, from ``lower`` to ``upper``, allows for clustering and for the fit.
+
+        Parameters
+        ----------
+        covariate
+            Any covariate that the fit was given, in the formula or not, or ``"x"`` or ``"y"``.
+        bins
+            The number of classes of a continuous covariate, each with as many cells.
+        alpha
+            One minus the band's level.
+        """
+        checked = whole("bins", bins), fraction("alpha", alpha)
+        return residuals.residuals_along(self._fitted, covariate, *checked)
+
+    def envelope(
+        self,
+        n: int = 199,
+        *,
+        alpha: float = 0.05,
+        rmax: float | None = None,
+        rng: Seed = None,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """The empirical ``g`` and ``k``, each with ``_fitted``, ``_lower`` and ``_upper``.
+
+        The envelope is global over both curves, and its p-value is ``attrs["pvalue"]``.
+
+        Parameters
+        ----------
+        n
+            The number of simulations.
+        alpha
+            One minus the envelope's level.
+        rmax
+            The longest distance. By default, that of the fit.
+        rng, n_jobs, progress
+            As for `bootstrap`.
+        """
+        reach = None if rmax is None else positive("rmax", rmax)
+        return envelope(
+            self._fitted, whole("n", n), fraction("alpha", alpha), reach, rng, n_jobs, progress
+        )
+
+    def weight_function(self, xy: ArrayLike) -> pd.DataFrame:
+        """The estimator's weight function f, a column for each coefficient, by Nyström's formula.
+
+        Parameters
+        ----------
+        xy
+            Locations in the window, a row of x and y for each.
+        """
+        values = weights_at(self._fitted, coordinates_of(xy))
+        return pd.DataFrame(values.T, columns=list(self._fitted.setting.design.names))
+
+    def plot(
+        self,
+        kind: str = "intensity",
+        covariate: str | None = None,
+        *,
+        ax: "Axes | None" = None,
+        envelope: xr.Dataset | None = None,
+    ) -> "Axes":
+        """Draw one picture of the fit, and return the axes.
+
+        Parameters
+        ----------
+        kind
+            A map of ``"intensity"``, ``"uncertainty"``, ``"cluster"`` or ``"residuals"``, or a
+            chart of ``"coefficients"``, ``"effect"``, ``"g"`` or ``"k"``.
+        covariate
+            The covariate whose ``"effect"`` to draw, or along which to draw ``"residuals"``.
+        ax
+            The axes to draw on. By default, new ones.
+        envelope
+            For ``"g"`` and ``"k"``, a result of `envelope`. By default one is simulated.
+        """
+        if one_of("kind", kind, [*_PLAIN_FIGURES, "effect", "g", "k"]) in ("g", "k"):
+            curves = self.envelope(99, rng=0) if envelope is None else envelope
+            return figures.second_order(self._fitted, ax, curves, kind)
+        if kind == "effect":
+            names = list(self._fitted.setting.design.data)
+            only = names[0] if len(names) == 1 else None
+            return figures.effect(self._fitted, ax, one_of("covariate", covariate or only, names))
+        if covariate is None:
+            return _PLAIN_FIGURES[kind](self._fitted, ax)
+        if kind != "residuals":
+            raise PpqlError(f'A plot of {kind} takes no covariate. Use "effect" or "residuals".')
+        return figures.residuals_along(self._fitted, ax, covariate)
+
+    def report(
+        self,
+        path: PathLike,
+        *,
+        title: str | None = None,
+        noun: str = "trees",
+        diagnostics: bool = True,
+        progress: bool | None = None,
+    ) -> None:
+        """Write the findings, table and pictures as one HTML file that works offline.
+
+        Parameters
+        ----------
+        path
+            The file.
+        title
+            The heading.
+        noun
+            What the points are, in the plural.
+        diagnostics
+            Whether to include the checks, which need simulations.
+        progress
+            As for `bootstrap`.
+        """
+        page.write(page.report(self._fitted, title, noun, diagnostics, progress), path)
+
+    def save(self, path: PathLike) -> None:
+        """Write the fit and its data to one file, which `load` opens in any later version.
+
+        Parameters
+        ----------
+        path
+            The file, by custom ending in ``.ppql``.
+        """
+        announce(save(self._fitted, path))
+
+    def __repr__(self) -> str:
+        return (
+            f"<Fit: {self.formula}, by {self._fitted.options.method.upper()}, "
+            f"{summary.pcf_name(self.pcf)}>"
+        )
+
+    def _repr_html_(self) -> str:
+        fitted = self._fitted
+        has_map = fitted.converged and (fitted.plot is not None or len(fitted.schemes) == 1)
+        draw = (lambda ax: self.plot(ax=ax)) if has_map else None
+        table = summary.coefficient_table(fitted).to_html(border=0)
+        return notebook.card("Fit", summary.facts(fitted), self.notes, draw, table)

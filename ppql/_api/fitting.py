@@ -1,0 +1,140 @@
+"""The functions that make a `Fit`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from ppql._api.fit import Fit
+from ppql._base.checks import fraction
+from ppql._base.errors import PpqlError
+from ppql._base.notes import announce, prefixed
+from ppql._base.types import CellSize, PathLike
+from ppql._data.covariates import Covariates
+from ppql._data.pattern import PointPattern
+from ppql._model import selection
+from ppql._model.fitting import estimate
+from ppql._model.options import Options
+from ppql._model.preparation import prepare
+from ppql._quadrature.scheme import QuadratureScheme
+from ppql._storage import reading
+from ppql.pcf._choice import PcfArgument
+
+
+def fit(
+    formula: str,
+    data: PointPattern | QuadratureScheme | Sequence[QuadratureScheme] | Sequence[PointPattern],
+    covariates: Covariates | None = None,
+    *,
+    method: str = "ql",
+    pcf: PcfArgument = "auto",
+    pcf_method: str = "pairs",
+    rmax: float | None = None,
+    link: str = "log",
+    offset: str | None = None,
+    cell_size: CellSize | None = None,
+    cell_pcf: str = "average",
+    score: str = "counts",
+    taper: float | None = None,
+) -> Fit:
+    """Fit the intensity of a clustered point pattern to covariates.
+
+    Parameters
+    ----------
+    formula
+        In formulaic's syntax, such as ``"pH + K + bs(elevation, df=4)"``. It is Python code.
+    data
+        A pattern or a scheme. A list of either is replicated plots, with shared coefficients.
+    covariates
+        As for `build_quadrature`. Only those that the model uses are read. ``x`` and ``y`` are
+        always there.
+    method
+        ``"ql"``, the optimal quasi-likelihood; ``"wcl"``; or ``"cl"``, the Poisson estimate. All
+        have errors that allow for clustering.
+    pcf
+        ``"auto"``; a family's name or class, or a list of them, to estimate; an instance to hold
+        fixed; or a function g(u, v) of two arrays of locations.
+    pcf_method
+        ``"pairs"``, ``"mincontrast"`` or ``"clik2"``.
+    rmax
+        The longest distance used to estimate the clustering. By default a quarter of √area for
+        ``"pairs"``, and of the window's shorter side for the others.
+    link
+        ``"log"`` or ``"identity"``.
+    offset
+        The name of a covariate that multiplies the intensity.
+    cell_size
+        A number or (dx, dy). By default, the finest raster's.
+    cell_pcf
+        The correlation of two cells: c's ``"average"`` over both, or its value at their
+        ``"centre"``.
+    score
+        Whether the score sums over the cells' ``"counts"`` or over the exact ``"points"``.
+    taper
+        ε, for the paper's tapered solver. By default nothing is tapered.
+
+    Examples
+    --------
+    >>> import numpy as np, ppql
+    >>> plot = ppql.Window.from_bounds(0, 0, 1, 1)
+    >>> wet = lambda x, y: np.sin(20 * x) * np.cos(15 * y)
+    >>> trees = ppql.simulate_pattern(
+    ...     plot, lambda x, y: 900 * np.exp(wet(x, y)), ppql.pcf.Thomas(200, 0.02), rng=1
+    ... )
+    >>> result = fit("wet", trees, {"wet": wet})
+    >>> bool(abs(result.params["wet"] - 1) < 3 * result.bse["wet"])
+    True
+    """
+    options = Options.checked(
+        pcf,
+        method=method,
+        pcf_method=pcf_method,
+        rmax=rmax,
+        link=link,
+        offset=offset,
+        cell_pcf=cell_pcf,
+        score=score,
+        taper=taper,
+    )
+    setting, schemes = prepare(formula, data, covariates, cell_size, offset)
+    fitted = estimate(setting, schemes, options)
+    plots: list[Any] = list(data) if isinstance(data, Sequence) else [data]
+    known = [
+        n for i, plot in enumerate(plots) for n in plot.notes + prefixed(f"Plot {i}", plot.notes)
+    ]
+    announce(fitted.notes, known)
+    return Fit(fitted)
+
+
+def select_backward(fit: Fit, alpha: float = 0.05) -> Fit:
+    """Drop the least significant term and fit again, until all pass a Wald test.
+
+    A factor goes whole, and no term goes before an interaction that holds it. ``steps`` and the
+    summary of the result show what went. Its p-values take no account of the selection.
+
+    Parameters
+    ----------
+    fit
+        The fit of the fullest formula.
+    alpha
+        The level of each test.
+    """
+    if not isinstance(fit, Fit):
+        raise PpqlError(
+            f"select_backward takes the result of ppql.fit, not a {type(fit).__name__}."
+        )
+    selected = selection.select_backward(fit._fitted, fraction("alpha", alpha))
+    announce(selected.notes, fit.notes)
+    return Fit(selected)
+
+
+def load(path: PathLike, *, trust: bool = False) -> Fit:
+    """Open a fit that `Fit.save` wrote. Opening it runs no code.
+
+    Parameters
+    ----------
+    path
+        The file.
+    trust
+        Whether to run its formula for new predictions even if that is more than arithmetic and
+        standard transforms.
+    """
+    return Fit(reading.load(path, trust))

@@ -1,0 +1,15 @@
+"""The versions that a result depends on."""
+
+import platform
+import sys
+from functools import cache
+
+from ppql._base.version import __version__
+
+_LIBRARIES = "numpy", "scipy", "pandas", "shapely", "pyproj", "rasterio", "formulaic"
+
+
+@cache
+def versions() -> tuple[tuple[str, str], ...]:
+    loaded = ((name, sys.modules[name].__version__) for name in _LIBRARIES if name in sys.modules)
+    return ("ppql", __version__), ("Python", platform.python_version()), *loaded

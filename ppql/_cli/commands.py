@@ -1,0 +1,139 @@
+"""The commands and their flags. The work is imported only once a command runs."""
+
+import shlex
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ppql._base.errors import PpqlError, PpqlWarning
+from ppql._base.version import __version__
+from ppql._cli.wording import in_flags
+
+_FAMILIES = "auto", "poisson", "thomas", "gaussian", "matern", "cauchy", "lgcp", "matern_cluster"
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        with warnings.catch_warnings():
+            # Every note is in the summary that the commands print.
+            warnings.simplefilter("ignore", PpqlWarning)
+            try:
+                return super().invoke(ctx)
+            except PpqlError as error:
+                raise click.ClickException(in_flags(str(error))) from None
+            except MemoryError:
+                raise click.ClickException("Out of memory. Raise --cell-size.") from None
+
+
+@click.group(
+    cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "show_default": True}
+)
+@click.version_option(__version__, prog_name="ppql")
+def main() -> None:
+    """Find which covariates drive where a species grows, allowing for clustering."""
+
+
+def _choice(flag: str, choices: tuple[str, ...], help: str) -> Callable[..., Any]:
+    return click.option(flag, type=click.Choice(choices), default=choices[0], help=help)
+
+
+@main.command()
+@click.argument("points")
+@click.option(
+    "--window",
+    required=True,
+    metavar="FILE|BOUNDS",
+    help="The plot: a vector file, or minx,miny,maxx,maxy.",
+)
+@click.option(
+    "--covariate",
+    "covariates",
+    multiple=True,
+    metavar="[NAME=]PATH[:PART]",
+    help=(
+        "A raster, a folder of rasters, an x,y,value table or polygons; PART is a band or "
+        "column. Repeat for more."
+    ),
+)
+@click.option("--formula", help="Such as 'pH + K'. It is Python code.  [default: the sum of all]")
+@click.option(
+    "--out", type=click.Path(path_type=Path), default="results", help="The folder for the results."
+)
+@click.option("--where", help="An SQL condition on the points, such as \"sp = 'litu'\".")
+@click.option("--by", metavar="COLUMN", help="Fit each value of this column on its own.")
+@click.option("--min-points", type=int, default=20, help="With --by, skip smaller groups.")
+@click.option("--n-jobs", type=int, default=1, help="With --by, the workers; -1 means all cores.")
+@click.option("--layer", help="The layer or sheet of the points.")
+@click.option("--x", metavar="COLUMN", help="A table's x column, if its name is unusual.")
+@click.option("--y", metavar="COLUMN", help="A table's y column.")
+@click.option("--crs", help="The CRS of the points, such as EPSG:26917, or none.")
+@click.option("--encoding", help="The text encoding of the points' file.")
+@click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark in tables.")
+@click.option("--window-layer", help="The layer of the window.")
+@click.option("--window-where", help="An SQL condition on the window's polygons.")
+@click.option("--window-crs", help="The CRS of the window.")
+@click.option("--covariate-crs", help="The CRS of covariates that state none.")
+@_choice("--method", ("ql", "wcl", "cl"), "The estimator.")
+@_choice("--pcf", _FAMILIES, "The family of the clustering.")
+@_choice("--pcf-method", ("pairs", "mincontrast", "clik2"), "How to estimate the clustering.")
+@click.option("--rmax", type=float, help="The longest distance used to estimate the clustering.")
+@_choice("--link", ("log", "identity"), "The link function.")
+@click.option("--offset", metavar="NAME", help="A covariate that multiplies the intensity.")
+@click.option("--cell-size", metavar="SIZE|DX,DY", help="The grid.  [default: the finest raster's]")
+@_choice("--cell-pcf", ("average", "centre"), "The correlation between two cells.")
+@_choice("--score", ("counts", "points"), "Sum the score over cells or exact locations.")
+@click.option("--taper", type=float, metavar="EPSILON", help="Use the paper's tapered solver.")
+@click.option("--report/--no-report", default=True, help="Write report.html.")
+@click.option("--diagnostics/--no-diagnostics", default=True, help="Put the slow checks in it.")
+@click.option("--noun", default="trees", help="What the report calls the points.")
+def fit(**flags: Any) -> None:
+    """Fit the POINTS in a vector file or table.
+
+    Writes intensity.tif, coefficients.csv, fit.ppql and report.html. The exit status is 1 for bad
+    input, 2 for a bad flag, and 3 for a fit that did not converge.
+    """
+    from ppql._cli.job import run
+
+    if not run(flags, _command_line(flags)):
+        raise SystemExit(3)
+
+
+@main.command()
+@click.option(
+    "--out", type=click.Path(path_type=Path), default="demo", help="The folder to write in."
+)
+@click.option("--seed", type=click.IntRange(0), default=1, help="The seed of the simulation.")
+def demo(out: Path, seed: int) -> None:
+    """Simulate a forest, fit one species from its files, and compare with the truth."""
+    from ppql._cli.demo import arguments, compare, prepare
+    from ppql._cli.job import run
+
+    truth = prepare(out, seed)
+    flags = fit.make_context("fit", arguments(out)).params
+    click.echo(f"Wrote a simulated forest to {out}. Now running:\n\n  {_command_line(flags)}\n")
+    run(flags, _command_line(flags))
+    click.echo(compare(out, truth))
+
+
+def _command_line(flags: dict[str, Any]) -> str:
+    """The shortest command that gives these flags."""
+    words = ["ppql", "fit", flags["points"]]
+    for option in fit.params[1:]:
+        value = flags.get(str(option.name))
+        if value is None or str(value) == str(option.default):
+            continue
+        if isinstance(value, bool):
+            words.append(option.secondary_opts[0])
+        else:
+            for each in value if isinstance(value, tuple) else [value]:
+                words += [option.opts[0], str(each)]
+    return " ".join(map(_quoted, words))
+
+
+def _quoted(word: str) -> str:
+    """A word as a shell takes it, in double quotes where those read better."""
+    is_readable = "'" in word and not set(word) & set('"$`\\!')
+    return f'"{word}"' if is_readable else shlex.quote(word)

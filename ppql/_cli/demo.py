@@ -1,0 +1,39 @@
+"""``ppql demo``: the main job on a simulated forest."""
+
+from pathlib import Path
+
+from ppql._api.fitting import load
+from ppql._base.errors import PpqlError
+from ppql._simulate.forest import write_forest
+
+_SPECIES = "oak"
+_DATA = "plot.gpkg", "trees.gpkg", "elevation.tif", "soil/pH.tif", "soil/K.tif", "results"
+_MARKER = "SIMULATED.txt"
+
+
+def prepare(out: Path, seed: int) -> dict[str, float]:
+    """Write the forest, over nothing but an earlier demo, and return one species' truth."""
+    theirs = [name for name in _DATA if (out / name).exists()]
+    if theirs and not (out / _MARKER).exists():
+        raise PpqlError(f"The demo would overwrite {str(out / theirs[0])!r}. Choose another --out.")
+    truth = write_forest(out, seed)
+    lines = [f"Simulated by ppql demo with seed {seed}. The true coefficients are:"]
+    lines += [f"{species}: {coefficients}" for species, coefficients in truth.items()]
+    (out / _MARKER).write_text("\n".join(lines) + "\n", encoding="utf-8")
+    return truth[_SPECIES]
+
+
+def arguments(out: Path) -> list[str]:
+    return [
+        *(str(out / "trees.gpkg"), "--window", str(out / "plot.gpkg")),
+        *("--where", f"sp = '{_SPECIES}'", "--out", str(out / "results")),
+        *("--covariate", str(out / "soil"), "--covariate", str(out / "elevation.tif")),
+    ]
+
+
+def compare(out: Path, truth: dict[str, float]) -> str:
+    table = load(out / "results" / "fit.ppql").tidy().set_index("term").rename_axis(None)
+    table = table[["estimate", "lower", "upper"]]
+    table.insert(0, "truth", [truth[term] for term in table.index])
+    text = table.to_string(float_format="{:.4g}".format)
+    return f"\nThe truth beside the estimates and their 95% intervals\n{text}"

@@ -1,0 +1,98 @@
+"""From the flags of ``ppql fit`` to a pattern and its covariates."""
+
+import re
+import unicodedata
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from ppql._base.errors import PpqlError
+from ppql._data import crs as crs_
+from ppql._data.covariates import FileSource
+from ppql._data.pattern import PointPattern
+from ppql._data.window import Window
+from ppql._files.paths import existing
+from ppql._files.raster import is_raster
+
+_R_FILES = ".rds", ".rda", ".rdata"
+
+
+def numbers(text: str) -> list[float] | None:
+    try:
+        return [float(part) for part in re.split(r"[,\s]+", text.strip())]
+    except ValueError:
+        return None
+
+
+def read_pattern(flags: dict[str, Any]) -> PointPattern:
+    if Path(flags["points"]).suffix.lower() in _R_FILES:
+        raise PpqlError("Read R's files in Python, with ppql.read_spatstat, or export a CSV.")
+    options = {
+        name: flags[name] for name in ("layer", "where", "x", "y", "crs", "encoding", "decimal")
+    }
+    return PointPattern.from_file(flags["points"], _window(flags), **options)
+
+
+def _window(flags: dict[str, Any]) -> Window:
+    bounds, crs = numbers(flags["window"]), flags["window_crs"]
+    if bounds is None:
+        try:
+            return Window.from_file(
+                flags["window"], layer=flags["window_layer"], where=flags["window_where"], crs=crs
+            )
+        except PpqlError as error:
+            raise PpqlError(
+                re.sub(r"\b(layer|where|crs)=", r"--window-\1 ", str(error)).replace(" .", ".")
+            ) from error
+    if len(bounds) != 4:
+        raise PpqlError(f"--window has {len(bounds)} numbers. Give four: minx,miny,maxx,maxy.")
+    minx, miny, maxx, maxy = bounds
+    return Window.from_bounds(minx, miny, maxx, maxy, crs)
+
+
+def find_covariates(flags: dict[str, Any]) -> dict[str, FileSource]:
+    """Each covariate's file by name; none is read yet."""
+    found: dict[str, FileSource] = {}
+    crs = crs_.parse(flags["covariate_crs"])
+    for text in flags["covariates"]:
+        for given, path, part in _expand(text):
+            name = unicodedata.normalize("NFC", given)
+            if name in found and (found[name].path.resolve(), found[name].part) != (
+                path.resolve(),
+                part,
+            ):
+                raise PpqlError(
+                    f"Both {found[name].path} and {path} would be the covariate {name!r}. Name one "
+                    "otherwise, with --covariate name=path."
+                )
+            found[name] = FileSource(path, part, crs, flags["decimal"])
+    return found
+
+
+def _expand(text: str) -> Iterator[tuple[str, Path, str | None]]:
+    name, rest = "", text
+    if "=" in text and not _split_part(text)[0].exists():
+        name, rest = text.split("=", 1)
+    path, part = _split_part(rest)
+    path = existing(path)
+    if not path.is_dir() or is_raster(path) or path.suffix.lower() == ".gdb":
+        is_named = part is not None and not part.isdigit()
+        yield name or (str(part).split(":")[-1] if is_named else path.stem), path, part
+        return
+    rasters = [
+        entry for entry in sorted(path.iterdir()) if is_raster(entry) and entry.name[0] != "."
+    ]
+    if not rasters or name or part:
+        problem = "takes no name or part" if rasters else "has no rasters"
+        raise PpqlError(
+            f"The folder {str(path)!r} {problem}. Give each file with its own --covariate."
+        )
+    yield from ((entry.stem, entry, None) for entry in rasters)
+
+
+def _split_part(text: str) -> tuple[Path, str | None]:
+    """The longest start of the text that is a file, and what follows its colon."""
+    for end in len(text), *reversed([match.start() for match in re.finditer(":", text)]):
+        if end > 1 and Path(text[:end]).expanduser().exists():
+            return Path(text[:end]).expanduser(), text[end + 1 :] or None
+    return Path(text), None

@@ -1,0 +1,24 @@
+"""The library's messages, with its arguments spelt as flags."""
+
+import re
+
+_ARGUMENTS = (
+    "where|layer|x|y|crs|encoding|decimal|cell_size|rmax|pcf|pcf_method|method|link|offset|score|"
+    "taper|min_points"
+)
+_ARGUMENT = re.compile(rf"""(?<![\w(.-])({_ARGUMENTS})=(?:(["'\d])|(?=[\s.,;]|$))""")
+
+
+def in_flags(message: str) -> str:
+    """Respell the arguments in a message.
+
+    >>> in_flags('Raise cell_size, or use method="cl" with layer=.')
+    'Raise --cell-size, or use --method "cl" with --layer.'
+    """
+
+    def flag(match: re.Match[str]) -> str:
+        if match[1] == "crs" and not match[2]:
+            return "--crs, --window-crs or --covariate-crs"
+        return f"--{match[1].replace('_', '-')}" + (f" {match[2]}" if match[2] else "")
+
+    return re.sub(r"\bcell_size\b", "--cell-size", _ARGUMENT.sub(flag, message))

@@ -1,0 +1,150 @@
+"""spatstat's patterns, windows and images."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import rasterio.features
+import shapely
+import xarray as xr
+from affine import Affine
+from pyproj import CRS
+
+from ppql._base.errors import PpqlError
+from ppql._base.notes import Caution, announce, listing
+from ppql._base.types import PathLike
+from ppql._data import crs as crs_
+from ppql._data import locations
+from ppql._data.pattern import PointPattern
+from ppql._data.reading import class_attributes
+from ppql._data.window import Window
+from ppql._files.paths import existing
+from ppql._files.rds import Classed, Factor, numbers, read_r_file
+
+
+def read_spatstat(path: PathLike, *, crs: Any = None) -> Any:
+    """Read spatstat's objects from an ``.rds`` or ``.rda`` file, without R.
+
+    A ``ppp`` gives a `PointPattern`, an ``owin`` a `Window`, and an ``im`` a DataArray. A list, or
+    an ``.rda`` file, gives a dict of those; entries without names are numbered from ``"1"``.
+
+    Parameters
+    ----------
+    path
+        The file.
+    crs
+        The CRS of the coordinates, which spatstat does not record.
+    """
+    file, skipped = existing(path), list[str]()
+    result = _convert(read_r_file(file), crs_.parse(crs), str(file), skipped)
+    if result is None:
+        raise PpqlError(f"{file.name} holds no ppp, owin or im. Save one with saveRDS().")
+    if skipped:
+        announce(
+            [
+                Caution(
+                    f"In {file.name}, {listing(skipped)} are not ppp, owin or im, and were "
+                    "left out."
+                )
+            ]
+        )
+    return result
+
+
+def _convert(value: Any, crs: CRS | None, origin: str, skipped: list[str]) -> Any:
+    if isinstance(value, Classed):
+        reader = {"ppp": _pattern, "owin": _window, "im": _image}.get(value.kind)
+        try:
+            return reader and reader(value.fields, crs, origin)
+        except (KeyError, ValueError, TypeError, IndexError) as error:
+            raise PpqlError(
+                f"The {value.kind} in {origin} is not as spatstat writes it ({error!r}). "
+                "Check it in R."
+            ) from error
+    if isinstance(value, list):
+        value = {str(number): part for number, part in enumerate(value, 1)}
+    if not isinstance(value, dict):
+        return None
+    parts = {str(name): _convert(part, crs, origin, skipped) for name, part in value.items()}
+    skipped += [name for name, part in parts.items() if part is None]
+    return {name: part for name, part in parts.items() if part is not None} or None
+
+
+def _unit(fields: dict[str, Any]) -> str:
+    """The unit of length, with spatstat's multiplier if it has one."""
+    units = fields.get("units")
+    if not isinstance(units, dict):
+        return "unit"
+    name, multiplier = crs_.short_unit(str(units["singular"][0])), float(units["multiplier"][0])
+    return name if multiplier == 1 else f"({multiplier:g} {name})"
+
+
+def _window(fields: dict[str, Any], crs: CRS | None, origin: str) -> Window:
+    (minx, maxx), (miny, maxy) = numbers(fields["xrange"]), numbers(fields["yrange"])
+    if fields["type"][0] == "rectangle":
+        shapes = [shapely.box(minx, miny, maxx, maxy)]
+    elif fields["type"][0] == "mask":
+        inside = numbers(fields["m"]) == 1
+        place = Affine(
+            (maxx - minx) / inside.shape[1], 0, minx, 0, (maxy - miny) / len(inside), miny
+        )
+        found = rasterio.features.shapes(inside.view(np.uint8), inside, transform=place)
+        shapes = [shapely.geometry.shape(shape) for shape, _ in found]
+    else:
+        shapes = [_with_holes(fields["bdry"])]
+    window = Window._quietly(np.array(shapes, dtype=object), crs)
+    window._origin, window._plot_unit = origin, _unit(fields)
+    announce(window.notes)
+    return window
+
+
+def _with_holes(boundary: Any) -> Any:
+    """Outer rings run anticlockwise and holes clockwise; islands may lie within holes."""
+    parts = boundary.values() if isinstance(boundary, dict) else boundary
+    rings = [shapely.Polygon(np.column_stack([numbers(p["x"]), numbers(p["y"])])) for p in parts]
+    whole = shapely.Polygon()
+    for ring in sorted(rings, key=lambda ring: -ring.area):
+        combine = shapely.union if ring.exterior.is_ccw else shapely.difference
+        whole = combine(whole, shapely.make_valid(ring))
+    return whole
+
+
+def _pattern(fields: dict[str, Any], crs: CRS | None, origin: str) -> PointPattern:
+    window = _window(fields["window"].fields, crs, origin)
+    xy, marks = np.column_stack([numbers(fields["x"]), numbers(fields["y"])]), fields.get("marks")
+    columns = (
+        marks.fields if isinstance(marks, Classed) else {} if marks is None else {"marks": marks}
+    )
+    frame = pd.DataFrame(
+        {name: _column(values) for name, values in columns.items()}, range(len(xy))
+    )
+    found = locations.Locations(xy, frame, "the points")
+    if len(xy):
+        found, _ = locations.place(replace(locations.located(found), crs=crs), window)
+    announce(found.notes)
+    return PointPattern._quietly(found.xy, window, found.marks, found.notes, origin)
+
+
+def _column(values: Any) -> Any:
+    if isinstance(values, Factor):
+        return values.categorical()
+    return numbers(values) if np.ma.is_masked(values) else np.asarray(values)
+
+
+def _image(fields: dict[str, Any], crs: CRS | None, origin: str) -> xr.DataArray:
+    values, attrs = fields["v"], {"length_unit": _unit(fields)}
+    shape = tuple(int(size) for size in fields["dim"])
+    if isinstance(values, Factor):
+        attrs |= class_attributes(dict(enumerate(values.levels, 1)))
+        values = values.codes
+    pixels = np.asarray(values) if fields["type"][0] == "character" else numbers(values)
+    coords = {"y": numbers(fields["yrow"])[::-1], "x": numbers(fields["xcol"])}
+    array = xr.DataArray(pixels.reshape(shape, order="F")[::-1], coords, ("y", "x"), attrs=attrs)
+    dx, dy = float(fields["xstep"][0]), float(fields["ystep"][0])
+    array = array.rio.write_transform(
+        Affine(dx, 0, coords["x"][0] - dx / 2, 0, -dy, coords["y"][0] + dy / 2)
+    )
+    array = array.rio.write_crs(crs) if crs else array
+    array.encoding["source"] = origin
+    return array

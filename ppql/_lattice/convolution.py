@@ -1,0 +1,36 @@
+"""The quickest exact way to convolve with a given kernel."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from scipy import linalg
+
+from ppql._base.types import Array
+from ppql._lattice.fourier import Torus
+from ppql._lattice.lattice import Lattice
+
+# Beyond this many rows and columns together, the FFT beats even a separable product.
+_SMALL = 700
+
+
+def convolution(lattice: Lattice, kernel: Array) -> Callable[[Array], Array]:
+    """A function of rows of cell values. The kernel is even, and given at lags from zero."""
+    peak = kernel[0, 0]
+    if not kernel.any():
+        return np.zeros_like
+    gap = np.outer(kernel[:, 0], kernel[0]) - peak * kernel
+    if sum(lattice.shape) <= _SMALL and np.abs(gap).max() < 1e-13 * peak**2:
+        down, across = map(_toeplitz, (kernel[:, 0] / peak, kernel[0]), lattice.shape)
+        return partial(_separable, lattice, down, across)
+    torus = Torus(lattice, (kernel.shape[0] - 1, kernel.shape[1] - 1))
+    return partial(torus.convolve, torus.spectrum(kernel))
+
+
+def _toeplitz(lags: Array, size: int) -> Array:
+    return linalg.toeplitz(np.append(lags, np.zeros(size - len(lags))))
+
+
+def _separable(lattice: Lattice, down: Array, across: Array, values: Array) -> Array:
+    """A Gaussian kernel acts along rows and columns in turn."""
+    return lattice.gather(down @ lattice.scatter(values) @ across)

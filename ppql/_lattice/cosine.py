@@ -1,0 +1,52 @@
+"""An approximate inverse of I + G, for conjugate gradients.
+
+With mirrors at the lattice's edges and one mean in every cell, cosines are the eigenvectors. That
+needs no padding, and is nearer the truth at the edges than a torus is.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import fft
+
+from ppql._base.types import Array
+from ppql._lattice.fourier import workers_for
+from ppql._lattice.lattice import Lattice
+
+# Up to this length, a product with the matrix of cosines is quicker than the fast transform.
+_SHORT = 320
+
+
+class Preconditioner:
+    """``kernel`` is C at lags from zero. Works in single precision."""
+
+    def __init__(self, lattice: Lattice, kernel: Array, mean: Array, dispersion: float) -> None:
+        self._lattice = lattice
+        rows, columns = lattice.shape
+        padded = np.zeros((rows + 1, columns + 1))
+        padded[: kernel.shape[0], : kernel.shape[1]] = kernel
+        spectrum = np.maximum(fft.dctn(padded, type=1)[:rows, :columns], 0)
+        typical = mean.mean()
+        self._inverse = (1 / (dispersion + typical * spectrum)).astype(np.float32)
+        # Fine detail needs no allowance for a cell's own mean, and broad patches a full one.
+        extremes = (dispersion + typical * c for c in (spectrum.min(), spectrum.max()))
+        own = (dispersion + mean * c for c in (spectrum.min(), spectrum.max()))
+        ratios = [usual / here for usual, here in zip(extremes, own, strict=True)]
+        self._scale = np.sqrt(np.sqrt(ratios[0] * ratios[1])).astype(np.float32)
+
+    def __call__(self, values: Array) -> Array:
+        images = self._lattice.scatter(np.multiply(values, self._scale, dtype=np.float32))
+        if max(self._lattice.shape) <= _SHORT:
+            down, across = map(_cosines, self._lattice.shape)
+            images = down.T @ ((down @ images @ across.T) * self._inverse) @ across
+        else:
+            options = {"axes": (-2, -1), "overwrite_x": True, "workers": workers_for(images.size)}
+            images = fft.dctn(images, **options)
+            images *= self._inverse
+            images = fft.idctn(images, **options)
+        return np.multiply(self._lattice.gather(images), self._scale, dtype=float)
+
+
+@lru_cache(maxsize=16)
+def _cosines(size: int) -> Array:
+    return fft.dct(np.eye(size, dtype=np.float32), axis=0, norm="ortho")

@@ -1,0 +1,64 @@
+"""The fitted intensity, its uncertainty, and the clustering that it leaves unexplained."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from ppql._base.types import Array
+from ppql._data.window import Window
+from ppql._model.estimate import Estimate
+from ppql._quadrature.mesh import Mesh
+
+OF_CLUSTERS = "cluster", "local_intensity"
+VARIABLES = "intensity", "se", "lower", "upper", *OF_CLUSTERS
+
+
+def units(variable: str, window: Window) -> str:
+    return "1" if variable == "cluster" else f"points per {window._unit}2"
+
+
+def image(mesh: Mesh, surfaces: Mapping[str, Array], variable: str) -> xr.DataArray:
+    return mesh.image(surfaces[variable], variable, units(variable, mesh.window))
+
+
+def cluster_field(fitted: Estimate) -> Array:
+    """The best linear predictor of the random intensity over λ: 1 + C M V⁻¹ (Y − μ)."""
+    if fitted.saved_cluster is not None:
+        return fitted.saved_cluster
+    mean, covariance = fitted.mean, fitted.covariance
+    root = np.sqrt(mean)
+    taper = None if hasattr(fitted.clustering.pcf, "excess") else fitted.options.taper or 0.01
+    solved = covariance.solver(mean, taper)((fitted.cells.counts - mean)[None] / root, 1e-8)
+    return 1 + covariance.correlate(root * solved.solution)[0]
+
+
+def from_design(
+    fitted: Estimate, design: Array, offset: Array | float, alpha: float
+) -> dict[str, Array]:
+    """The intensity, its standard error and its interval, which is symmetric before the link."""
+    values, covariance = fitted.coefficients
+    predictor = values @ design
+    spread = np.sqrt(np.abs(np.einsum("ij,ij->j", design, covariance @ design)))
+    margin = special.ndtri(1 - alpha / 2) * spread
+    ends = np.array([predictor, predictor - margin, predictor + margin])
+    is_log = fitted.options.link == "log"
+    with np.errstate(over="ignore", invalid="ignore"):
+        middle, lower, upper = offset * (np.exp(ends) if is_log else np.maximum(ends, 0))
+        se = spread * (middle if is_log else offset)
+    return {"intensity": middle, "se": se, "lower": lower, "upper": upper}
+
+
+def on_fitted_cells(
+    fitted: Estimate, alpha: float, clusters: bool
+) -> tuple[Mesh, dict[str, Array]]:
+    setting, plot = fitted.setting, fitted.the_plot
+    surfaces = from_design(fitted, setting.design.matrix, setting.exposure / setting.area, alpha)
+    if clusters:
+        surfaces |= with_clusters(surfaces, cluster_field(fitted))
+    return setting.meshes[plot], {name: setting.on_mesh(plot, v) for name, v in surfaces.items()}
+
+
+def with_clusters(surfaces: Mapping[str, Array], cluster: Array) -> dict[str, Array]:
+    return {"cluster": cluster, "local_intensity": surfaces["intensity"] * np.maximum(cluster, 0)}

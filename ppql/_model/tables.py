@@ -1,0 +1,63 @@
+"""The coefficients as tables, and each covariate's effect."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ppql._base.checks import fraction, one_of
+from ppql._base.types import Array
+from ppql._model.estimate import Coefficients, Estimate
+from ppql._model.surfaces import from_design
+
+_CURVE_POINTS = 100
+
+
+def tidy(fitted: Estimate, alpha: float = 0.05, of: Coefficients | None = None) -> pd.DataFrame:
+    """A row for each coefficient."""
+    values, covariance = fitted.natural(of)
+    errors = np.sqrt(np.abs(np.diag(covariance)))
+    margin = special.ndtri(1 - fraction("alpha", alpha) / 2) * errors
+    z = np.divide(values, errors, out=np.full_like(values, np.nan), where=errors > 0)
+    return pd.DataFrame(
+        {
+            "term": fitted.setting.design.names,
+            "estimate": values,
+            "std_error": errors,
+            "z": z,
+            "p_value": 2 * special.ndtr(-np.abs(z)),
+            "lower": values - margin,
+            "upper": values + margin,
+        }
+    )
+
+
+def column_scales(fitted: Estimate) -> Array:
+    """Each column's standard deviation over the area, or one for an indicator."""
+    design, area = fitted.setting.design, fitted.setting.area
+    columns = np.linalg.solve(design.basis, design.matrix)
+    centred = columns - np.average(columns, axis=1, weights=area)[:, None]
+    is_indicator = (np.minimum(np.abs(columns), np.abs(columns - 1)) < 1e-6).all(axis=1)
+    return np.where(is_indicator, 1, np.sqrt(np.average(centred**2, axis=1, weights=area)))
+
+
+def effect(fitted: Estimate, name: str, alpha: float = 0.05) -> pd.DataFrame:
+    """The intensity along one covariate, with the others at their mean or commonest class."""
+    design, area = fitted.setting.design, fitted.setting.area
+    own = design.data[one_of("covariate", name, list(design.data))]
+    if isinstance(own.dtype, pd.CategoricalDtype):
+        values: Any = pd.Categorical(own.cat.categories, own.cat.categories)
+    else:
+        values = np.linspace(own.min(), own.max(), _CURVE_POINTS)
+    columns = {other: _typical(design.data[other], area, len(values)) for other in design.data}
+    matrix = design.at(columns | {name: values}, len(values))
+    offset = fitted.setting.exposure.sum() / area.sum()
+    return pd.DataFrame(from_design(fitted, matrix, offset, alpha), pd.Index(values, name=name))
+
+
+def _typical(column: pd.Series, area: Array, count: int) -> Any:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        commonest = np.bincount(column.cat.codes, area).argmax()
+        return pd.Categorical.from_codes(np.full(count, commonest), column.cat.categories)
+    return np.full(count, np.average(column, weights=area))

@@ -1,0 +1,66 @@
+"""What a fit found, in plain words."""
+
+import numpy as np
+
+from ppql._model.estimate import Estimate
+from ppql._model.formula import variables_of
+from ppql._model.selection import wald_test
+from ppql._model.tables import column_scales, tidy
+from ppql._report.summary import p_value
+
+
+def findings(fitted: Estimate, noun: str) -> list[str]:
+    """A sentence for each covariate, the clearest first."""
+    design = fitted.setting.design
+    found = []
+    for name in design.data:
+        terms = [str(t) for t in design.parsed.terms if name in variables_of(t, list(design.data))]
+        terms = [term for term in terms if term in design.terms]
+        if terms:
+            p = wald_test(fitted, terms).pvalue
+            found.append((p, _sentence(fitted, name, terms, p, noun)))
+    unit = fitted.setting.meshes[0].window._unit
+    level = fitted.mean.sum() / fitted.setting.area.sum()
+    only = f"With no covariate, the fitted intensity averages {level:.3g} {noun} per {unit}²."
+    return [sentence for _, sentence in sorted(found)] or [only]
+
+
+def _sentence(fitted: Estimate, name: str, terms: list[str], p: float, noun: str) -> str:
+    design = fitted.setting.design
+    verdict = "" if p < 0.05 else " This could be chance."
+    test = f"p {p_value(p, '= ')}"
+    places = list(design.terms[terms[0]])
+    table = tidy(fitted).iloc[places]
+    ends = table[["estimate", "lower", "upper"]].to_numpy()
+    if design.data[name].dtype == "category":
+        if len(terms) == 1 and all(
+            label.count("[") == label.count("[T.") == 1 for label in table["term"]
+        ):
+            levels = [label.split("[T.", 1)[1][:-1] for label in table["term"]]
+            base = next(c for c in design.data[name].cat.categories if str(c) not in levels)
+            parts = [
+                f"“{level}” has {_amount(fitted, row, noun)}"
+                for level, row in zip(levels, ends, strict=True)
+            ]
+            return f"In {name}, beside “{base}”, {'; '.join(parts)} ({test}).{verdict}"
+    elif terms == [name]:
+        scale = column_scales(fitted)[places[0]]
+        step = (
+            f"One unit more {name}"
+            if scale == 1
+            else f"One standard deviation more {name} ({scale:.3g})"
+        )
+        return f"{step} goes with {_amount(fitted, ends[0] * scale, noun)} ({test}).{verdict}"
+    clarity = "a clear" if p < 0.05 else "no clear"
+    return f"Through {', '.join(terms)}, {name} has {clarity} effect ({test}). See its curve below."
+
+
+def _amount(fitted: Estimate, ends: np.ndarray, noun: str) -> str:
+    if fitted.options.link == "log":
+        middle, lower, upper = (
+            f"{v:.2f}" if 0.1 <= v < 10 else f"{v:.2g}" if v < 1 else f"{v:,.0f}"
+            for v in np.exp(np.clip(ends, -50, 50))
+        )
+        return f"{middle} times as many {noun}, {lower} to {upper}"
+    unit = fitted.setting.meshes[0].window._unit
+    return f"a change of {ends[0]:+.3g} {noun} per {unit}², {ends[1]:+.3g} to {ends[2]:+.3g}"

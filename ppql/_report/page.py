@@ -1,0 +1,190 @@
+"""The HTML report of one fit, and the index of many: single files that work offline."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import asdict, replace
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jinja2
+import numpy as np
+import pandas as pd
+
+from ppql._base.notes import Caution
+from ppql._base.types import PathLike
+from ppql._data import crs as crs_
+from ppql._draw.canvas import picture
+from ppql._files.paths import atomic
+from ppql._model.envelope import envelope
+from ppql._model.estimate import Estimate
+from ppql._report import figures, summary
+from ppql._report.findings import findings
+from ppql.pcf import PairCorrelation
+from ppql.pcf._choice import AUTO
+
+_SIMULATIONS = 99
+_CHART = 5.4, 3.6
+
+
+class _Figure(NamedTuple):
+    caption: str
+    source: str
+
+
+@cache
+def _templates() -> jinja2.Environment:
+    loader = jinja2.PackageLoader("ppql._report")
+    return jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
+
+
+def write(html: str, path: PathLike) -> None:
+    with atomic(path) as scratch:
+        scratch.write_text(html, encoding="utf-8", errors="replace")
+
+
+def report(
+    fitted: Estimate,
+    title: str | None,
+    noun: str,
+    diagnostics: bool,
+    progress: bool | None,
+    command: str | None = None,
+) -> str:
+    return (
+        _templates()
+        .get_template("report.html")
+        .render(
+            title=title or f"Where the {noun} are",
+            converged=fitted.converged,
+            findings=findings(fitted, noun),
+            notes=summary.split_notes(fitted),
+            coefficients=summary.coefficient_table(fitted),
+            facts=summary.facts(fitted),
+            tables=summary.extra_tables(fitted),
+            sections=_sections(fitted, diagnostics, progress) if fitted.converged else {},
+            record=_record(fitted, command),
+        )
+    )
+
+
+def index(
+    fits: Mapping[Any, Estimate],
+    links: Mapping[Any, str],
+    table: pd.DataFrame,
+    failures: Mapping[Any, str],
+    command: str | None,
+) -> str:
+    by, first = table.columns[0], next(iter(fits.values()))
+    clear = table[table["p_adjusted"] < 0.05]
+    rows = [
+        {
+            "name": name,
+            "link": links[name],
+            "points": f"{fitted.cells.counts.sum():,.0f}",
+            "more": ", ".join(clear["term"][(clear[by] == name) & (clear["estimate"] > 0)]),
+            "fewer": ", ".join(clear["term"][(clear[by] == name) & (clear["estimate"] < 0)]),
+            "warnings": sum(isinstance(note, Caution) for note in fitted.notes),
+        }
+        for name, fitted in fits.items()
+    ]
+    size = min(12, 4 + 0.5 * len(first.setting.design.names)), max(3.4, 1.4 + 0.19 * len(fits))
+    return (
+        _templates()
+        .get_template("index.html")
+        .render(
+            title=f"One fit for each {by}",
+            by=by,
+            formula=first.setting.design.formula,
+            rows=rows,
+            clear=clear[by].nunique(),
+            failures=failures,
+            chart=picture(partial(figures.groups, fits, table), size),
+            record=_record(first, command),
+        )
+    )
+
+
+def _sections(
+    fitted: Estimate, diagnostics: bool, progress: bool | None
+) -> dict[str, list[_Figure]]:
+    names = list(fitted.setting.design.data)
+    plots = range(len(fitted.schemes)) if fitted.plot is None else [fitted.plot]
+    views = {f" Plot {n}." if len(plots) > 1 else "": replace(fitted, plot=n) for n in plots}
+
+    def chart(caption: str, draw: Callable[..., Any], rows: int = 0, **given: Any) -> _Figure:
+        size = _CHART[0], max(_CHART[1], 1.4 + 0.3 * rows)
+        return _Figure(caption, picture(partial(draw, fitted, **given), size))
+
+    effects = "Effects with 95% intervals, beside those of a Poisson fit, which ignores clustering."
+    along = "Residuals along {}. A run of them outside the band suggests a curve or a missing term."
+    return {
+        "Maps": [figure for tag, view in views.items() for figure in _maps(view, tag)],
+        "Effects": [
+            chart(effects, figures.coefficients, len(fitted.setting.design.names)),
+            *(
+                chart(f"The effect of {n}, with the rest held typical.", figures.effect, name=n)
+                for n in names
+            ),
+        ],
+        "Checks": [
+            *(
+                f
+                for tag, view in views.items()
+                if diagnostics
+                for f in _envelopes(view, tag, progress)
+            ),
+            *(
+                chart(along.format(n), figures.residuals_along, name=n)
+                for n in names
+                if diagnostics
+            ),
+        ],
+    }
+
+
+def _maps(fitted: Estimate, tag: str) -> Iterator[_Figure]:
+    minx, miny, maxx, maxy = fitted.setting.meshes[fitted.the_plot].window.bounds
+    size = 5.8, float(np.clip(0.8 + 3.9 * (maxy - miny) / (maxx - minx), 3.2, 5.6))
+    captions = {
+        figures.intensity: "The fitted intensity, with the points.",
+        figures.uncertainty: "The uncertainty of the fitted intensity.",
+        figures.cluster: "Clustering that the covariates leave unexplained; 1 is as expected.",
+        figures.residual_map: "Smoothed residuals: red has more points than fitted, blue fewer.",
+    }
+    for draw, caption in captions.items():
+        yield _Figure(caption + tag, picture(partial(draw, fitted), size))
+
+
+def _envelopes(fitted: Estimate, tag: str, progress: bool | None) -> Iterator[_Figure]:
+    if not isinstance(fitted.clustering.pcf, PairCorrelation):
+        return
+    curves = envelope(fitted, _SIMULATIONS, 0.05, None, 0, 1, progress)
+    captions = {
+        "g": (
+            f"The pair correlation, and the envelope of {_SIMULATIONS} patterns simulated from "
+            "the fit."
+        ),
+        "k": (
+            "The K function. A curve that leaves the envelope says that the clustering is of "
+            "another shape."
+        ),
+    }
+    for name, caption in captions.items():
+        draw = partial(figures.second_order, fitted, envelope=curves, name=name)
+        yield _Figure(caption + tag, picture(draw, _CHART))
+
+
+def _record(fitted: Estimate, command: str | None) -> dict[str, str]:
+    """The inputs, options and versions needed to repeat the fit."""
+    pcf = fitted.options.pcf
+    families = ", ".join(map(str, pcf)) if isinstance(pcf, tuple) else summary.pcf_name(pcf)
+    options = asdict(replace(fitted.options, pcf=())) | {"pcf": "auto" if pcf == AUTO else families}
+    record = {"Command": command} if command else {}
+    record["Formula"] = fitted.setting.design.formula
+    for plot, scheme in enumerate(fitted.schemes):
+        tag, window = f", plot {plot}" if len(fitted.schemes) > 1 else "", scheme.window
+        record[f"Points{tag}"] = scheme.pattern._origin
+        record[f"Window{tag}"] = f"{window._origin}; {crs_.extent(window.bounds)}"
+        record |= {f"Covariate {name}{tag}": text for name, text in scheme._mesh.origins.items()}
+        record[f"Cell size{tag}"] = "{:.10g} × {:.10g}".format(*scheme.cell_size)
+    record["Options"] = ", ".join(f"{name}={value!r}" for name, value in options.items())
+    return record | {"Versions": ", ".join(" ".join(pair) for pair in fitted.versions)}

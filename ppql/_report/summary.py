@@ -1,0 +1,144 @@
+"""A fit in plain text."""
+
+import textwrap
+from typing import Any
+
+import pandas as pd
+
+from ppql._base.notes import Caution
+from ppql._data import crs as crs_
+from ppql._model.estimate import Estimate
+from ppql._model.tables import tidy
+from ppql.pcf import PairCorrelation, Poisson
+
+_WIDTH = 96
+_METHODS = {
+    "ql": "quasi-likelihood (QL)",
+    "wcl": "weighted composite likelihood (WCL)",
+    "cl": "composite likelihood (CL)",
+}
+_PCF_METHODS = {
+    "pairs": "weighted pair counts",
+    "mincontrast": "minimum contrast",
+    "clik2": "second-order composite likelihood",
+}
+
+
+class Text(str):
+    """Text that shows as itself at a prompt."""
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def facts(fitted: Estimate) -> dict[str, str]:
+    """What was fitted, to what, and how well."""
+    options, setting, agreement = fitted.options, fitted.setting, fitted.agreement
+    count, total = fitted.cells.counts.sum(), fitted.mean.sum()
+    method = [_METHODS[options.method], f"{options.link} link"]
+    method += [f"offset {options.offset}"] * bool(options.offset)
+    method += [f"tapered at ε = {options.taper}"] * bool(options.taper)
+    method += ["c between cell centres"] * (options.cell_pcf == "centre")
+    method += ["score at the points"] * (options.score == "points")
+    found = {
+        "Formula": setting.design.formula,
+        "Method": ", ".join(method),
+        "Converged": "yes" if fitted.converged else "NO: do not use these estimates",
+        "Points": f"{count:,.0f} used; the fitted intensity sums to {total:,.1f}",
+    }
+    for plot, (mesh, region) in enumerate(zip(setting.meshes, setting.regions, strict=True)):
+        suffix = f", plot {plot}" if len(setting.meshes) > 1 else ""
+        used = f"{len(region.cells):,} cells used, {region.area.sum():,.6g} {mesh.window._unit}²"
+        found[f"Grid{suffix}"] = f"{mesh.describe()}; {used}"
+        found[f"CRS{suffix}"] = crs_.label(mesh.window.crs)
+    found["Clustering"] = _clustering(fitted)
+    if agreement:
+        test = f"χ² = {agreement.statistic:.1f} on {agreement.df} df"
+        found["QL against CL"] = f"{test}, p {p_value(agreement.pvalue, '= ')}"
+    return found | {"CIC": f"{fitted.cic:,.1f}"}
+
+
+def pcf_name(pcf: Any) -> str:
+    if isinstance(pcf, PairCorrelation):
+        return str(pcf)
+    return f"the function {getattr(pcf, '__name__', type(pcf).__name__)}(u, v)"
+
+
+def _clustering(fitted: Estimate) -> str:
+    clustering = fitted.clustering
+    text = "none (Poisson)" if isinstance(clustering.pcf, Poisson) else pcf_name(clustering.pcf)
+    if clustering.rmax is None:
+        return f"{text}, held fixed"
+    text += f", from {_PCF_METHODS[fitted.options.pcf_method]} within {clustering.rmax:.4g}"
+    if clustering.dispersion > 1.005:
+        text += f"; repeated locations multiply the Poisson variance by {clustering.dispersion:.2f}"
+    return text
+
+
+def p_value(p: float, equals: str = "") -> str:
+    return "< 0.0001" if p < 1e-4 else f"{equals}{p:.4f}"
+
+
+def coefficient_table(fitted: Estimate) -> pd.DataFrame:
+    """The coefficients as text, beside the errors that a Poisson fit would claim."""
+    table = tidy(fitted).set_index("term").rename_axis(None)
+    number = "{:.4g}".format
+    return pd.DataFrame(
+        {
+            "Estimate": table["estimate"].map(number),
+            "Std. error": table["std_error"].map(number),
+            "z": table["z"].map("{:.2f}".format),
+            "p": table["p_value"].map(p_value),
+            "95% lower": table["lower"].map(number),
+            "95% upper": table["upper"].map(number),
+            "Poisson s.e.": tidy(fitted, of=fitted.poisson)["std_error"].map(number).to_numpy(),
+        }
+    )
+
+
+def comparison(fitted: Estimate) -> pd.DataFrame:
+    return pd.DataFrame(fitted.clustering.comparison, columns=["family", "fitted", "loss"])
+
+
+def steps(fitted: Estimate) -> pd.DataFrame:
+    return pd.DataFrame(fitted.steps, columns=["dropped", "statistic", "df", "p_value"])
+
+
+def extra_tables(fitted: Estimate) -> dict[str, pd.DataFrame]:
+    """The choices that were made, as text."""
+    tables = {}
+    if len(fitted.clustering.comparison) > 1:
+        families = comparison(fitted).set_index("fitted").rename_axis(None)[["loss"]]
+        tables["Families of clustering, best first"] = families.map("{:.4g}".format)
+    if fitted.steps:
+        dropped = steps(fitted).set_index("dropped").rename_axis(None)
+        tables["Terms dropped, in order"] = dropped.map("{:.4g}".format)
+    return tables
+
+
+def split_notes(fitted: Estimate) -> dict[str, list[str]]:
+    return {
+        "Warnings": [note for note in fitted.notes if isinstance(note, Caution)],
+        "Notes": [note for note in fitted.notes if not isinstance(note, Caution)],
+    }
+
+
+def bullets(notes: list[str]) -> str:
+    return "\n".join(_wrapped("- ", note) for note in notes)
+
+
+def _wrapped(lead: str, text: str) -> str:
+    indents = {"initial_indent": lead, "subsequent_indent": " " * len(lead)}
+    return textwrap.fill(text, _WIDTH, break_long_words=False, break_on_hyphens=False, **indents)  # type: ignore[arg-type]
+
+
+def summary(fitted: Estimate) -> Text:
+    found = facts(fitted)
+    width = max(map(len, found)) + 2
+    parts = ["\n".join(_wrapped(name.ljust(width), text) for name, text in found.items())]
+    parts.append(coefficient_table(fitted).to_string(col_space=9))
+    parts += [f"{title}\n{table.to_string()}" for title, table in extra_tables(fitted).items()]
+    parts += [f"{title}\n{bullets(notes)}" for title, notes in split_notes(fitted).items() if notes]
+    return Text("\n\n".join(parts))

@@ -1,0 +1,57 @@
+"""A simulated forest, written as a user's files would be."""
+
+from pathlib import Path
+
+import geopandas as gpd
+import numpy as np
+import shapely
+
+from ppql._data.window import Window
+from ppql._files.paths import staging
+from ppql._simulate.public import simulate_field, simulate_pattern
+from ppql.pcf import Thomas
+
+_CRS = "EPSG:32617"
+_CORNER = 500_000, 4_300_000
+_OUTLINE = (0, 60), (250, 0), (620, 40), (700, 260), (560, 470), (330, 400), (90, 480)
+# Each covariate's mean, standard deviation and correlation length.
+_FIELDS = {"pH": (5.0, 0.4, 25), "K": (0.3, 0.08, 15), "elevation": (300.0, 15.0, 70)}
+# Each species' expected count, clustering, and coefficients.
+_SPECIES = {
+    "oak": (1500, Thomas(8e-4, 8), {"pH": 0.8, "K": 5.0, "elevation": 0.0}),
+    "ash": (800, Thomas(5e-4, 6), {"pH": -1.0, "K": 0.0, "elevation": 0.02}),
+    "beech": (500, Thomas(6e-4, 10), {"pH": 0.0, "K": -6.0, "elevation": 0.0}),
+}
+
+
+def write_forest(folder: Path, seed: int) -> dict[str, dict[str, float]]:
+    """Write plot.gpkg, trees.gpkg, elevation.tif and soil/, and return the true coefficients."""
+    rng = np.random.default_rng(seed)
+    land = shapely.Polygon(_OUTLINE).difference(shapely.Point(450, 220).buffer(45))
+    plot = Window(shapely.transform(land, lambda xy: xy + _CORNER), _CRS)
+    fields = {
+        name: mean
+        + spread * simulate_field(plot, scale, covariance="matern", nu=1.5, cell_size=5, rng=rng)
+        for name, (mean, spread, scale) in _FIELDS.items()
+    }
+    inside = shapely.contains_xy(plot.geometry, *np.meshgrid(fields["K"].x, fields["K"].y))
+    truth, patterns = {}, {}
+    for species, (count, pcf, slopes) in _SPECIES.items():
+        relative = fields["K"].copy(
+            data=np.exp(sum(b * fields[n].values for n, b in slopes.items()))
+        )
+        level = count / (plot.area * relative.values[inside].mean())
+        truth[species] = {"Intercept": float(np.log(level)), **slopes}
+        patterns[species] = simulate_pattern(plot, level * relative, pcf, rng=rng).xy
+    xy = np.vstack(list(patterns.values()))
+    marks = {"sp": np.repeat(list(patterns), [len(part) for part in patterns.values()])}
+    with staging(folder) as scratch:
+        gpd.GeoDataFrame(geometry=[plot.geometry], crs=_CRS).to_file(scratch / "plot.gpkg")
+        gpd.GeoDataFrame(marks, geometry=shapely.points(xy), crs=_CRS).to_file(
+            scratch / "trees.gpkg"
+        )
+        (scratch / "soil").mkdir()
+        for name, field in fields.items():
+            place = scratch if name == "elevation" else scratch / "soil"
+            field.astype("float32").rename(name).rio.to_raster(place / f"{name}.tif")
+    return truth

@@ -1,0 +1,1 @@
+"""Saved fits. The format is set out in docs/saved-fits.md."""

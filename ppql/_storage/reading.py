@@ -1,0 +1,145 @@
+"""Opening a saved fit. Nothing in the file is evaluated."""
+
+import io
+import json
+import zipfile
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+from pyproj import CRS
+
+from ppql._base.errors import PpqlError
+from ppql._base.limits import CELLS
+from ppql._base.notes import Caution, Notes
+from ppql._base.types import Array, PathLike
+from ppql._clustering.estimate import Clustering
+from ppql._data.pattern import PointPattern
+from ppql._data.window import Window
+from ppql._files.paths import existing
+from ppql._model.design import Design
+from ppql._model.estimate import ChiSquare, Coefficients, Estimate
+from ppql._model.options import Options
+from ppql._model.setting import Setting
+from ppql._quadrature.grid import Grid
+from ppql._quadrature.mesh import Mesh
+from ppql._quadrature.overlay import Column
+from ppql._quadrature.scheme import QuadratureScheme
+from ppql._storage import clustering
+from ppql._storage.writing import FORMAT, VERSION
+
+
+def load(path: PathLike, trust: bool) -> Estimate:
+    file = existing(path)
+    try:
+        with zipfile.ZipFile(file) as archive:
+            document = json.loads(archive.read("fit.json"))
+            if document["format"] != FORMAT:
+                raise ValueError("it is of another format")
+            if document["version"] <= VERSION:
+                return _estimate(document, archive, trust)
+    except Exception as error:
+        raise PpqlError(
+            f"{file.name} is damaged, or is not a saved fit ({type(error).__name__}: {error}). "
+            "Copy it again from its source, or fit and save again."
+        ) from error
+    raise PpqlError(
+        f"{file.name} is in format {document['version']}, from a newer ppql; this one reads up to "
+        f"format {VERSION}. Upgrade ppql to open it."
+    )
+
+
+def _array(archive: zipfile.ZipFile, name: str) -> Array:
+    return np.load(io.BytesIO(archive.read(name)), allow_pickle=False)
+
+
+def _columns(archive: zipfile.ZipFile, entries: dict[str, Any]) -> dict[str, Column]:
+    arrays = {name: _array(archive, entry["values"]) for name, entry in entries.items()}
+    return {
+        name: pd.Categorical.from_codes(arrays[name], entry["levels"])
+        if "levels" in entry
+        else arrays[name]
+        for name, entry in entries.items()
+    }
+
+
+def _notes(entries: list[dict[str, Any]]) -> Notes:
+    return tuple((Caution if entry["warning"] else str)(entry["text"]) for entry in entries)
+
+
+def _estimate(document: dict[str, Any], archive: zipfile.ZipFile, trust: bool) -> Estimate:
+    schemes = tuple(_scheme(plot, archive) for plot in document["plots"])
+    used = tuple(_array(archive, plot["used"]) for plot in document["plots"])
+    matrix, exposure = _array(archive, document["design"]), _array(archive, document["exposure"])
+    design = Design(
+        document["formula"],
+        tuple(document["names"]),
+        {term: tuple(places) for term, places in document["terms"].items()},
+        np.array(document["basis"], float),
+        matrix,
+        pd.DataFrame(_columns(archive, document["variables"]), range(len(exposure))),
+        trust,
+    )
+    found, options = document["clustering"], document["options"]
+    pcf = clustering.decode(found["pcf"])
+    candidates = pcf if options["pcf"] is None else clustering.decode_candidates(options["pcf"])
+    comparison = tuple(map(tuple, found["comparison"]))
+    fitted = Estimate(
+        Setting(tuple(scheme._mesh for scheme in schemes), used, design, exposure),
+        schemes,
+        Options.checked(**options | {"pcf": candidates}),
+        Clustering(pcf, found["dispersion"], found["rmax"], comparison, _notes(found["notes"])),
+        Coefficients(*(np.array(part, float) for part in document["coefficients"])),
+        Coefficients(*(np.array(part, float) for part in document["poisson"])),
+        document["hausman"] and ChiSquare(*document["hausman"]),
+        float(document["cic"]),
+        bool(document["converged"]),
+        _notes(document["notes"]),
+        tuple(map(tuple, document["steps"])),
+        document["plot"],
+        tuple(document["versions"].items()),
+        document["cluster"] and _array(archive, document["cluster"]),
+    )
+    if not fitted.mean.shape == fitted.cells.counts.shape or len(fitted.natural().values) != len(
+        design.names
+    ):
+        raise ValueError("its arrays do not match")
+    return fitted
+
+
+def _window(entry: dict[str, Any]) -> Window:
+    window = Window.__new__(Window)
+    window._geometry, window._given = shapely.from_wkb([entry["geometry"], entry["given_geometry"]])
+    window._crs, window._given_crs = (
+        entry[k] and CRS.from_wkt(entry[k]) for k in ("crs", "given_crs")
+    )
+    window._notes, window._origin = _notes(entry["notes"]), entry["origin"]
+    window._plot_unit = entry["unit"]
+    return window
+
+
+def _scheme(plot: dict[str, Any], archive: zipfile.ZipFile) -> QuadratureScheme:
+    window, grid = _window(plot["window"]), Grid(**plot["grid"])
+    CELLS.check(grid.size / 2, "Its grid", "")
+    cells, area, centroids, xy = (
+        _array(archive, plot[k]) for k in ("cells", "area", "centroids", "xy")
+    )
+    values, notes = _columns(archive, plot["covariates"]), _notes(plot["covariate_notes"])
+    mesh = Mesh(
+        window,
+        grid,
+        cells,
+        area,
+        centroids,
+        values,
+        plot["grid_reason"],
+        notes,
+        {},
+        plot["covariate_origins"],
+    )
+    marks = plot["marks"] and pd.read_parquet(io.BytesIO(archive.read(plot["marks"])))
+    pattern = PointPattern._quietly(
+        xy, window, marks, _notes(plot["point_notes"]), plot["point_origin"]
+    )
+    return QuadratureScheme._of(pattern, mesh)

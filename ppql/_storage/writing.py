@@ -1,0 +1,148 @@
+"""Writing a fit: a zip of one JSON file and plain arrays."""
+
+import io
+import json
+import zipfile
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow
+
+from ppql._base.notes import Caution, Notes
+from ppql._base.types import Array, PathLike
+from ppql._data.window import Window
+from ppql._files.paths import atomic
+from ppql._model.estimate import Estimate
+from ppql._model.surfaces import cluster_field
+from ppql._quadrature.overlay import Column
+from ppql._quadrature.scheme import QuadratureScheme
+from ppql._storage import clustering
+
+FORMAT, VERSION = "ppql fit", 1
+
+
+class _Archive:
+    def __init__(self, file: zipfile.ZipFile) -> None:
+        self._file = file
+
+    def add(self, name: str, content: bytes) -> str:
+        # A fixed date makes the same fit give the same bytes.
+        self._file.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED, 1)
+        return name
+
+    def array(self, name: str, values: Array) -> str:
+        stream = io.BytesIO()
+        np.save(stream, values, allow_pickle=False)
+        return self.add(f"{name}.npy", stream.getvalue())
+
+    def column(self, name: str, values: Column) -> dict[str, Any]:
+        if not isinstance(values, pd.Categorical):
+            return {"values": self.array(name, values)}
+        levels = [
+            v if isinstance(v, int | float | str) else str(v) for v in values.categories.tolist()
+        ]
+        return {"values": self.array(name, values.codes), "levels": levels}
+
+
+def save(fitted: Estimate, path: PathLike) -> Notes:
+    """Write the fit, and say what a file cannot hold."""
+    with atomic(path) as scratch, zipfile.ZipFile(scratch, "w") as file:
+        archive = _Archive(file)
+        document = _document(fitted, archive)
+        archive.add("fit.json", json.dumps(document, indent=1).encode())
+    lost = Caution(
+        "A file cannot hold the function g(u, v). The saved fit summarises and predicts, but must "
+        "be fitted again for anything else that needs the clustering."
+    )
+    return (lost,) * (document["clustering"]["pcf"]["family"] == "function")
+
+
+def _document(fitted: Estimate, archive: _Archive) -> dict[str, Any]:
+    setting, design, found = fitted.setting, fitted.setting.design, fitted.clustering
+    boxes = np.array([mesh.grid.bounds for mesh in setting.meshes])
+    pcf = clustering.encode(found.pcf, 2 * float(np.hypot(*(boxes[:, 2:] - boxes[:, :2]).T).max()))
+    is_custom = pcf["family"] in ("table", "function") and fitted.converged
+    options = asdict(replace(fitted.options, pcf=()))
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "versions": dict(fitted.versions),
+        "formula": design.formula,
+        "options": options | {"pcf": clustering.encode_candidates(fitted.options.pcf)},
+        "names": design.names,
+        "terms": dict(design.terms),
+        "variables": {
+            n: archive.column(f"variable{i}", _plain(design.data[n]))
+            for i, n in enumerate(design.data)
+        },
+        "basis": design.basis.tolist(),
+        "design": archive.array("design", design.matrix),
+        "exposure": archive.array("exposure", setting.exposure),
+        "coefficients": [part.tolist() for part in fitted.coefficients],
+        "poisson": [part.tolist() for part in fitted.poisson],
+        "clustering": found._asdict() | {"pcf": pcf, "notes": _notes(found.notes)},
+        "cluster": archive.array("cluster", cluster_field(fitted)) if is_custom else None,
+        "hausman": fitted.agreement,
+        "cic": fitted.cic,
+        "converged": bool(fitted.converged),
+        "notes": _notes(fitted.notes),
+        "steps": fitted.steps,
+        "plot": fitted.plot,
+        "plots": [
+            _plot(f"plot{number}", scheme, used, archive)
+            for number, (scheme, used) in enumerate(zip(fitted.schemes, setting.used, strict=True))
+        ],
+    }
+
+
+def _plain(column: pd.Series) -> Column:
+    return column.array if column.dtype == "category" else column.to_numpy()
+
+
+def _notes(notes: Notes) -> list[dict[str, Any]]:
+    return [{"text": str(note), "warning": isinstance(note, Caution)} for note in notes]
+
+
+def _window(window: Window) -> dict[str, Any]:
+    return {
+        "geometry": window.geometry.wkb_hex,
+        "crs": window.crs and window.crs.to_wkt(),
+        "given_geometry": window._given.wkb_hex,
+        "given_crs": window._given_crs and window._given_crs.to_wkt(),
+        "origin": window._origin,
+        "unit": window._unit,
+        "notes": _notes(window.notes),
+    }
+
+
+def _plot(name: str, scheme: QuadratureScheme, used: Array, archive: _Archive) -> dict[str, Any]:
+    mesh, pattern = scheme._mesh, scheme.pattern
+    arrays = {"cells": mesh.cells, "area": mesh.area, "centroids": mesh.centroids}
+    arrays |= {"used": used, "xy": pattern.xy}
+    values = enumerate(mesh.values.items())
+    return {
+        "window": _window(mesh.window),
+        "grid": asdict(mesh.grid),
+        "grid_reason": mesh.reason,
+        **{key: archive.array(f"{name}/{key}", array) for key, array in arrays.items()},
+        "covariates": {key: archive.column(f"{name}/covariate{i}", v) for i, (key, v) in values},
+        "covariate_origins": dict(mesh.origins),
+        "covariate_notes": _notes(mesh.notes),
+        "marks": None
+        if pattern._marks is None
+        else archive.add(f"{name}/marks.parquet", _parquet(pattern.marks)),
+        "point_origin": pattern._origin,
+        "point_notes": _notes(pattern._own_notes),
+    }
+
+
+def _parquet(marks: pd.DataFrame) -> bytes:
+    """Marks that Parquet has no type for, such as a mix of numbers and words, are kept as text."""
+    for name in marks:
+        try:
+            pyarrow.array(marks[name])
+        except (pyarrow.ArrowException, TypeError):
+            marks[name] = marks[name].astype(object).map(str, na_action="ignore")
+    return marks.rename(columns=str).to_parquet()
