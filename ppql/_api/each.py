@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from ppql._api.fit import Fit
 from ppql._base.checks import one_of, whole
@@ -42,6 +41,7 @@ _COLUMNS = (
     "p_adjusted",
     "points",
     "converged",
+    "method",
 )
 
 
@@ -80,7 +80,7 @@ class Fits(Mapping[Hashable, Fit]):
         return dict(zip(self, slugs(self), strict=True))
 
     def tidy(self, alpha: float = 0.05, *, adjust: str = "fdr") -> pd.DataFrame:
-        """Every group's `Fit.tidy`, with ``p_adjusted``, ``points`` and ``converged``.
+        """Every group's `Fit.tidy`, with ``p_adjusted``, ``points``, ``converged`` and ``method``.
 
         Parameters
         ----------
@@ -90,6 +90,9 @@ class Fits(Mapping[Hashable, Fit]):
             How to adjust the p-values of all slopes of all converged fits, as one family:
             ``"fdr"`` (Benjamini and Hochberg) or ``"holm"``.
         """
+        # Imported here because it would add half a second to every start.
+        from scipy.stats import false_discovery_control
+
         one_of("adjust", adjust, ["fdr", "holm"])
         by = f"{self._by}_group" if self._by in _COLUMNS else self._by
         parts = [
@@ -97,6 +100,7 @@ class Fits(Mapping[Hashable, Fit]):
                 **{by: [group] * len(fit.params)},
                 points=int(fit._fitted.cells.counts.sum()),
                 converged=fit.converged,
+                method=fit.method,
             )
             for group, fit in self.items()
         ]
@@ -104,7 +108,7 @@ class Fits(Mapping[Hashable, Fit]):
         table = table.reindex(columns=[by, *_COLUMNS])
         tested = (table["term"] != "Intercept") & table["converged"] & table["p_value"].notna()
         if tested.any():
-            method = stats.false_discovery_control if adjust == "fdr" else _holm
+            method = false_discovery_control if adjust == "fdr" else _holm
             table.loc[tested, "p_adjusted"] = method(table["p_value"][tested].to_numpy())
         return table
 

@@ -47,7 +47,8 @@ class Fit:
     _fitted: Estimate
 
     def _column(self, name: str) -> pd.Series:
-        return self.tidy().set_index("term")[name].rename_axis(None)
+        values = tables.columns(self._fitted)[name]
+        return pd.Series(values, list(self._fitted.setting.design.names), name=name)
 
     @property
     def params(self) -> pd.Series:
@@ -68,6 +69,11 @@ class Fit:
     def formula(self) -> str:
         """The formula."""
         return self._fitted.setting.design.formula
+
+    @property
+    def method(self) -> str:
+        """The method that was asked for, or ``"wcl"`` where QL had no sound solution."""
+        return self._fitted.method
 
     @property
     def pcf(self) -> Any:
@@ -98,6 +104,11 @@ class Fit:
     def notes(self) -> Notes:
         """All that was left out, assumed or in doubt."""
         return self._fitted.notes
+
+    @property
+    def warnings(self) -> Notes:
+        """Those of the notes that were raised as warnings."""
+        return tuple(summary.split_notes(self._fitted)["Warnings"])
 
     @property
     def cic(self) -> float:
@@ -409,10 +420,7 @@ class Fit:
         announce(save(self._fitted, path))
 
     def __repr__(self) -> str:
-        return (
-            f"<Fit: {self.formula}, by {self._fitted.options.method.upper()}, "
-            f"{summary.pcf_name(self.pcf)}>"
-        )
+        return f"<Fit: {self.formula}, by {self.method.upper()}, {summary.pcf_name(self.pcf)}>"
 
     def _repr_html_(self) -> str:
         fitted = self._fitted

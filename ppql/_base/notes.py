@@ -45,6 +45,10 @@ def prefixed(prefix: str, notes: Iterable[str]) -> Notes:
     return tuple(type(note)(f"{prefix}: {note}") for note in notes)
 
 
+def amount(value: float) -> str:
+    return f"{value:,.0f}" if value >= 1000 else f"{value:.4g}"
+
+
 def percent(fraction: float) -> str:
     """A share that never rounds to nothing."""
     return "under 0.1%" if 0 < fraction < 0.001 else f"{fraction:.1%}"

@@ -1,6 +1,7 @@
 """Many independent runs, through joblib, with results that do not depend on the workers."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 from numbers import Integral
 from typing import Any, TypeVar
@@ -55,7 +56,13 @@ def _thread_pools() -> Any:
     return ThreadpoolController()
 
 
-def _run_batch(task: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    # The order of a threaded sum depends on the thread count, which joblib sets by n_jobs.
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """BLAS's threads slow the small products here, and make sums depend on their number."""
     with _thread_pools().limit(limits=1, user_api="blas"):
-        return [task(item) for item in items]
+        yield
+
+
+@one_blas_thread()
+def _run_batch(task: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    return [task(item) for item in items]

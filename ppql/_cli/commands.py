@@ -105,7 +105,7 @@ def fit(**flags: Any) -> None:
 @click.option(
     "--out", type=click.Path(path_type=Path), default="demo", help="The folder to write in."
 )
-@click.option("--seed", type=click.IntRange(0), default=1, help="The seed of the simulation.")
+@click.option("--seed", type=click.IntRange(0), default=0, help="The seed of the simulation.")
 def demo(out: Path, seed: int) -> None:
     """Simulate a forest, fit one species from its files, and compare with the truth."""
     from ppql._cli.demo import arguments, compare, prepare

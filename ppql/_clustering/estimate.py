@@ -15,7 +15,6 @@ from ppql.pcf._choice import Candidates, Held
 
 METHODS = "pairs", "mincontrast", "clik2"
 
-_REWEIGHTINGS = 2
 # The gain in deviance that a choice among families asks before it believes in clustering.
 _EVIDENCE = 6.0
 # Pairs within this share of rmax are close, and this many times too many of them is a misfit.
@@ -57,7 +56,8 @@ def estimate_clustering(
         if len(candidates) > 1 and objective.loss(Poisson()) - fits[0].loss < _EVIDENCE:
             return _unclustered(objective, dispersion, rmax)
     if method == "pairs":
-        for _ in range(_REWEIGHTINGS):
+        # Among several families, a second round takes its weights from the winner of the first.
+        for _ in range(min(len(candidates), 2)):
             objective = likelihood.objective(min(fits, key=_loss).pcf)
             starts = fits if len(fits) == len(candidates) else [None] * len(candidates)
             fits = [
@@ -92,7 +92,7 @@ def _unclustered(objective: Objective, dispersion: float, rmax: float) -> Cluste
 
 
 def _misfit(best: Best, objective: Objective) -> Notes:
-    """The many distant pairs steer the fit, so a family of the wrong shape misses the close ones."""
+    """The many distant pairs steer the fit, so a wrong family misses the close ones."""
     r = objective.radii.r
     near = objective.mixing @ r <= _NEAR * objective.scales[1]
     expected = objective.precision[near]

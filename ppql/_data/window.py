@@ -10,7 +10,7 @@ from pyproj import CRS
 
 from ppql._base.errors import PpqlError
 from ppql._base.limits import CELLS
-from ppql._base.notes import Caution, Notes, announce
+from ppql._base.notes import Caution, Notes, amount, announce
 from ppql._base.types import Array, Bounds, PathLike
 from ppql._data import crs as crs_
 from ppql._data.outline import outline
@@ -231,7 +231,7 @@ class Window:
 
     def _facts(self) -> dict[str, str]:
         return {
-            "Area": f"{self.area:,.6g} {self._unit}²",
+            "Area": f"{amount(self.area)} {self._unit}²",
             "Extent": crs_.extent(self.bounds),
             "CRS": crs_.label(self._crs),
         }

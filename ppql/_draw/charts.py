@@ -56,7 +56,7 @@ def band(
     ax.fill_between(x, *limits[1:], color=GREY, alpha=0.2, linewidth=0, label=limits[0])
     ax.set(xlabel=literal(labels[0], 70), ylabel=labels[1])
     ax.locator_params(axis="x", nbins=6)
-    ax.ticklabel_format(axis="x", style="plain", useOffset=False)
+    ax.ticklabel_format(style="plain", useOffset=False)
     _legend_above(ax)
     return ax
 

@@ -37,8 +37,8 @@ def constant_start(cells: Cells) -> Array:
     return np.linalg.solve(cells.design @ cells.design.T, level * cells.design.sum(axis=1))
 
 
-def find_root(cells: Cells, weights: WeightFunction, start: Array) -> Root:
-    """Solve F·(Y − μ) = 0."""
+def find_root(cells: Cells, weights: WeightFunction, start: Array, leash: float = np.inf) -> Root:
+    """Solve F·(Y − μ) = 0, giving up if log λ moves by over ``leash`` in root mean square."""
     _require_positive(cells, start)
     coefficients, tolerance = start, _LOOSEST_SOLVE
     equation = weights(cells, coefficients, tolerance)
@@ -54,6 +54,8 @@ def find_root(cells: Cells, weights: WeightFunction, start: Array) -> Root:
         except np.linalg.LinAlgError:
             break
         _require_positive(cells, coefficients)
+        if np.isfinite(leash) and _wandered(cells, start, coefficients) > leash:
+            break
     return Root(coefficients, equation, False)
 
 
@@ -72,6 +74,11 @@ def _step(
                 return coefficients + step, there
         damping = max(0.25, 4 * damping)
     raise np.linalg.LinAlgError("no finite step")
+
+
+def _wandered(cells: Cells, start: Array, coefficients: Array) -> float:
+    before, after = (np.maximum(cells.mean(b).value, 1e-300) for b in (start, coefficients))
+    return float(np.sqrt(before @ np.log(after / before) ** 2 / before.sum()))
 
 
 def _distance(score: Array, equation: Equation) -> float:

@@ -13,8 +13,10 @@ from ppql._base.types import Array
 from ppql._lattice.fourier import workers_for
 from ppql._lattice.lattice import Lattice
 
-# Up to this length, a product with the matrix of cosines is quicker than the fast transform.
+# Up to this many frequencies, a product with their cosines beats the fast transform.
 _SHORT = 320
+_LONGEST_MATRIX = 2000
+_SLIGHT = 0.01
 
 
 class Preconditioner:
@@ -28,17 +30,25 @@ class Preconditioner:
         spectrum = np.maximum(fft.dctn(padded, type=1)[:rows, :columns], 0)
         typical = mean.mean()
         self._inverse = (1 / (dispersion + typical * spectrum)).astype(np.float32)
+        self._plain = np.float32(1 / dispersion)
+        # Above these frequencies the clustering adds next to nothing.
+        matters = typical * spectrum >= _SLIGHT * dispersion
+        self._modes = tuple(1 + np.flatnonzero(matters.any(axis)).max(initial=0) for axis in (1, 0))
         # Fine detail needs no allowance for a cell's own mean, and broad patches a full one.
         extremes = (dispersion + typical * c for c in (spectrum.min(), spectrum.max()))
         own = (dispersion + mean * c for c in (spectrum.min(), spectrum.max()))
         ratios = [usual / here for usual, here in zip(extremes, own, strict=True)]
-        self._scale = np.sqrt(np.sqrt(ratios[0] * ratios[1])).astype(np.float32)
+        # An all but empty cell, such as a sliver, needs only the inverse's diagonal undone.
+        most = 2 / (dispersion * self._inverse.mean())
+        self._scale = np.sqrt(np.minimum(np.sqrt(ratios[0] * ratios[1]), most)).astype(np.float32)
 
     def __call__(self, values: Array) -> Array:
         images = self._lattice.scatter(np.multiply(values, self._scale, dtype=np.float32))
-        if max(self._lattice.shape) <= _SHORT:
-            down, across = map(_cosines, self._lattice.shape)
-            images = down.T @ ((down @ images @ across.T) * self._inverse) @ across
+        if max(self._modes) <= _SHORT and max(self._lattice.shape) <= _LONGEST_MATRIX:
+            (rows, columns), (low, slow) = self._lattice.shape, self._modes
+            down, across = _cosines(rows)[:low], _cosines(columns)[:slow]
+            change = (down @ images @ across.T) * (self._inverse[:low, :slow] - self._plain)
+            images = self._plain * images + down.T @ (change @ across)
         else:
             options = {"axes": (-2, -1), "overwrite_x": True, "workers": workers_for(images.size)}
             images = fft.dctn(images, **options)

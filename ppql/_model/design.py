@@ -14,6 +14,7 @@ from scipy import linalg
 
 from ppql._base.errors import PpqlError
 from ppql._base.notes import listing, share
+from ppql._base.parallel import one_blas_thread
 from ppql._base.types import Array
 from ppql._model.formula import Parsed, is_plain, parse
 from ppql._quadrature.overlay import Column, factor
@@ -76,6 +77,7 @@ class Design:
         return values
 
 
+@one_blas_thread()
 def build_design(parsed: Parsed, data: pd.DataFrame) -> Design:
     """Evaluate a formula on the cells, and refuse columns that say nothing new."""
     for name in data.select_dtypes("category"):

@@ -7,8 +7,8 @@ its trend fitted again, since fitting takes up some clustering.
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 import xarray as xr
-from scipy import stats
 
 from ppql._base.errors import PpqlError
 from ppql._base.parallel import run_all, streams
@@ -94,7 +94,7 @@ def envelope(
 
 def _extreme_rank_lengths(curves: Array) -> Array:
     """For each curve, how many are at least as extreme."""
-    ranks = stats.rankdata(curves.round(12), axis=0)
+    ranks = pd.DataFrame(curves.round(12)).rank().to_numpy()
     two_sided = np.sort(np.minimum(ranks, len(curves) + 1 - ranks), axis=1)
     _, place, ties = np.unique(two_sided, axis=0, return_inverse=True, return_counts=True)
     return np.cumsum(ties)[place.ravel()]

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from ppql._base import provenance
 from ppql._base.errors import PpqlError
@@ -41,7 +41,7 @@ class ChiSquare(NamedTuple):
         spread = np.sqrt(np.diag(covariance))
         correlation = covariance / np.outer(spread, spread)
         statistic = float((gap / spread) @ np.linalg.pinv(correlation) @ (gap / spread))
-        return cls(statistic, len(gap), float(stats.chi2.sf(statistic, len(gap))))
+        return cls(statistic, len(gap), float(special.chdtrc(len(gap), statistic)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +65,12 @@ class Estimate:
     plot: int | None = None
     versions: tuple[tuple[str, str], ...] = field(default_factory=provenance.versions)
     saved_cluster: Array | None = None
+    fell_back: bool = False
+
+    @property
+    def method(self) -> str:
+        """The method that gave the estimates."""
+        return "wcl" if self.fell_back else self.options.method
 
     def natural(self, coefficients: Coefficients | None = None) -> Coefficients:
         """Coefficients of the formula's own columns."""

@@ -2,17 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import special
 
+from ppql._base.parallel import one_blas_thread
 from ppql._base.types import Array
 from ppql._clustering.covariance import count_covariance
 from ppql._clustering.estimate import Clustering, estimate_clustering
 from ppql._clustering.pairs import FirstFit
 from ppql._engine.cells import LINKS, Cells
 from ppql._engine.sandwich import influence, sandwich
-from ppql._engine.scoring import constant_start, find_root
+from ppql._engine.scoring import Root, constant_start, find_root
 from ppql._engine.weights import Composite, Optimal, WeightFunction
 from ppql._lattice.covariance import CountCovariance
 from ppql._model import trust
@@ -20,10 +22,16 @@ from ppql._model.at_points import exact_points
 from ppql._model.estimate import Coefficients, Estimate
 from ppql._model.options import Options
 from ppql._model.setting import Setting, require_points
+from ppql._quadrature.region import Survey
 from ppql._quadrature.scheme import QuadratureScheme
 from ppql.pcf import Poisson
 
+# With G fixed at the CL fit, QL's equation has spurious roots where log λ is far from that fit,
+# and under a poor model it may have no others. WCL's equation has just one.
+_LEASH = 2.0
 
+
+@one_blas_thread()
 def estimate(setting: Setting, schemes: Sequence[QuadratureScheme], options: Options) -> Estimate:
     """Fit the points of the schemes. Nothing warns here: the notes carry all."""
     surveys = setting.surveys(schemes)
@@ -47,18 +55,17 @@ def estimate(setting: Setting, schemes: Sequence[QuadratureScheme], options: Opt
     )
     composite = sandwich(first.influence, first.mean, covariance)
 
-    root, variance, agreement = start, composite, None
+    root, variance, agreement, fell_back = start, composite, None, False
     is_weighted = options.method != "cl" and not isinstance(clustering.pcf, Poisson)
     if start.converged and (is_weighted or options.score == "points"):
-        if options.score == "points":
-            crowded = clustering.pcf if options.method == "ql" else Poisson()
-            cells = replace(cells, points=exact_points(setting, surveys, crowded, options.cell_pcf))
-        weights = weight_function(options, covariance, first.mean, setting.area)
-        root = find_root(cells, weights, start.coefficients)
+        solve = partial(_solve, cells, setting, surveys, clustering, covariance, start.coefficients)
+        root = solve(options)
+        if fell_back := options.method == "ql" and not root.converged:
+            root = solve(replace(options, method="wcl"))
         mean = cells.mean(root.coefficients)
         effect = influence(root.equation.weights, cells.gradient(mean))
         variance = sandwich(effect, mean.value, covariance)
-        if is_weighted and options.method == "ql":
+        if is_weighted and options.method == "ql" and not fell_back:
             gap = root.coefficients - start.coefficients
             agreement = trust.agreement(gap, root.equation.weights, first, composite, covariance)
 
@@ -75,19 +82,39 @@ def estimate(setting: Setting, schemes: Sequence[QuadratureScheme], options: Opt
         float(2 * (penalty - likelihood)),
         root.converged,
         setting.data_notes(schemes) + clustering.notes,
+        fell_back=fell_back,
     )
     return replace(
         fitted, notes=fitted.notes + trust.cautions(fitted, surveys, mean.value, first.mean)
     )
 
 
+def _solve(
+    cells: Cells,
+    setting: Setting,
+    surveys: Sequence[Survey],
+    clustering: Clustering,
+    covariance: CountCovariance,
+    start: Array,
+    options: Options,
+) -> Root:
+    is_optimal = options.method == "ql"
+    weights = weight_function(
+        options.method, options.taper, covariance, cells.mean(start).value, setting.area
+    )
+    if options.score == "points":
+        crowded = clustering.pcf if is_optimal else Poisson()
+        cells = replace(cells, points=exact_points(setting, surveys, crowded, options.cell_pcf))
+    return find_root(cells, weights, start, _LEASH if is_optimal else np.inf)
+
+
 def weight_function(
-    options: Options, covariance: CountCovariance, mean: Array, area: Array
+    method: str, taper: float | None, covariance: CountCovariance, mean: Array, area: Array
 ) -> WeightFunction:
     """The method's weights, with the clustering's part fixed at the CL fit's ``mean``."""
-    if options.method == "ql":
-        return Optimal(covariance.solver(mean, options.taper))
-    if options.method == "wcl":
-        mass = covariance.local_mass(options.taper)
+    if method == "ql":
+        return Optimal(covariance.solver(mean, taper))
+    if method == "wcl":
+        mass = covariance.local_mass(taper)
         return Composite(1 / (covariance.dispersion + mean / area * mass))
     return Composite()

@@ -153,11 +153,10 @@ def require_points(setting: Setting, counts: Array, total: int) -> None:
     """Refuse points that leave a coefficient with nothing to be estimated from."""
     design = setting.design
     if counts.sum() < len(design.names):
+        left = f"Only {counts.sum():.0f}" if counts.any() else "No"
         raise PpqlError(
-            f"{'No points are' if not counts.any() else f'Only {counts.sum():.0f} points are'} left "
-            f"to fit {len(design.names)} coefficients, of {total:,} in the window. Check "
-            "where= and "
-            "that the covariates cover the points, or drop terms."
+            f"{left} points are left, of {total:,} in the window, to fit {len(design.names)} "
+            "coefficients. Check where= and that the covariates cover the points, or drop terms."
         )
     for name in design.data.select_dtypes("category"):
         classes = design.data[name].array

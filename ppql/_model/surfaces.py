@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
+from ppql._base.parallel import one_blas_thread
 from ppql._base.types import Array
 from ppql._data.window import Window
 from ppql._model.estimate import Estimate
@@ -23,6 +24,7 @@ def image(mesh: Mesh, surfaces: Mapping[str, Array], variable: str) -> xr.DataAr
     return mesh.image(surfaces[variable], variable, units(variable, mesh.window))
 
 
+@one_blas_thread()
 def cluster_field(fitted: Estimate) -> Array:
     """The best linear predictor of the random intensity over λ: 1 + C M V⁻¹ (Y − μ)."""
     if fitted.saved_cluster is not None:

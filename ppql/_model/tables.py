@@ -16,29 +16,32 @@ _CURVE_POINTS = 100
 
 def tidy(fitted: Estimate, alpha: float = 0.05, of: Coefficients | None = None) -> pd.DataFrame:
     """A row for each coefficient."""
+    return pd.DataFrame({"term": fitted.setting.design.names, **columns(fitted, alpha, of)})
+
+
+def columns(
+    fitted: Estimate, alpha: float = 0.05, of: Coefficients | None = None
+) -> dict[str, Array]:
     values, covariance = fitted.natural(of)
     errors = np.sqrt(np.abs(np.diag(covariance)))
     margin = special.ndtri(1 - fraction("alpha", alpha) / 2) * errors
     z = np.divide(values, errors, out=np.full_like(values, np.nan), where=errors > 0)
-    return pd.DataFrame(
-        {
-            "term": fitted.setting.design.names,
-            "estimate": values,
-            "std_error": errors,
-            "z": z,
-            "p_value": 2 * special.ndtr(-np.abs(z)),
-            "lower": values - margin,
-            "upper": values + margin,
-        }
-    )
+    return {
+        "estimate": values,
+        "std_error": errors,
+        "z": z,
+        "p_value": 2 * special.ndtr(-np.abs(z)),
+        "lower": values - margin,
+        "upper": values + margin,
+    }
 
 
 def column_scales(fitted: Estimate) -> Array:
     """Each column's standard deviation over the area, or one for an indicator."""
     design, area = fitted.setting.design, fitted.setting.area
-    columns = np.linalg.solve(design.basis, design.matrix)
-    centred = columns - np.average(columns, axis=1, weights=area)[:, None]
-    is_indicator = (np.minimum(np.abs(columns), np.abs(columns - 1)) < 1e-6).all(axis=1)
+    raw = np.linalg.solve(design.basis, design.matrix)
+    centred = raw - np.average(raw, axis=1, weights=area)[:, None]
+    is_indicator = (np.minimum(np.abs(raw), np.abs(raw - 1)) < 1e-6).all(axis=1)
     return np.where(is_indicator, 1, np.sqrt(np.average(centred**2, axis=1, weights=area)))
 
 
@@ -50,8 +53,8 @@ def effect(fitted: Estimate, name: str, alpha: float = 0.05) -> pd.DataFrame:
         values: Any = pd.Categorical(own.cat.categories, own.cat.categories)
     else:
         values = np.linspace(own.min(), own.max(), _CURVE_POINTS)
-    columns = {other: _typical(design.data[other], area, len(values)) for other in design.data}
-    matrix = design.at(columns | {name: values}, len(values))
+    typical = {other: _typical(design.data[other], area, len(values)) for other in design.data}
+    matrix = design.at(typical | {name: values}, len(values))
     offset = fitted.setting.exposure.sum() / area.sum()
     return pd.DataFrame(from_design(fitted, matrix, offset, alpha), pd.Index(values, name=name))
 

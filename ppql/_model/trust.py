@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ppql._base.notes import Caution, Notes
+from ppql._base.notes import Caution, Notes, amount
 from ppql._base.types import Array
 from ppql._clustering.pairs import FirstFit
 from ppql._engine.sandwich import influence, sandwich
@@ -25,6 +25,14 @@ _FEW_CELLS = 25
 # The range of the clustering, as a share of the window's side, beyond which it is hard to measure.
 _WIDE = 0.5
 _SAMPLED_POINTS = 5000
+_ADVICE = (
+    "The model probably misses something. Look at the cluster map and the residuals, and try "
+    "another covariate, a spline such as bs(z, df=4), or x and y."
+)
+_NO_ROOT = (
+    "QL and CL disagree: QL's equation has no solution near the CL fit, so WCL was used instead. "
+    f"Its errors allow for clustering too. {_ADVICE}"
+)
 
 
 def agreement(
@@ -46,7 +54,7 @@ def cautions(fitted: Estimate, surveys: Sequence[Survey], mean: Array, first_mea
             ),
         )
     found = (
-        _disagreement(fitted.agreement, mean, first_mean),
+        _NO_ROOT if fitted.fell_back else _disagreement(fitted.agreement, mean, first_mean),
         _too_little(round(first_mean.sum()), len(mean), len(fitted.coefficients.values)),
         _wide_clusters(fitted),
         *map(_rounding, surveys),
@@ -61,9 +69,8 @@ def _disagreement(test: ChiSquare | None, mean: Array, first_mean: Array) -> str
         return None
     return (
         f"QL and CL disagree: their maps place {moved:.0%} of the points differently, QL's total "
-        f"is {ratio:.2f} times the count, and Hausman's test gives p = {test.pvalue:.2g}. The "
-        "model probably misses something. Look at the cluster map and the residuals; try another "
-        'covariate, a spline such as bs(K, df=4), or x and y; and report method="cl" beside it.'
+        f"is {ratio:.2f} times the count, and Hausman's test gives p = {test.pvalue:.2g}. "
+        f"{_ADVICE}"
     )
 
 
@@ -87,7 +94,7 @@ def _wide_clusters(fitted: Estimate) -> str | None:
     if reach <= _WIDE * np.sqrt(fitted.setting.area.sum()):
         return None
     return (
-        f"The clustering reaches {reach:.3g} {fitted.setting.meshes[0].window._unit}, so "
+        f"The clustering reaches {amount(reach)} {fitted.setting.meshes[0].window._unit}, so "
         "the window "
         "holds only a few independent patches, and the errors of the intercept and of smooth "
         "covariates may be too small. Look for a missing covariate in the cluster map."

@@ -1,5 +1,7 @@
 """The weight function that a fit used: in each cell, and by Nyström's formula anywhere."""
 
+from typing import Any
+
 import numpy as np
 
 from ppql._base.errors import PpqlError
@@ -11,12 +13,16 @@ from ppql._quadrature.clip import locate
 from ppql.pcf import PairCorrelation
 
 
+def _function(fitted: Estimate) -> Any:
+    first_mean = fitted.cells.mean(fitted.poisson.values).value
+    return weight_function(
+        fitted.method, fitted.options.taper, fitted.covariance, first_mean, fitted.setting.area
+    )
+
+
 def fitted_weights(fitted: Estimate) -> Array:
     """F at the estimate, in the design's basis."""
-    cells = fitted.cells
-    first_mean = cells.mean(fitted.poisson.values).value
-    weights = weight_function(fitted.options, fitted.covariance, first_mean, fitted.setting.area)
-    return weights(cells, fitted.coefficients.values, 1e-8).weights
+    return _function(fitted)(fitted.cells, fitted.coefficients.values, 1e-8).weights
 
 
 def weights_at(fitted: Estimate, xy: Array) -> Array:
@@ -30,15 +36,13 @@ def weights_at(fitted: Estimate, xy: Array) -> Array:
     cell, beta = locate(xy, region.grid, region.cells), fitted.coefficients.values
     design = design_at(setting, plot, xy, cell)
     values = design * cells.link.mean(1.0, beta @ design).slope
-    if fitted.options.method == "ql":
+    if fitted.method == "ql":
         # G stays at the CL fit while M follows β, so each μ is the geometric mean of the two.
         now, then = (cells.mean(b).value[span] for b in (beta, fitted.poisson.values))
         pull = fitted_weights(fitted)[:, span] * np.sqrt(now * then)
         for some, block in kernels(region, pcf, fitted.options.cell_pcf, xy):
             values[:, some] -= pull @ block.T * np.sqrt(then / now)[cell[some]]
         values /= fitted.clustering.dispersion
-    elif fitted.options.method == "wcl":
-        first_mean = cells.mean(fitted.poisson.values).value
-        weights = weight_function(fitted.options, fitted.covariance, first_mean, setting.area)
-        values *= getattr(weights, "damping")[span][cell]  # noqa: B009
+    elif fitted.method == "wcl":
+        values *= _function(fitted).damping[span][cell]
     return np.linalg.solve(setting.design.basis, values)

@@ -65,7 +65,7 @@ def _slopes(fitted: Estimate) -> list[int]:
 
 def coefficients(fitted: Estimate, ax: "Axes | None") -> "Axes":
     scales, shown = tables.column_scales(fitted), _slopes(fitted)
-    sources = {f"{fitted.options.method.upper()}, 95%": None, "Naive Poisson, 95%": fitted.poisson}
+    sources = {f"{fitted.method.upper()}, 95%": None, "Naive Poisson, 95%": fitted.poisson}
     series = {
         name: (tables.tidy(fitted, of=of)[["estimate", "lower", "upper"]].to_numpy().T * scales)[
             :, shown

@@ -42,7 +42,7 @@ def _sentence(fitted: Estimate, name: str, terms: list[str], p: float, noun: str
                 f"“{level}” has {_amount(fitted, row, noun)}"
                 for level, row in zip(levels, ends, strict=True)
             ]
-            return f"In {name}, beside “{base}”, {'; '.join(parts)} ({test}).{verdict}"
+            return f"In {name}, beside “{base}”, {'; '.join(parts)} (together, {test}).{verdict}"
     elif terms == [name]:
         scale = column_scales(fitted)[places[0]]
         step = (

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from ppql._base.notes import Caution
+from ppql._base.notes import Caution, amount
 from ppql._data import crs as crs_
 from ppql._model.estimate import Estimate
 from ppql._model.tables import tidy
@@ -37,7 +37,7 @@ def facts(fitted: Estimate) -> dict[str, str]:
     """What was fitted, to what, and how well."""
     options, setting, agreement = fitted.options, fitted.setting, fitted.agreement
     count, total = fitted.cells.counts.sum(), fitted.mean.sum()
-    method = [_METHODS[options.method], f"{options.link} link"]
+    method = [_METHODS[fitted.method], f"{options.link} link"]
     method += [f"offset {options.offset}"] * bool(options.offset)
     method += [f"tapered at ε = {options.taper}"] * bool(options.taper)
     method += ["c between cell centres"] * (options.cell_pcf == "centre")
@@ -50,7 +50,7 @@ def facts(fitted: Estimate) -> dict[str, str]:
     }
     for plot, (mesh, region) in enumerate(zip(setting.meshes, setting.regions, strict=True)):
         suffix = f", plot {plot}" if len(setting.meshes) > 1 else ""
-        used = f"{len(region.cells):,} cells used, {region.area.sum():,.6g} {mesh.window._unit}²"
+        used = f"{len(region.cells):,} cells used, {amount(region.area.sum())} {mesh.window._unit}²"
         found[f"Grid{suffix}"] = f"{mesh.describe()}; {used}"
         found[f"CRS{suffix}"] = crs_.label(mesh.window.crs)
     found["Clustering"] = _clustering(fitted)

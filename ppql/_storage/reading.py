@@ -100,6 +100,7 @@ def _estimate(document: dict[str, Any], archive: zipfile.ZipFile, trust: bool) -
         document["plot"],
         tuple(document["versions"].items()),
         document["cluster"] and _array(archive, document["cluster"]),
+        bool(document["fell_back"]),
     )
     if not fitted.mean.shape == fitted.cells.counts.shape or len(fitted.natural().values) != len(
         design.names

@@ -87,6 +87,7 @@ def _document(fitted: Estimate, archive: _Archive) -> dict[str, Any]:
         "hausman": fitted.agreement,
         "cic": fitted.cic,
         "converged": bool(fitted.converged),
+        "fell_back": bool(fitted.fell_back),
         "notes": _notes(fitted.notes),
         "steps": fitted.steps,
         "plot": fitted.plot,

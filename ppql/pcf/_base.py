@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -40,8 +39,11 @@ class PairCorrelation(ABC):
     """
 
     def __post_init__(self) -> None:
-        for name, value in self.parameters.items():
-            if isinstance(value, Real) and type(self).__module__.startswith("ppql."):
+        if not type(self).__module__.startswith("ppql."):
+            return
+        for name, value in vars(self).items():
+            is_sound = type(value) is float and 0 < value < np.inf
+            if not is_sound and name != "covariance":
                 object.__setattr__(self, name, positive(f"{type(self).__name__}'s {name}", value))
 
     @abstractmethod

@@ -1,0 +1,197 @@
+"""Time ppql beside spatstat, and measure its growth. Prints Markdown tables.
+
+Each job has its own process, so that its peak memory is its own. Without R, spatstat's rows are
+left out. Run it on an idle machine, and compare only figures from one run.
+"""
+
+import argparse
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+HERE = Path(__file__).parent
+HAS_R = bool(shutil.which("Rscript"))
+MIB = 2**20
+
+
+def measure(*command: object) -> tuple[str, float, float]:
+    """A command's output, its seconds from start to exit, and its peak memory in MiB."""
+    start = time.perf_counter()
+    with subprocess.Popen(list(map(str, command)), stdout=subprocess.PIPE, text=True) as process:
+        output = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"{command} failed")
+    return (
+        output,
+        time.perf_counter() - start,
+        usage.ru_maxrss / (MIB if sys.platform == "darwin" else 1024),
+    )
+
+
+def ours(*arguments: object) -> dict:
+    output, wall, peak = measure(sys.executable, HERE / "jobs.py", *arguments)
+    return json.loads(output) | {"wall": wall, "peak": peak}
+
+
+def theirs(*arguments: object) -> dict:
+    output, wall, peak = measure("Rscript", HERE / "spatstat.R", *arguments)
+    seconds, *numbers = map(float, output.split())
+    return {
+        "seconds": seconds,
+        "wall": wall,
+        "peak": peak,
+        "fit": (numbers[: len(numbers) // 2], numbers[len(numbers) // 2 :]),
+    }
+
+
+def table(title: str, header: list[str], rows: list[list[object]]) -> None:
+    lines = [header, ["---"] * len(header), *rows]
+    print(
+        f"\n### {title}\n",
+        *(f"| {' | '.join(map(str, line))} |" for line in lines),
+        sep="\n",
+        flush=True,
+    )
+
+
+def stages(title: str, result: dict) -> None:
+    table(
+        f"Time by stage: {title}",
+        list(result["stages"]),
+        [[f"{v:.0%}" for v in result["stages"].values()]],
+    )
+
+
+def against_spatstat(data: Path, scratch: Path) -> None:
+    rows = []
+    for grid in (50, 100), (75, 150):
+        runs = {
+            f"spatstat, {mode} errors": theirs("bei", *grid, mode)
+            for mode in ("exact", "fast")
+            if HAS_R
+        }
+        runs["ppql"] = ours("bei", data, *grid, "pairs")
+        runs["ppql, first call"] = runs["ppql"] | {"seconds": runs["ppql"]["first"]}
+        runs["ppql, minimum contrast"] = ours("bei", data, *grid, "mincontrast")
+        exact, fast = list(runs.values())[:2] if HAS_R else (runs["ppql"],) * 2
+        for name, run in runs.items():
+            gap = max(abs(a - b) / e for a, b, e in zip(run["fit"][0], *exact["fit"], strict=True))
+            ratios = (f"{other['seconds'] / run['seconds']:.3g}" for other in (exact, fast))
+            rows.append(
+                [
+                    f"{grid[0]} × {grid[1]}",
+                    name,
+                    f"{run['seconds']:.3g}",
+                    *ratios,
+                    f"{run['peak']:,.0f}",
+                    f"{gap:.2f}",
+                ]
+            )
+        if grid[0] == 50:
+            stages("bei at 50 × 100", runs["ppql"])
+    header = [
+        "Grid",
+        "Program",
+        "Seconds",
+        "Speed over exact",
+        "Speed over fast",
+        "Peak MiB",
+        "Gap in s.e.",
+    ]
+    table("bei, Thomas family", header, rows)
+
+
+def growth(data: Path, scratch: Path) -> None:
+    def run(cells: int, points: int) -> dict:
+        ours("simulate", scratch / "case.npz", cells, points)
+        return ours("large", scratch / "case.npz")
+
+    rows = []
+    for series in [(10**k, 10**5) for k in (4, 5, 6)], [(10**6, 10**k) for k in (3, 4, 5, 6)]:
+        last = None
+        for cells, points in series:
+            now = run(cells, points)
+            ratios = (
+                f"{now[key] / last[key]:.1f}" if last else "" for key in ("seconds", "allocated")
+            )
+            rows.append(
+                [
+                    f"{cells:,}",
+                    f"{points:,}",
+                    f"{now['seconds']:.3g}",
+                    f"{now['allocated'] / MIB:,.0f}",
+                    *ratios,
+                    f"{now['peak']:,.0f}",
+                ]
+            )
+            last = now
+    header = [
+        "Cells",
+        "Points",
+        "Seconds",
+        "MiB allocated",
+        "Time × row above",
+        "Memory × row above",
+        "Peak MiB",
+    ]
+    table("Growth, on simulated patterns", header, rows)
+    stages("a million points on a million cells", now)
+    unit = ours("yardstick")["seconds"]
+    print(
+        f"\nThe largest took as long as {now['seconds'] / unit:.0f} FFT round trips of 2000 × "
+        f"2000 ({unit:.3f} s each)."
+    )
+
+
+def forest(data: Path, scratch: Path) -> None:
+    run = ours("forest", data, scratch / "maps")
+    runs = {f"ppql, {run['species']} species, from files to GeoTIFFs": run}
+    if HAS_R:
+        ours("export", data, scratch)
+        runs["spatstat, 3 species, fitting alone"] = theirs("scbi", scratch, "litu", "fagr", "acru")
+    rows = [
+        [name, f"{r['seconds']:.1f}", f"{r['wall']:.1f}", f"{r['peak']:,.0f}"]
+        for name, r in runs.items()
+    ]
+    table("scbi", ["Program", "Seconds", "With start-up", "Peak MiB"], rows)
+
+
+def landscape(data: Path, scratch: Path) -> None:
+    ours("terrain", scratch, 10_000)
+    run = ours("landscape", scratch, 10_000)
+    _, wall, peak = measure(sys.executable, "-m", "ppql", "--help")
+    rows = [
+        [
+            "A {:,} × {:,} prediction".format(*run["shape"]),
+            f"{run['seconds']:.0f}",
+            f"{run['peak']:,.0f}",
+        ],
+        ["`ppql --help`", f"{wall:.2f}", f"{peak:,.0f}"],
+    ]
+    table("Other jobs", ["Job", "Seconds", "Peak MiB"], rows)
+
+
+def main() -> None:
+    parts = {"bei": against_spatstat, "growth": growth, "scbi": forest, "landscape": landscape}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument(
+        "--data", type=Path, default=os.environ.get("PPQL_TEST_DATA", "../shared/data")
+    )
+    arguments = parser.parse_args()
+    for name in arguments.only:
+        if name in ("bei", "scbi") and not (arguments.data / name).is_dir():
+            print(f"\nSkipped {name}: it is not in {arguments.data}. Name its folder with --data.")
+            continue
+        with tempfile.TemporaryDirectory() as scratch:
+            parts[name](arguments.data, Path(scratch))
+
+
+if __name__ == "__main__":
+    main()
