@@ -1,0 +1,109 @@
+import numpy as np
+import pytest
+import shapely
+
+import ppql
+from ppql import pcf
+from ppql._clustering import close_pairs
+from ppql._clustering.rings import Rings
+from tests import cases, dense
+
+WIDE = ppql.Window.from_bounds(0, 0, 3, 2)
+
+
+def trend(x, y):
+    return 900 * np.exp(0.5 * cases.wave(x, y))
+
+
+@pytest.mark.parametrize("method", ["pairs", "mincontrast", "clik2"])
+@pytest.mark.parametrize("truth", [pcf.Thomas(150, 0.02), pcf.Cauchy(2, 0.02), pcf.LogGaussian(1, 0.03), pcf.MaternCluster(150, 0.04)], ids=str)
+def test_each_method_recovers_a_simulated_truth(truth, method):
+    trees = ppql.simulate_pattern(WIDE, trend, truth, cell_size=0.02, rng=1)
+    fit = ppql.fit("z", trees, {"z": cases.wave}, method="cl", pcf=type(truth), pcf_method=method, rmax=0.1, cell_size=0.02)
+    np.testing.assert_allclose(fit.pcf([0.01, 0.03, 0.06]), truth([0.01, 0.03, 0.06]), rtol=0.12)
+
+
+@pytest.mark.parametrize(("truth", "chosen"), [(pcf.Thomas(150, 0.02), "Gaussian"), (pcf.Matern(4, 0.03, 0.25), "Matern(nu=0.25)")])
+def test_auto_tries_five_families_and_keeps_the_best(truth, chosen):
+    trees = ppql.simulate_pattern(WIDE, 3000, truth, rng=2)
+    fit = ppql.fit("1", trees, rmax=0.12, method="cl")
+    table = fit.pcf_comparison
+    assert (len(table), table["family"][0], table["fitted"][0]) == (5, chosen, str(fit.pcf))
+    assert table["loss"].is_monotonic_increasing
+    assert "Cauchy(" in fit.summary()
+
+
+@pytest.mark.parametrize("method", ["pairs", "mincontrast", "clik2"])
+def test_unclustered_and_regular_patterns_fall_back_to_poisson(method):
+    rng = np.random.default_rng(0)
+    lattice = (np.stack(np.meshgrid(*[np.arange(20)] * 2), -1).reshape(-1, 2) + rng.random((400, 2))) / 20
+    for xy in rng.random((400, 2)), lattice:
+        fit = ppql.fit("1", ppql.PointPattern(xy, cases.UNIT), pcf_method=method)
+        assert fit.pcf == pcf.Poisson()
+        assert "no clustering" in fit.summary()
+        assert fit.bse["Intercept"] == pytest.approx(1 / 20)
+
+
+def test_clusters_far_smaller_than_a_cell_still_widen_the_errors():
+    trees = ppql.simulate_pattern(cases.UNIT, 2000, pcf.Thomas(200, 1e-4), rng=0)
+    fit = ppql.fit("1", trees, cell_size=0.02)
+    assert fit.bse["Intercept"] == pytest.approx(np.sqrt(1 / 2000 + 1 / 200), rel=0.2)
+    assert any("too small to resolve" in note for note in fit.notes)
+
+
+def test_clusters_as_large_as_the_window_give_a_warning_and_a_large_error():
+    trees = ppql.simulate_pattern(cases.UNIT, lambda x, y: 300 * np.exp(3 * x), rng=0)
+    with pytest.warns(ppql.PpqlWarning, match="errors.* may be too small"):
+        fit = ppql.fit("1", trees)
+    assert fit.converged
+    assert fit.bse["Intercept"] > 0.2
+
+
+@pytest.mark.parametrize("method", ["pairs", "mincontrast", "clik2"])
+def test_copying_every_point_adds_no_certainty(method):
+    once = cases.small(cell_size=0.02).pattern
+    thrice = ppql.PointPattern(np.repeat(once.xy, 3, axis=0), once.window)
+    a, b = (ppql.fit("z", p, {"z": cases.wave}, cell_size=0.02, pcf="thomas", pcf_method=method) for p in (once, thrice))
+    np.testing.assert_allclose(b.bse, a.bse, rtol=1e-3)
+    assert "multiply the Poisson variance by 3.00" in " ".join(b.summary().split())
+
+
+def test_rounded_locations_are_named_and_do_not_shrink_the_errors():
+    exact = cases.small(window=cases.UNIT).pattern
+    rounded = ppql.PointPattern((exact.xy * 20).round() / 20, cases.UNIT)
+    with pytest.warns(ppql.PpqlWarning, match="rounded to 0.05"):
+        fit = ppql.fit("z", rounded, {"z": cases.wave}, cell_size=0.02)
+    assert (fit.bse > 0.8 * ppql.fit("z", exact, {"z": cases.wave}, cell_size=0.02).bse).all()
+
+
+def test_a_family_that_misses_the_close_pairs_is_pointed_out(bei):
+    with pytest.warns(ppql.PpqlWarning, match="times as many close pairs as Thomas"):
+        ppql.fit("elev + grad", bei, pcf="thomas")
+
+
+def test_replicated_plots_share_one_estimate_of_the_clustering():
+    truth = pcf.Thomas(100, 0.02)
+    plots = [ppql.simulate_pattern(cases.UNIT, 500, truth, rng=seed) for seed in range(8)]
+    fit = ppql.fit("1", plots, pcf="thomas", cell_size=0.02)
+    assert fit.pcf.scale == pytest.approx(0.02, rel=0.1)
+    assert fit.bse["Intercept"] == pytest.approx(np.sqrt((1 / 500 + 1 / 100) / 8), rel=0.12)
+
+
+def test_pairs_by_fft_equal_pairs_by_brute_force():
+    scheme = cases.small(cell_size=0.02)
+    survey = ppql.fit("z", scheme, pcf="poisson")._fitted.surveys[0]
+    rings, weight = Rings(survey.region, 0.25), np.random.default_rng(0).random(len(scheme))
+    pairs, _ = rings.pairs(survey, np.zeros(len(scheme)), weight)
+    at, own = dense.centres(scheme)[survey.cell], weight[survey.cell]
+    close = np.hypot(*(at[:, None] - at).T) <= 0.25
+    assert pairs.sum() == pytest.approx(own @ close @ own - own @ own)
+
+
+def test_k_inhom_in_a_window_with_a_hole_equals_brute_force(monkeypatch):
+    monkeypatch.setattr(close_pairs, "_BLOCK", 100)
+    trees, shape = cases.small(density=90).pattern, cases.HOLED.geometry
+    intensity = 80 + 30 * trees.xy[:, 0]
+    i, j = np.nonzero(np.triu(np.hypot(*(trees.xy[:, None] - trees.xy).T) <= 0.2, 1))
+    shared = [shape.intersection(shapely.affinity.translate(shape, *h)).area for h in trees.xy[i] - trees.xy[j]]
+    expected = (2 / (intensity[i] * intensity[j] * shared)).sum()
+    assert ppql.k_inhom(trees, intensity, [0.2, 0]).values == pytest.approx([expected, 0], rel=1e-3)

@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import special
+
+import ppql
+from ppql._lattice import cosine
+from ppql._lattice.correlation import Stationary
+from ppql._lattice.kernel import cell_kernel
+from ppql._lattice.lattice import Lattice
+from tests import cases
+
+
+def random_case(rows, columns, seed):
+    rng = np.random.default_rng(seed)
+    index = np.union1d(np.flatnonzero(rng.random(rows * columns) < 0.7), [0])
+    row, column = np.divmod(index, columns)
+    distance = np.hypot(0.03 * (row[:, None] - row), 0.05 * (column[:, None] - column))
+    return Lattice((rows, columns), 0.05, 0.03, index), distance, rng
+
+
+@given(st.integers(1, 15), st.integers(1, 15), st.integers(0, 99), st.sampled_from(cases.FAMILIES))
+def test_products_and_solves_match_dense_matrices_on_any_mask(rows, columns, seed, pcf):
+    lattice, distance, rng = random_case(rows, columns, seed)
+    operator, c = Stationary(pcf, lattice, "centre"), pcf(distance) - 1
+    values, mean = rng.normal(size=(2, lattice.size)), rng.lognormal(0, 2, lattice.size)
+    np.testing.assert_allclose(operator.apply(values), values @ c, atol=1e-8)
+    matrix = 1.3 * np.eye(lattice.size) + np.sqrt(np.outer(mean, mean)) * c
+    solved = operator.solver(mean, 1.3, None)(values, 1e-9)
+    np.testing.assert_allclose(solved.solution @ matrix, values, atol=1e-5)
+
+
+def test_both_forms_of_the_preconditioner_agree(monkeypatch):
+    lattice, _, rng = random_case(12, 17, 0)
+    kernel = Stationary(cases.FAMILIES[2], lattice, "average").kernel
+    apply = cosine.Preconditioner(lattice, kernel, rng.uniform(1, 9, lattice.size), 1.0)
+    values = rng.normal(size=(2, lattice.size))
+    by_matrices = apply(values)
+    monkeypatch.setattr(cosine, "_SHORT", 0)
+    np.testing.assert_allclose(apply(values), by_matrices, atol=1e-5)
+
+
+@pytest.mark.parametrize("scale", [0.003, 0.1, 3])
+def test_the_mean_over_a_cell_matches_the_closed_form_at_any_cluster_size(scale):
+    along = np.sqrt(np.pi) * scale * special.erf(1 / scale) + scale**2 * np.expm1(-1 / scale**2)
+    kernel = cell_kernel(ppql.pcf.Gaussian(2, scale), Lattice((1, 1), 1, 1, np.array([0])), (0, 0), "average")
+    assert kernel[0, 0] == pytest.approx(2 * along**2, rel=1e-4)
