@@ -9,7 +9,9 @@ import ppql
 from tests import cases
 
 matplotlib.use("Agg")
-hypothesis.settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
+hypothesis.settings.register_profile(
+    "quick", max_examples=40, derandomize=True, deadline=None, database=None
+)
 hypothesis.settings.load_profile("quick")
 
 
@@ -31,7 +33,9 @@ def scbi(data):
 
 @pytest.fixture(scope="session")
 def bei(data):
-    trees = ppql.PointPattern.from_file(data / "bei_10m/trees.csv", ppql.Window.from_bounds(0, 0, 1000, 500))
+    trees = ppql.PointPattern.from_file(
+        data / "bei_10m/trees.csv", ppql.Window.from_bounds(0, 0, 1000, 500)
+    )
     return ppql.build_quadrature(trees, {n: data / f"bei_10m/{n}.tif" for n in ("elev", "grad")})
 
 

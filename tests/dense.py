@@ -18,7 +18,9 @@ def correlation(scheme, pcf, cell_pcf="centre", parts=48):
     t = (np.arange(-parts, parts) + 0.5) / parts
     weight, (dx, dy) = (1 - np.abs(t)) / parts, scheme.cell_size
     distinct, place = np.unique(np.abs(lags).round(10).reshape(-1, 2), axis=0, return_inverse=True)
-    means = [weight @ (pcf(np.hypot(a + dx * t[:, None], b + dy * t)) - 1) @ weight for a, b in distinct]
+    means = [
+        weight @ (pcf(np.hypot(a + dx * t[:, None], b + dy * t)) - 1) @ weight for a, b in distinct
+    ]
     return np.array(means)[place].reshape(lags.shape[:2])
 
 
@@ -33,13 +35,17 @@ def variance(mean, c):
 def solve(schemes, c, method="ql", working=None, mass=0.0):
     """Estimates and their sandwich. ``working`` is the C of the weights, if it is tapered."""
     z = np.vstack([design(scheme) for scheme in schemes])
-    area, counts = (np.concatenate([getattr(s, name) for s in schemes]) for name in ("weights", "counts"))
+    area, counts = (
+        np.concatenate([getattr(s, name) for s in schemes]) for name in ("weights", "counts")
+    )
 
     def mean(beta):
         return area * np.exp(z @ beta)
 
     def root(weights, start):
-        return optimize.fsolve(lambda beta: weights(beta).T @ (counts - mean(beta)), start, xtol=1e-11)
+        return optimize.fsolve(
+            lambda beta: weights(beta).T @ (counts - mean(beta)), start, xtol=1e-11
+        )
 
     first = root(lambda beta: z, [np.log(counts.sum() / area.sum()), 0])
     g = np.sqrt(np.outer(mean(first), mean(first))) * (c if working is None else working)

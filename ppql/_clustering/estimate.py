@@ -18,7 +18,7 @@ METHODS = "pairs", "mincontrast", "clik2"
 # The gain in deviance that a choice among families asks before it believes in clustering.
 _EVIDENCE = 6.0
 # Pairs within this share of rmax are close, and this many times too many of them is a misfit.
-_NEAR, _MISFIT = 0.125, 1.5
+_NEAR, _MISFIT = 0.125, 2.0
 
 
 class Clustering(NamedTuple):
@@ -94,15 +94,17 @@ def _unclustered(objective: Objective, dispersion: float, rmax: float) -> Cluste
 def _misfit(best: Best, objective: Objective) -> Notes:
     """The many distant pairs steer the fit, so a wrong family misses the close ones."""
     r = objective.radii.r
-    near = objective.mixing @ r <= _NEAR * objective.scales[1]
+    distance = objective.mixing @ r
+    near = np.argsort(distance)[: (distance <= _NEAR * objective.scales[1]).sum()]
     expected = objective.precision[near]
-    seen = expected @ (1 + objective.excess[near])
-    fitted = expected @ (objective.mixing[near] @ best.pcf(r))
-    if seen <= _MISFIT * fitted or seen - fitted <= 5 * np.sqrt(2 * fitted):
+    seen = np.cumsum(expected * (1 + objective.excess[near]))
+    fitted = np.cumsum(expected * (objective.mixing[near] @ best.pcf(r)))
+    ratio = (seen / fitted)[seen - fitted > 5 * np.sqrt(2 * fitted)].max(initial=0)
+    if ratio <= _MISFIT:
         return ()
     return (
         Caution(
-            f"There are {seen / fitted:.1f} times as many close pairs as {best.family} allows for, "
+            f"There are {ratio:.1f} times as many close pairs as {best.family} allows for, "
             "so the errors of fine-grained covariates may be too small. Try other families with "
             "pcf=, or lower rmax."
         ),

@@ -91,11 +91,13 @@ def _with_crs(found: Locations, stated: Any, given: Any) -> Locations:
     return replace(found, crs=crs, notes=found.notes + notes)
 
 
+def require_few_enough(count: int) -> None:
+    POINTS.check(count, "This pattern", "Fit one species, or part of the region, at a time.")
+
+
 def located(found: Locations, text: Any = ()) -> Locations:
     """Those that have coordinates."""
-    POINTS.check(
-        len(found.xy), "This pattern", "Fit one species, or part of the region, at a time."
-    )
+    require_few_enough(len(found.xy))
     known = np.isfinite(found.xy[:, 0]) & np.isfinite(found.xy[:, 1])
     unread = f" These are not numbers: {listing(text)}." if len(text) else ""
     if not known.any():
@@ -140,14 +142,15 @@ def _outside(strays: Array, total: int, window: Window) -> Caution:
             "window."
         )
     return Caution(
-        f"{lost}, by at most {gap:.2g} {window._unit}, and were left out. To keep them, grow the "
-        f"window: Window(plot.geometry.buffer({_rounded_up(gap):g}), plot.crs)."
+        f"{lost}, by at most {_rounded_up(gap, 2):g} {window._unit}, and were left out. To keep "
+        "them, grow the "
+        f"window: Window(plot.geometry.buffer({_rounded_up(1.01 * gap, 1):g}), plot.crs)."
     )
 
 
-def _rounded_up(gap: float) -> float:
-    step = 10 ** np.floor(np.log10(gap))
-    return float(np.ceil(1.01 * gap / step) * step)
+def _rounded_up(gap: float, digits: int) -> float:
+    step = 10 ** (np.floor(np.log10(gap)) + 1 - digits)
+    return float(np.ceil(gap / step - 1e-6) * step)
 
 
 def place_one(readings: list[Locations], window: Window) -> tuple[Locations, Window]:

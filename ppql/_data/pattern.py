@@ -1,6 +1,6 @@
 """Points in a window."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sized
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
@@ -258,6 +258,7 @@ def _groups(multiplicity: Array) -> int:
 
 def coordinates_of(xy: ArrayLike) -> Array:
     remedy = "Give one row of x and y for each point, as np.column_stack([x, y]) does."
+    locations.require_few_enough(len(xy) if isinstance(xy, Sized) and np.iterable(xy) else 0)
     try:
         coordinates = np.array(xy, dtype=float)
     except (TypeError, ValueError) as error:

@@ -9,6 +9,7 @@ import xarray as xr
 
 from ppql._base.types import PathLike
 from ppql._data import crs as crs_
+from ppql._data.raster import spatial_dims
 from ppql._files.paths import existing
 from ppql._files.raster import open_raster
 from ppql._files.table import is_table, read_table
@@ -74,8 +75,9 @@ def load_raster(
 def with_crs(array: xr.DataArray, crs: Any) -> xr.DataArray:
     """The raster with another CRS stated, or with none."""
     parsed = crs_.parse(crs)
-    if "lon" in array.dims:
-        array = array.rename(lon="x", lat="y")
+    x, y = spatial_dims(array, "the raster")
+    if (x, y) != ("x", "y"):
+        array = array.rename({x: "x", y: "y"})
     if parsed is not None:
         # Not in place, this would load every pixel.
         return array.copy(deep=False).rio.write_crs(parsed, inplace=True)

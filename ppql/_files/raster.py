@@ -38,6 +38,8 @@ def open_raster(
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", NotGeoreferencedWarning)
             warnings.simplefilter("ignore", PendingDeprecationWarning)
+            if path.suffix.lower() in (".nc", ".nc4"):
+                return _open_netcdf(path, band, hint), {}
             return _open(path, band, hint)
     except PpqlError:
         raise
@@ -53,26 +55,31 @@ def unreadable(name: str, error: BaseException) -> PpqlError:
     )
 
 
+def _open_netcdf(path: Path, band: int | str | None, hint: str | None) -> xr.DataArray:
+    """By xarray, which goes by the axes' names where GDAL needs CF's attributes or guesses."""
+    dataset = xr.open_dataset(path, engine="netcdf4", decode_times=False, cache=False)
+    dataset = dataset.set_coords([name for name in dataset if dataset[name].ndim == 0])
+    grids = [
+        str(n) for n in dataset if dataset[n].ndim > 1 and not str(n).endswith(("bnds", "bounds"))
+    ]
+    array = dataset[grids[_pick(list(grids), band, hint, path)]]
+    if array.size <= _EAGER_PIXELS:
+        array = array.load()
+    dataset.close()
+    return array
+
+
 def _open(
     path: Path, band: int | str | None, hint: str | None
 ) -> tuple[xr.DataArray, dict[int, str]]:
     source = str(path.resolve())
-    with rasterio.open(source) as file:
-        variables = {name.rsplit(":", 1)[-1].strip("/"): name for name in file.subdatasets}
-        variables = {k: v for k, v in variables.items() if not k.endswith(("_bnds", "_bounds"))}
-        if file.count:
-            variables = {}
-    if variables:
-        place = _pick(list(variables), band, hint, path)
-        source, band = list(variables.values())[place], None
     with rasterio.open(source) as file:
         if file.transform.is_identity:
             raise PpqlError(
                 f"{path.name} does not say where it lies. Georeference it in a GIS, or put its "
                 "world file beside it."
             )
-        tags = [file.tags(index).get("NETCDF_VARNAME") for index in file.indexes]
-        names = [text or tag for text, tag in zip(file.descriptions, tags, strict=True)]
+        names = list(file.descriptions)
         alpha = [kind.name == "alpha" for kind in file.colorinterp]
         place = _pick(names[: -1 if alpha[-1] and len(alpha) > 1 else None], band, hint, path)
         classes = _class_names(file, place) if "int" in file.dtypes[place] else {}
@@ -82,8 +89,7 @@ def _open(
     opened: Any = rioxarray.open_rasterio(
         source, masked=True, cache=False, parse_coordinates=not (is_large and is_rotated)
     )
-    array: Any = next(iter(opened.values())) if isinstance(opened, xr.Dataset) else opened
-    array = array.isel({array.dims[0]: place}, drop=True) if array.ndim == 3 else array
+    array = opened.isel({opened.dims[0]: place}, drop=True)
     for key in "scale_factor", "add_offset", "scales", "offsets", "long_name":
         array.attrs.pop(key, None)
     if not is_large:

@@ -57,7 +57,8 @@ def _values(column: pd.Series) -> tuple[list[object], list[str]]:
         return values, []
     text = pd.Series([None if v is None else str(v) for v in values], dtype=object)
     is_text = pd.to_numeric(text, errors="coerce").isna() & text.notna()
-    if is_text.sum() * 2 > text.notna().sum():
+    has_tags = text.str.fullmatch(r"0\d+", na=False).any()
+    if has_tags or is_text.sum() * 2 > text.notna().sum():
         return [None if v is None else unicodedata.normalize("NFC", v) for v in text], []
     # Numbers that were stored as text must compare as numbers: 9 < 10.
     return [v if v is None or odd else float(v) for v, odd in zip(text, is_text, strict=True)], [

@@ -16,7 +16,7 @@ from ppql._base.errors import PpqlError
 from ppql._base.notes import listing, share
 from ppql._base.parallel import one_blas_thread
 from ppql._base.types import Array
-from ppql._model.formula import Parsed, is_plain, parse
+from ppql._model.formula import Parsed, alias, is_plain, parse
 from ppql._quadrature.overlay import Column, factor
 
 _CONSTANT, _COLLINEAR = 1e-12, 1e-6
@@ -103,6 +103,8 @@ def build_design(parsed: Parsed, data: pd.DataFrame) -> Design:
 
 
 def _evaluate(model: Any, data: pd.DataFrame, text: str) -> tuple[Array, Any]:
+    aliases = {alias(name): data[name] for name in data if alias(name) not in data}
+    data = data.assign(**aliases) if aliases else data
     try:
         with np.errstate(all="ignore"):
             matrix = model.get_model_matrix(data, context={}, output="numpy", na_action="ignore")

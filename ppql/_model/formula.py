@@ -80,7 +80,19 @@ def _with_quotes(text: str, names: Collection[str]) -> str:
             continue
         pattern = re.compile(rf"`[^`]*`|(?<![\w.\"'])({re.escape(name)})(?![\w.\"'])")
         text = pattern.sub(lambda match: f"`{match[1]}`" if match[1] else match[0], text)
-    return text
+    return _QUOTED.sub(_for_python, text)
+
+
+def _for_python(match: re.Match[str]) -> str:
+    """Within a call, formulaic cannot take a name that Python reserves or would respell."""
+    name, before = match[0][1:-1], _QUOTED.sub("", match.string[: match.start()])
+    is_within = len(re.findall(r"[({]", before)) > len(re.findall(r"[)}]", before))
+    return f"`{alias(name)}`" if match[0][0] == "`" and is_within else match[0]
+
+
+def alias(name: str) -> str:
+    """The name, or a stand-in where Python reserves it or would respell it."""
+    return unicodedata.normalize("NFKC", name) + "_" * keyword.iskeyword(name)
 
 
 def _tree(expression: str) -> ast.Expression:
@@ -97,8 +109,9 @@ def _named(node: ast.AST) -> str | None:
 
 
 def _uses(factor: Any, names: Collection[str]) -> Iterator[tuple[str, bool]]:
+    own = {alias(name): name for name in names} | {name: name for name in names}
     if factor.eval_method.value == "lookup":
-        yield factor.expr, False
+        yield own.get(factor.expr, factor.expr), False
     if factor.eval_method.value != "python":
         return
     nodes = list(ast.walk(_tree(factor.expr)))
@@ -109,8 +122,8 @@ def _uses(factor: Any, names: Collection[str]) -> Iterator[tuple[str, bool]]:
         name = _named(node)
         if name is None or id(node) in functions:
             continue
-        if name in names or not (name in TRANSFORMS or hasattr(builtins, name)):
-            yield name, id(node) in wrapped
+        if name in own or not (name in TRANSFORMS or hasattr(builtins, name)):
+            yield own.get(name, name), id(node) in wrapped
 
 
 def variables_of(term: Any, names: Collection[str]) -> set[str]:

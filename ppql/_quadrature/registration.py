@@ -50,9 +50,14 @@ class Registration:
         """A pixel's sides in the window's units, the one nearer to east–west first."""
         inverse = ~self.affine
         sides = np.hypot(inverse.a, inverse.d), np.hypot(inverse.b, inverse.e)
-        digits = 12 if crs_.same(self.raster.crs, self.window.crs) else 9
-        dx, dy = (float(f"{side:.{digits if self.is_north_up else 4}g}") for side in sides)
+        dx, dy = (_rounded(side, 1e-8 if self.is_north_up else 1e-3) for side in sides)
         return (dx, dy) if abs(inverse.a) >= abs(inverse.d) else (dy, dx)
+
+
+def _rounded(side: float, slack: float) -> float:
+    """A round size, if the side is one but for errors of arithmetic or projection."""
+    short = float(f"{side:.4g}")
+    return short if abs(short / side - 1) <= slack else float(side)
 
 
 def register(raster: Raster, window: Window) -> Registration:

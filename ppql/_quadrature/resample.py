@@ -42,7 +42,7 @@ def resample(
         return _area_means(placed, grid, cells, image, (rows.start, columns.start)), notes
     is_class = placed.raster.classes is not None
     at_centroids = _at(image, row - rows.start, column - columns.start, is_class)
-    if splits.prod() == 1:
+    if max(spans) < 0.95:
         return at_centroids, notes
     offsets = [
         ((np.arange(n) + 0.5) / n - 0.5) * h

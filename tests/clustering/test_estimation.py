@@ -16,14 +16,35 @@ def trend(x, y):
 
 
 @pytest.mark.parametrize("method", ["pairs", "mincontrast", "clik2"])
-@pytest.mark.parametrize("truth", [pcf.Thomas(150, 0.02), pcf.Cauchy(2, 0.02), pcf.LogGaussian(1, 0.03), pcf.MaternCluster(150, 0.04)], ids=str)
+@pytest.mark.parametrize(
+    "truth",
+    [
+        pcf.Thomas(150, 0.02),
+        pcf.Cauchy(2, 0.02),
+        pcf.LogGaussian(1, 0.03),
+        pcf.MaternCluster(150, 0.04),
+    ],
+    ids=str,
+)
 def test_each_method_recovers_a_simulated_truth(truth, method):
     trees = ppql.simulate_pattern(WIDE, trend, truth, cell_size=0.02, rng=1)
-    fit = ppql.fit("z", trees, {"z": cases.wave}, method="cl", pcf=type(truth), pcf_method=method, rmax=0.1, cell_size=0.02)
+    fit = ppql.fit(
+        "z",
+        trees,
+        {"z": cases.wave},
+        method="cl",
+        pcf=type(truth),
+        pcf_method=method,
+        rmax=0.1,
+        cell_size=0.02,
+    )
     np.testing.assert_allclose(fit.pcf([0.01, 0.03, 0.06]), truth([0.01, 0.03, 0.06]), rtol=0.12)
 
 
-@pytest.mark.parametrize(("truth", "chosen"), [(pcf.Thomas(150, 0.02), "Gaussian"), (pcf.Matern(4, 0.03, 0.25), "Matern(nu=0.25)")])
+@pytest.mark.parametrize(
+    ("truth", "chosen"),
+    [(pcf.Thomas(150, 0.02), "Gaussian"), (pcf.Matern(4, 0.03, 0.25), "Matern(nu=0.25)")],
+)
 def test_auto_tries_five_families_and_keeps_the_best(truth, chosen):
     trees = ppql.simulate_pattern(WIDE, 3000, truth, rng=2)
     fit = ppql.fit("1", trees, rmax=0.12, method="cl")
@@ -36,7 +57,9 @@ def test_auto_tries_five_families_and_keeps_the_best(truth, chosen):
 @pytest.mark.parametrize("method", ["pairs", "mincontrast", "clik2"])
 def test_unclustered_and_regular_patterns_fall_back_to_poisson(method):
     rng = np.random.default_rng(0)
-    lattice = (np.stack(np.meshgrid(*[np.arange(20)] * 2), -1).reshape(-1, 2) + rng.random((400, 2))) / 20
+    lattice = (
+        np.stack(np.meshgrid(*[np.arange(20)] * 2), -1).reshape(-1, 2) + rng.random((400, 2))
+    ) / 20
     for xy in rng.random((400, 2)), lattice:
         fit = ppql.fit("1", ppql.PointPattern(xy, cases.UNIT), pcf_method=method)
         assert fit.pcf == pcf.Poisson()
@@ -63,7 +86,10 @@ def test_clusters_as_large_as_the_window_give_a_warning_and_a_large_error():
 def test_copying_every_point_adds_no_certainty(method):
     once = cases.small(cell_size=0.02).pattern
     thrice = ppql.PointPattern(np.repeat(once.xy, 3, axis=0), once.window)
-    a, b = (ppql.fit("z", p, {"z": cases.wave}, cell_size=0.02, pcf="thomas", pcf_method=method) for p in (once, thrice))
+    a, b = (
+        ppql.fit("z", p, {"z": cases.wave}, cell_size=0.02, pcf="thomas", pcf_method=method)
+        for p in (once, thrice)
+    )
     np.testing.assert_allclose(b.bse, a.bse, rtol=1e-3)
     assert "multiply the Poisson variance by 3.00" in " ".join(b.summary().split())
 
@@ -104,6 +130,9 @@ def test_k_inhom_in_a_window_with_a_hole_equals_brute_force(monkeypatch):
     trees, shape = cases.small(density=90).pattern, cases.HOLED.geometry
     intensity = 80 + 30 * trees.xy[:, 0]
     i, j = np.nonzero(np.triu(np.hypot(*(trees.xy[:, None] - trees.xy).T) <= 0.2, 1))
-    shared = [shape.intersection(shapely.affinity.translate(shape, *h)).area for h in trees.xy[i] - trees.xy[j]]
+    shared = [
+        shape.intersection(shapely.affinity.translate(shape, *h)).area
+        for h in trees.xy[i] - trees.xy[j]
+    ]
     expected = (2 / (intensity[i] * intensity[j] * shared)).sum()
     assert ppql.k_inhom(trees, intensity, [0.2, 0]).values == pytest.approx([expected, 0], rel=1e-3)

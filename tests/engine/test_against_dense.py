@@ -69,7 +69,10 @@ def test_an_indefinite_taper_names_the_remedy():
 @each_family
 def test_the_cluster_map_is_the_best_linear_predictor(pcf):
     fit = ppql.fit("z", SCHEME, pcf=pcf, cell_pcf="centre")
-    mean, c = SCHEME.weights * np.exp(dense.design(SCHEME) @ fit.params), dense.correlation(SCHEME, pcf)
+    mean, c = (
+        SCHEME.weights * np.exp(dense.design(SCHEME) @ fit.params),
+        dense.correlation(SCHEME, pcf),
+    )
     expected = 1 + c @ (mean * np.linalg.solve(dense.variance(mean, c), SCHEME.counts - mean))
     cluster = fit.predict()["cluster"].values
     np.testing.assert_allclose(cluster[~np.isnan(cluster)], expected, atol=1e-6)
@@ -81,7 +84,9 @@ def test_the_information_criterion_penalises_by_the_sandwich():
     mean = SCHEME.weights * np.exp(z @ beta)
     likelihood = SCHEME.counts @ z @ beta - mean.sum()
     expected = 2 * np.trace(z.T @ (mean[:, None] * z) @ covariance) - 2 * likelihood
-    assert ppql.fit("z", SCHEME, pcf=pcf, cell_pcf="centre").cic == pytest.approx(expected, abs=1e-5)
+    assert ppql.fit("z", SCHEME, pcf=pcf, cell_pcf="centre").cic == pytest.approx(
+        expected, abs=1e-5
+    )
 
 
 def test_the_band_of_residuals_allows_for_clustering_and_for_the_fit():

@@ -48,7 +48,13 @@ def test_no_other_weights_have_more_godambe_information(pcf):
 @pytest.mark.parametrize("method", ["wcl", "ql"])
 def test_without_clustering_all_three_methods_coincide(pcf, method):
     faint = replace(pcf, **({"kappa": 1e12} if hasattr(pcf, "kappa") else {"variance": 1e-10}))
-    assert cases.gap(ppql.fit("z", SCHEME, pcf=faint, method=method), ppql.fit("z", SCHEME, pcf="poisson", method="cl")) < 1e-6
+    assert (
+        cases.gap(
+            ppql.fit("z", SCHEME, pcf=faint, method=method),
+            ppql.fit("z", SCHEME, pcf="poisson", method="cl"),
+        )
+        < 1e-6
+    )
 
 
 @each_family
@@ -65,7 +71,9 @@ def test_the_neumann_series_starts_at_cl_and_sums_to_ql(pcf):
 
 @each_family
 def test_an_offset_and_an_intercept_give_the_best_linear_unbiased_estimator(pcf):
-    scheme = ppql.build_quadrature(SCHEME.pattern, {"known": lambda x, y: 1 + x * y}, cell_size=1 / 14)
+    scheme = ppql.build_quadrature(
+        SCHEME.pattern, {"known": lambda x, y: 1 + x * y}, cell_size=1 / 14
+    )
     exposure = scheme.weights * scheme.covariates["known"].to_numpy()
     first = exposure * scheme.counts.sum() / exposure.sum()
     weights = np.linalg.solve(dense.variance(first, dense.correlation(scheme, pcf)), exposure)
@@ -82,7 +90,8 @@ def test_the_weight_function_converges_as_the_grid_is_refined(pcf):
     lattice = (np.stack(np.meshgrid(*[np.arange(16)] * 2), -1).reshape(-1, 2) + 0.49) / 16
     trees = ppql.PointPattern(lattice, cases.UNIT)
     *coarser, finest = (
-        ppql.fit("z", trees, {"z": cases.wave}, pcf=pcf, cell_size=1 / n).weight_function(spots) for n in (8, 16, 32, 128)
+        ppql.fit("z", trees, {"z": cases.wave}, pcf=pcf, cell_size=1 / n).weight_function(spots)
+        for n in (8, 16, 32, 128)
     )
     errors = [np.abs(values - finest).max(axis=None) for values in coarser]
     assert errors[0] > 2 * errors[1] > 4 * errors[2]
@@ -93,7 +102,9 @@ def test_the_weight_function_converges_as_the_grid_is_refined(pcf):
 def test_nystrom_gives_the_cells_own_weights_at_their_centres(pcf):
     fit = ppql.fit("z", SCHEME, pcf=pcf, cell_pcf="centre")
     z = dense.design(SCHEME)
-    first, last = (SCHEME.weights * np.exp(z @ f.params) for f in (ppql.fit("z", SCHEME, pcf="poisson"), fit))
+    first, last = (
+        SCHEME.weights * np.exp(z @ f.params) for f in (ppql.fit("z", SCHEME, pcf="poisson"), fit)
+    )
     g = np.sqrt(np.outer(first, first)) * dense.correlation(SCHEME, pcf)
     root = np.sqrt(last)[:, None]
     expected = np.linalg.solve(np.eye(len(g)) + g, root * z) / root
@@ -108,10 +119,14 @@ def test_the_score_at_the_points_is_zero_at_its_estimate(method):
     mean = scheme.weights * np.exp(dense.design(scheme) @ fit.params)
 
     def score(f):
-        return f.weight_function(scheme.pattern.xy).sum() - mean @ f.weight_function(scheme.centroids)
+        return f.weight_function(scheme.pattern.xy).sum() - mean @ f.weight_function(
+            scheme.centroids
+        )
 
     # G stays at the CL fit, so QL's weight function is the Nyström one only to first order.
-    assert np.abs(fit.cov_params() @ score(fit) / fit.bse).max() < (0.02 if method == "ql" else 1e-5)
+    assert np.abs(fit.cov_params() @ score(fit) / fit.bse).max() < (
+        0.02 if method == "ql" else 1e-5
+    )
     assert 1e-4 < cases.gap(fit, ppql.fit("z", scheme, **options)) < 0.5
 
 
@@ -122,5 +137,11 @@ def test_the_jacobian_matches_finite_differences(link, method):
     cells, beta = fitted.cells, fitted.coefficients.values * 1.02
     weights = Optimal(fitted.covariance.solver(fitted.mean)) if method == "ql" else Composite()
     steps = 1e-5 * np.abs(beta).max() * np.eye(2)
-    slopes = [(weights(cells, beta - h, 1e-12).score - weights(cells, beta + h, 1e-12).score) / (2 * h.sum()) for h in steps]
-    np.testing.assert_allclose(weights(cells, beta, 1e-12).curvature, np.transpose(slopes), rtol=1e-4)
+    slopes = [
+        (weights(cells, beta - h, 1e-12).score - weights(cells, beta + h, 1e-12).score)
+        / (2 * h.sum())
+        for h in steps
+    ]
+    np.testing.assert_allclose(
+        weights(cells, beta, 1e-12).curvature, np.transpose(slopes), rtol=1e-4
+    )

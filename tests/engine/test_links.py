@@ -8,7 +8,13 @@ from tests import cases
 
 def test_the_identity_link_gives_honest_errors_for_a_slope():
     def standardised(seed):
-        trees = ppql.simulate_pattern(cases.UNIT, lambda x, y: 600 + 300 * cases.wave(x, y), Thomas(150, 0.02), cell_size=0.04, rng=seed)
+        trees = ppql.simulate_pattern(
+            cases.UNIT,
+            lambda x, y: 600 + 300 * cases.wave(x, y),
+            Thomas(150, 0.02),
+            cell_size=0.04,
+            rng=seed,
+        )
         fit = ppql.fit("z", trees, {"z": cases.wave}, link="identity", pcf="thomas", cell_size=0.04)
         return (fit.params["z"] - 300) / fit.bse["z"]
 

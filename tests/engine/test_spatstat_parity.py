@@ -5,13 +5,18 @@ import pytest
 
 import ppql
 from ppql import pcf
-
 from tests.reference import CLUSTERS, DISTANCES, K_INHOM, POISSON
 
 FAMILIES = {
     "Thomas": ("thomas", lambda kappa, scale: pcf.Thomas(kappa, scale)),
-    "Cauchy": ("cauchy", lambda kappa, scale: pcf.Cauchy(1 / (8 * np.pi * scale**2 * kappa), 2 * scale)),
-    "VarGamma": ("matern", lambda kappa, scale: pcf.Matern(1 / (2 * np.pi * scale**2 * kappa), scale, 0.5)),
+    "Cauchy": (
+        "cauchy",
+        lambda kappa, scale: pcf.Cauchy(1 / (8 * np.pi * scale**2 * kappa), 2 * scale),
+    ),
+    "VarGamma": (
+        "matern",
+        lambda kappa, scale: pcf.Matern(1 / (2 * np.pi * scale**2 * kappa), scale, 0.5),
+    ),
     "LGCP": ("lgcp", pcf.LogGaussian),
     "MatClust": ("matern_cluster", pcf.MaternCluster),
 }
@@ -31,12 +36,16 @@ def test_the_poisson_fit(bei):
 @pytest.mark.parametrize("name", ["Thomas", "Cauchy", "LGCP"])
 def test_estimates_and_errors_with_the_clustering_held(bei, name, row):
     held = FAMILIES[name][1](*CLUSTERS[name]["parameters"])
-    assert_matches(ppql.fit("elev + grad", bei, pcf=held, cell_pcf="centre", **ROWS[row]), *CLUSTERS[name][row])
+    assert_matches(
+        ppql.fit("elev + grad", bei, pcf=held, cell_pcf="centre", **ROWS[row]), *CLUSTERS[name][row]
+    )
 
 
 @pytest.mark.parametrize("name", FAMILIES)
 def test_parameters_convert(name):
-    np.testing.assert_allclose(FAMILIES[name][1](*CLUSTERS[name]["parameters"])(DISTANCES), CLUSTERS[name]["g"], rtol=1e-7)
+    np.testing.assert_allclose(
+        FAMILIES[name][1](*CLUSTERS[name]["parameters"])(DISTANCES), CLUSTERS[name]["g"], rtol=1e-7
+    )
 
 
 @pytest.mark.parametrize("name", FAMILIES)
@@ -47,4 +56,6 @@ def test_minimum_contrast(bei, name):
 
 def test_k_inhom(bei):
     intensity = ppql.fit("elev + grad", bei, pcf="poisson").intensity
-    np.testing.assert_allclose(ppql.k_inhom(bei.pattern, intensity, K_INHOM[0]), K_INHOM[1], rtol=5e-3)
+    np.testing.assert_allclose(
+        ppql.k_inhom(bei.pattern, intensity, K_INHOM[0]), K_INHOM[1], rtol=5e-3
+    )

@@ -44,5 +44,7 @@ def test_both_forms_of_the_preconditioner_agree(monkeypatch):
 @pytest.mark.parametrize("scale", [0.003, 0.1, 3])
 def test_the_mean_over_a_cell_matches_the_closed_form_at_any_cluster_size(scale):
     along = np.sqrt(np.pi) * scale * special.erf(1 / scale) + scale**2 * np.expm1(-1 / scale**2)
-    kernel = cell_kernel(ppql.pcf.Gaussian(2, scale), Lattice((1, 1), 1, 1, np.array([0])), (0, 0), "average")
+    kernel = cell_kernel(
+        ppql.pcf.Gaussian(2, scale), Lattice((1, 1), 1, 1, np.array([0])), (0, 0), "average"
+    )
     assert kernel[0, 0] == pytest.approx(2 * along**2, rel=1e-4)

@@ -10,14 +10,21 @@ def test_residuals_are_counts_less_means(fitted):
     cells, residuals = fitted.scheme.to_xarray(), fitted.residuals(bandwidth=1e6)
     mean = fitted.intensity * cells["weights"]
     np.testing.assert_allclose(residuals["raw"], cells["counts"] - mean, atol=1e-12)
-    np.testing.assert_allclose(residuals["pearson"], (cells["counts"] - mean) / np.sqrt(mean), atol=1e-12)
-    np.testing.assert_allclose(fitted.residuals(bandwidth=0.01)["smoothed"], residuals["raw"] / cells["weights"])
+    np.testing.assert_allclose(
+        residuals["pearson"], (cells["counts"] - mean) / np.sqrt(mean), atol=1e-12
+    )
+    np.testing.assert_allclose(
+        fitted.residuals(bandwidth=0.01)["smoothed"], residuals["raw"] / cells["weights"]
+    )
     assert residuals["smoothed"].std() < 0.01 * fitted.residuals()["smoothed"].std() + 1e-4
 
 
 def test_residuals_along_an_omitted_covariate_leave_the_band(stand):
     options = {"pcf": pcf.Thomas(0.004, 4), "cell_size": 5}
-    without, within = (ppql.fit(f, stand.trees, stand.covariates, **options).residuals_along("wet", bins=4) for f in ("soil", "soil + wet"))
+    without, within = (
+        ppql.fit(f, stand.trees, stand.covariates, **options).residuals_along("wet", bins=4)
+        for f in ("soil", "soil + wet")
+    )
     assert without["observed"].sum() == len(stand.trees)
     assert without["residual"].iloc[-1] > without["upper"].iloc[-1]
     assert (within["residual"].abs() < 1.5 * within["upper"]).all()
@@ -26,7 +33,11 @@ def test_residuals_along_an_omitted_covariate_leave_the_band(stand):
 def test_the_envelope_rejects_a_wrong_clustering_and_keeps_its_level_for_the_right_one():
     def pvalue(seed, held):
         scheme = cases.small(seed, cases.UNIT, 0.025, 300)
-        return ppql.fit("z", scheme, pcf=held, method="cl").envelope(19, rmax=0.15, rng=seed).attrs["pvalue"]
+        return (
+            ppql.fit("z", scheme, pcf=held, method="cl")
+            .envelope(19, rmax=0.15, rng=seed)
+            .attrs["pvalue"]
+        )
 
     assert [pvalue(seed, "poisson") for seed in range(3)] == [0.05] * 3
     right = np.array([pvalue(seed, pcf.Thomas(60, 0.04)) for seed in range(30)])
@@ -36,8 +47,12 @@ def test_the_envelope_rejects_a_wrong_clustering_and_keeps_its_level_for_the_rig
 
 def test_the_envelope_holds_the_fitted_curves(fitted):
     curves = fitted.envelope(39, rng=0)
-    np.testing.assert_allclose(curves["k_fitted"][5:], fitted.pcf.k(curves["radius"].values[5:]), rtol=0.05)
-    assert ((curves["g_lower"] < curves["g_fitted"]) & (curves["g_fitted"] < curves["g_upper"])).all()
+    np.testing.assert_allclose(
+        curves["k_fitted"][5:], fitted.pcf.k(curves["radius"].values[5:]), rtol=0.05
+    )
+    assert (
+        (curves["g_lower"] < curves["g_fitted"]) & (curves["g_fitted"] < curves["g_upper"])
+    ).all()
 
 
 def test_the_bootstrap_agrees_with_the_sandwich_and_estimates_the_clustering_again():
@@ -51,7 +66,10 @@ def test_the_bootstrap_agrees_with_the_sandwich_and_estimates_the_clustering_aga
 
 def test_the_criterion_prefers_the_true_covariate_and_charges_for_clustering():
     scheme = cases.small(window=cases.UNIT, cell_size=0.04)
-    cic = {f: ppql.fit(f, scheme, pcf=pcf.Thomas(60, 0.04)).cic for f in ("1", "z", "z + bs(x, df=6) + bs(y, df=6)")}
+    cic = {
+        f: ppql.fit(f, scheme, pcf=pcf.Thomas(60, 0.04)).cic
+        for f in ("1", "z", "z + bs(x, df=6) + bs(y, df=6)")
+    }
     assert min(cic, key=cic.get) == "z"
 
 

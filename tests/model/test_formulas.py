@@ -13,10 +13,14 @@ def fit(formula, **covariates):
     return ppql.fit(formula, TREES, {"z": cases.wave} | covariates, **FAST)
 
 
-@pytest.mark.parametrize("name", ["soil pH", "pH (H₂O)", "élévation", "10cm", "a.b", "K-40", "C", "class", "µ", "log"])
+@pytest.mark.parametrize(
+    "name", ["soil pH", "pH (H₂O)", "élévation", "10cm", "a.b", "K-40", "C", "class", "µ", "log"]
+)
 @pytest.mark.parametrize("template", ["{}", "~ `{}`", "center(`{}`)"])
 def test_odd_names_work(name, template):
-    assert fit(template.format(name), **{name: cases.wave}).params.iloc[1] == pytest.approx(fit("z").params["z"])
+    assert fit(template.format(name), **{name: cases.wave}).params.iloc[1] == pytest.approx(
+        fit("z").params["z"]
+    )
 
 
 def test_a_name_is_never_evaluated(tmp_path, monkeypatch):
@@ -39,7 +43,11 @@ def test_a_name_is_never_evaluated(tmp_path, monkeypatch):
         ("np.log(z)", {}, "'np.log\\(z\\)' is not finite in .* cells"),
         ("z + flat", {"flat": lambda x, y: 0.1}, "'flat' is constant"),
         ("z + one", {"one": lambda x, y: "clay"}, "'one' is constant"),
-        ("z + x + y + mix", {"mix": lambda x, y: 3 * x - cases.wave(x, y)}, "'mix' is collinear with 'z', 'x':"),
+        (
+            "z + x + y + mix",
+            {"mix": lambda x, y: 3 * x - cases.wave(x, y)},
+            "'mix' is collinear with 'z', 'x':",
+        ),
         ("bad", {"bad": lambda x, y: x[:3]}, "function of covariate 'bad' failed"),
         ("bad", {"bad": np.ones((3, 3))}, "is a ndarray, which has no place"),
         ("z", {"x": cases.wave}, "kept for the coordinates"),
@@ -66,7 +74,9 @@ def test_missing_cells_go_with_their_points_only_if_the_formula_needs_them():
         return np.where(x < 0.25, np.nan, y)
 
     lost = (TREES.xy[:, 0] < 0.25).sum()
-    with pytest.warns(ppql.PpqlWarning, match=f"100 of 400 cells \\(25.0%\\).* {lost} of .* 'holey'"):
+    with pytest.warns(
+        ppql.PpqlWarning, match=f"100 of 400 cells \\(25.0%\\).* {lost} of .* 'holey'"
+    ):
         result = fit("z + holey", holey=holey)
     rest = ppql.PointPattern(TREES.xy, ppql.Window.from_bounds(0.25, 0, 1, 1))
     assert cases.gap(result, ppql.fit("z + y", rest, {"z": cases.wave}, **FAST)) < 1e-5
@@ -76,7 +86,9 @@ def test_missing_cells_go_with_their_points_only_if_the_formula_needs_them():
 
 def test_the_tables_agree_with_the_normal_distribution(fitted):
     np.testing.assert_allclose(fitted.pvalues, 2 * stats.norm.sf(abs(fitted.params / fitted.bse)))
-    np.testing.assert_allclose(fitted.conf_int(0.2).T, stats.norm.interval(0.8, fitted.params, fitted.bse))
+    np.testing.assert_allclose(
+        fitted.conf_int(0.2).T, stats.norm.interval(0.8, fitted.params, fitted.bse)
+    )
     np.testing.assert_allclose(np.diag(fitted.cov_params()), fitted.bse**2)
 
 
@@ -92,7 +104,7 @@ def test_a_wald_test_takes_a_factor_whole(fitted):
 
 def test_backward_selection_drops_factors_whole_and_interactions_first():
     strips = {"strip": lambda x, y: np.array(["a", "b", "c"])[(y * 20).astype(int) % 3]}
-    chosen = ppql.select_backward(fit("z * x + strip + I(y**2)", **strips), alpha=0.001)
+    chosen = ppql.select_backward(fit("z * x + strip + I(y**2)", **strips), alpha=0.01)
     dropped = chosen.steps["dropped"].tolist()
     assert chosen.formula == "z"
     assert dropped.index("z:x") < dropped.index("x")
@@ -102,6 +114,10 @@ def test_backward_selection_drops_factors_whole_and_interactions_first():
 
 
 def test_a_main_effect_stays_while_its_interaction_does():
-    trees = ppql.simulate_pattern(cases.UNIT, lambda x, y: 900 * np.exp(8 * (x - 0.5) * (y - 0.5)), rng=0)
+    trees = ppql.simulate_pattern(
+        cases.UNIT, lambda x, y: 900 * np.exp(8 * (x - 0.5) * (y - 0.5)), rng=0
+    )
     covariates = {"a": lambda x, y: x - 0.5, "b": lambda x, y: y - 0.5}
-    assert len(ppql.select_backward(ppql.fit("a * b", trees, covariates, cell_size=0.05)).params) == 4
+    assert (
+        len(ppql.select_backward(ppql.fit("a * b", trees, covariates, cell_size=0.05)).params) == 4
+    )

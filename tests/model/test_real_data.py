@@ -10,13 +10,17 @@ def test_all_31_common_species_of_scbi_converge_and_libe_warns(scbi):
     assert len(fits) == 31
     assert all(fit.converged for fit in fits.values())
     assert [name for name, fit in fits.items() if fit.method != "ql"] == ["havi"]
-    warned = [name for name, fit in fits.items() if any("QL and CL disagree" in w for w in fit.warnings)]
+    warned = [
+        name for name, fit in fits.items() if any("QL and CL disagree" in w for w in fit.warnings)
+    ]
     assert warned == ["caca", "havi", "libe"]
 
 
 @pytest.mark.parametrize("species", ["cato", "pist", "libe"])
 def test_species_that_defeat_plain_scoring_converge_by_the_papers_recipe(scbi, species):
-    fit = ppql.fit("pH + K + Al", scbi[0].split("sp")[species], scbi[1], pcf="thomas", pcf_method="mincontrast")
+    fit = ppql.fit(
+        "pH + K + Al", scbi[0].split("sp")[species], scbi[1], pcf="thomas", pcf_method="mincontrast"
+    )
     assert (fit.converged, fit.method) == (True, "ql")
 
 
@@ -24,7 +28,11 @@ def test_gorillas_fit_from_shapefiles_and_from_r_alike(data):
     folder = data / "gorillas"
     sanctuary = ppql.Window.from_file(folder / "sanctuary.shp")
     nests = ppql.PointPattern.from_file(folder / "nests.shp", sanctuary)
-    fit = ppql.fit("elevation + vegetation", nests, {n: folder / f"{n}.tif" for n in ("elevation", "vegetation")})
+    fit = ppql.fit(
+        "elevation + vegetation",
+        nests,
+        {n: folder / f"{n}.tif" for n in ("elevation", "vegetation")},
+    )
     assert fit.converged
     assert "vegetation[T.Primary]" in fit.params
     assert fit.scheme.weights.sum() == pytest.approx(sanctuary.area, rel=1e-9)
@@ -36,9 +44,13 @@ def test_gorillas_fit_from_shapefiles_and_from_r_alike(data):
 
 def test_bei_fits_from_r_as_from_gis_files(data):
     folder = data / "bei"
-    trees = ppql.PointPattern.from_file(folder / "trees.csv", ppql.Window.from_bounds(0, 0, 1000, 500))
+    trees = ppql.PointPattern.from_file(
+        folder / "trees.csv", ppql.Window.from_bounds(0, 0, 1000, 500)
+    )
     fit = ppql.fit("elev + grad", trees, {n: folder / f"{n}.tif" for n in ("elev", "grad")})
-    from_r = ppql.fit("elev + grad", *(ppql.read_spatstat(folder / f"bei_{n}.rds") for n in ("ppp", "images")))
+    from_r = ppql.fit(
+        "elev + grad", *(ppql.read_spatstat(folder / f"bei_{n}.rds") for n in ("ppp", "images"))
+    )
     assert cases.gap(from_r, fit) < 0.001
 
 
@@ -53,12 +65,17 @@ class TestAsPublished:
 
     def test_the_trees_outside_the_surveyed_outline_are_reported(self, folder):
         outline = ppql.Window.from_file(folder / "ForestGEO_grid_outline.shp")
-        with pytest.warns(ppql.PpqlWarning, match=r"55 of 34,636 points \(0.2%\).* at most 0.94 m.*buffer\(1\)"):
+        with pytest.warns(
+            ppql.PpqlWarning, match=r"55 of 34,636 points \(0.2%\).* at most 0.94 m.*buffer\(1\)"
+        ):
             trees = ppql.PointPattern.from_file(folder.parent / "trees.gpkg", outline)
         assert len(trees) == 34_581
 
     def test_the_arcinfo_grid_is_the_geotiff(self, folder, litu):
-        fits = [ppql.fit("e", litu, {"e": path}) for path in (folder / "dem-sigeo", folder.parent / "elevation.tif")]
+        fits = [
+            ppql.fit("e", litu, {"e": path})
+            for path in (folder / "dem-sigeo", folder.parent / "elevation.tif")
+        ]
         assert cases.gap(*fits) < 1e-3
 
     @pytest.mark.parametrize("name", ["plot_TWI", "plot_elevation"])
@@ -70,17 +87,21 @@ class TestAsPublished:
 
     def test_soil_tables_in_plot_metres(self, folder, scbi, litu):
         plot = ppql.Window.from_bounds(0, 0, 400, 640)
-        trees = ppql.PointPattern.from_file(folder.parent / "trees_plot_coordinates.csv", plot, where="sp = 'litu'")
+        trees = ppql.PointPattern.from_file(
+            folder.parent / "trees_plot_coordinates.csv", plot, where="sp = 'litu'"
+        )
         for table in "CRC_soil nutrients.csv", "SCBI VG.means.txt":
             fit = ppql.fit("K + Al", trees, dict.fromkeys(["K", "Al"], folder / table))
             assert fit.converged
-            print(table, fit.summary(), ppql.fit("K + Al", litu, scbi[1]).tidy())
-        assert 0
+            # The GeoTIFFs hold the same soils, but turned into UTM and so resampled.
+            assert cases.gap(fit, ppql.fit("K + Al", litu, scbi[1])) < 0.5
         with pytest.raises(ppql.PpqlError, match="do not meet.*crs="):
             ppql.fit("K", litu, {"K": folder / table})
 
     def test_the_deer_exclosure_is_a_covariate(self, folder, litu):
-        scheme = ppql.build_quadrature(litu, {"deer": folder / "deer_exclosure_2011.shp"}, cell_size=2)
+        scheme = ppql.build_quadrature(
+            litu, {"deer": folder / "deer_exclosure_2011.shp"}, cell_size=2
+        )
         fence = ppql.Window.from_file(folder / "deer_exclosure_2011.shp").geometry
         inside = scheme.weights[np.asarray(scheme.covariates["deer"] == "inside")].sum()
         assert inside == pytest.approx(fence.intersection(litu.window.geometry).area, rel=0.01)

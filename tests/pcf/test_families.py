@@ -22,7 +22,11 @@ class Exponential(pcf.PairCorrelation):
 
 @pytest.mark.parametrize(
     ("member", "distance"),
-    [(pcf.Matern(1, 15.5, 0.5), 71.3), (pcf.Matern(1, 30.2, 0.25), 112.2), (pcf.Cauchy(1, 4.6), 20.9)],
+    [
+        (pcf.Matern(1, 15.5, 0.5), 71.3),
+        (pcf.Matern(1, 30.2, 0.25), 112.2),
+        (pcf.Cauchy(1, 4.6), 20.9),
+    ],
 )
 def test_the_papers_taper_distances(member, distance):
     assert member.taper_distance(0.01) == pytest.approx(distance, rel=0.01)
@@ -30,7 +34,9 @@ def test_the_papers_taper_distances(member, distance):
 
 @given(st.sampled_from(cases.FAMILIES), st.floats(1e-4, 0.9))
 def test_c_has_fallen_by_epsilon_at_the_taper_distance(member, epsilon):
-    assert (member(member.taper_distance(epsilon)) - 1) / (member(0) - 1) == pytest.approx(epsilon, rel=1e-6)
+    assert (member(member.taper_distance(epsilon)) - 1) / (member(0) - 1) == pytest.approx(
+        epsilon, rel=1e-6
+    )
 
 
 @pytest.mark.parametrize("member", cases.FAMILIES, ids=str)
@@ -53,7 +59,10 @@ def test_matern_is_its_bessel_formula(nu, x):
 
 def test_a_users_family_is_estimated_like_its_built_in_twin():
     scheme = cases.small()
-    assert cases.gap(ppql.fit("z", scheme, pcf=Exponential), ppql.fit("z", scheme, pcf="matern")) < 1e-5
+    assert (
+        cases.gap(ppql.fit("z", scheme, pcf=Exponential), ppql.fit("z", scheme, pcf="matern"))
+        < 1e-5
+    )
 
 
 @pytest.mark.parametrize("value", [0, -1, np.nan, np.inf, "3", None])

@@ -39,27 +39,40 @@ def test_a_default_grid_is_coarsened_to_the_cap(monkeypatch):
 
 def test_coarser_cells_get_exact_area_means():
     halves = np.kron(NOISE, np.ones((2, 2)))
-    np.testing.assert_allclose(on_grid(raster(NOISE), 1.5), halves.reshape(8, 3, 8, 3).mean(axis=(1, 3)))
+    np.testing.assert_allclose(
+        on_grid(raster(NOISE), 1.5), halves.reshape(8, 3, 8, 3).mean(axis=(1, 3))
+    )
 
 
 @given(st.floats(-180, 180), st.sampled_from([0.4, 1, 3]), st.booleans())
 def test_a_plane_survives_any_rotation_and_cell_size(angle, size, is_flipped):
-    place = Affine.translation(6, 6) @ Affine.rotation(angle) @ Affine.scale(1, -1.1 if is_flipped else 0.9) @ Affine.translation(-15, -15)
+    place = (
+        Affine.translation(6, 6)
+        @ Affine.rotation(angle)
+        @ Affine.scale(1, -1.1 if is_flipped else 0.9)
+        @ Affine.translation(-15, -15)
+    )
     column, row = np.meshgrid(*[np.arange(30) + 0.5] * 2)
     x, y = place.a * column + place.b * row + place.c, place.d * column + place.e * row + place.f
     source = xr.DataArray(2 * x - 3 * y, dims=("y", "x")).rio.write_transform(place)
     table = ppql.build_quadrature(PLOT, {"z": source}, cell_size=size).covariates
     # Area means of a staircase differ from the plane by up to a fraction of one step.
     is_square_on = abs(np.sin(np.radians(angle))) < 1e-3
-    np.testing.assert_allclose(table["z"], 2 * table["x"] - 3 * table["y"], atol=0.4 if is_square_on else 0.01)
+    np.testing.assert_allclose(
+        table["z"], 2 * table["x"] - 3 * table["y"], atol=0.4 if is_square_on else 0.01
+    )
 
 
 def test_categories_are_never_blended():
     codes = np.where(NOISE < 0.3, 1, 7)
     source = raster(codes).assign_attrs(categorical=1)
-    finer, coarser = (ppql.build_quadrature(PLOT, {"z": source}, cell_size=s).covariates["z"] for s in (0.5, 3))
+    finer, coarser = (
+        ppql.build_quadrature(PLOT, {"z": source}, cell_size=s).covariates["z"] for s in (0.5, 3)
+    )
     np.testing.assert_array_equal(finer, np.kron(codes, np.ones((2, 2))).ravel())
-    np.testing.assert_array_equal(coarser, np.median(codes.reshape(4, 3, 4, 3), axis=(1, 3)).ravel())
+    np.testing.assert_array_equal(
+        coarser, np.median(codes.reshape(4, 3, 4, 3), axis=(1, 3)).ravel()
+    )
 
 
 def test_c_in_the_formula_keeps_codes_from_being_blended():
@@ -94,7 +107,9 @@ def test_a_raster_far_larger_than_the_plot_is_read_only_there(tmp_path):
         "</SourceFilename></SimpleSource></VRTRasterBand></VRTDataset>"
     )
     np.testing.assert_array_equal(on_grid(tmp_path / "vast.vrt"), NOISE)
-    np.testing.assert_array_equal(on_grid(ppql.read_raster(tmp_path / "vast.vrt", crs="EPSG:32631", nodata=-1)), NOISE)
+    np.testing.assert_array_equal(
+        on_grid(ppql.read_raster(tmp_path / "vast.vrt", crs="EPSG:32631", nodata=-1)), NOISE
+    )
 
 
 class TestPolygons:
@@ -111,10 +126,17 @@ class TestPolygons:
         assert self.column(gpd.GeoSeries(self.BOXES, ["b", "a"])).tolist()[:3] == ["b", "b", "a"]
 
     def test_one_polygon_gives_inside_and_outside(self):
-        assert self.column(gpd.GeoSeries(self.BOXES[1:])).tolist() == ["outside", "outside", "inside", "outside"]
+        assert self.column(gpd.GeoSeries(self.BOXES[1:])).tolist() == [
+            "outside",
+            "outside",
+            "inside",
+            "outside",
+        ]
 
     def test_the_smallest_of_overlapping_polygons_wins(self):
-        frame = gpd.GeoDataFrame({"v": [2.5, 1.5]}, geometry=[self.BOXES[1], shapely.box(0, 0, 12, 12)])
+        frame = gpd.GeoDataFrame(
+            {"v": [2.5, 1.5]}, geometry=[self.BOXES[1], shapely.box(0, 0, 12, 12)]
+        )
         with pytest.warns(ppql.PpqlWarning, match="overlap"):
             assert self.column(frame).tolist() == [1.5, 1.5, 2.5, 1.5]
 

@@ -10,7 +10,9 @@ from tests import cases
 
 def assert_mean(samples, expected):
     samples = np.asarray(samples, float)
-    assert (np.abs(samples.mean(axis=0) - expected) < 3.5 * samples.std(axis=0) / np.sqrt(len(samples))).all()
+    assert (
+        np.abs(samples.mean(axis=0) - expected) < 3.5 * samples.std(axis=0) / np.sqrt(len(samples))
+    ).all()
 
 
 def intensity(x, y):
@@ -20,7 +22,9 @@ def intensity(x, y):
 @pytest.mark.parametrize("truth", [pcf.Poisson(), *cases.FAMILIES], ids=str)
 def test_the_mean_count_and_k_agree_with_theory(truth):
     mesh = build_mesh(cases.UNIT, {"i": intensity}, 0.02)
-    patterns = draw_patterns(mesh, mesh.values["i"], truth, 1.0, np.random.default_rng(0).spawn(200))
+    patterns = draw_patterns(
+        mesh, mesh.values["i"], truth, 1.0, np.random.default_rng(0).spawn(200)
+    )
     r = np.array([0.03, 0.08, 0.2])
     assert_mean([len(p) for p in patterns], 200)
     assert_mean([ppql.k_inhom(p, intensity, r) for p in patterns], truth.k(r))
@@ -29,27 +33,48 @@ def test_the_mean_count_and_k_agree_with_theory(truth):
 @pytest.mark.parametrize("truth", [pcf.Thomas(30, 0.2), pcf.Cauchy(0.5, 0.3)], ids=str)
 def test_wide_clusters_leave_no_shortage_at_the_edges(truth):
     mesh = build_mesh(cases.HOLED, {}, 0.1)
-    patterns = draw_patterns(mesh, np.full(len(mesh.cells), 200.0), truth, 1.0, np.random.default_rng(0).spawn(500))
+    patterns = draw_patterns(
+        mesh, np.full(len(mesh.cells), 200.0), truth, 1.0, np.random.default_rng(0).spawn(500)
+    )
     rim = cases.HOLED.geometry.difference(cases.HOLED.geometry.buffer(-0.05))
     assert all(p.window._covers(p.xy).all() for p in patterns)
-    assert_mean([[len(p), ppql.Window(rim)._covers(p.xy).sum()] for p in patterns], [200 * cases.HOLED.area, 200 * rim.area])
+    assert_mean(
+        [[len(p), ppql.Window(rim)._covers(p.xy).sum()] for p in patterns],
+        [200 * cases.HOLED.area, 200 * rim.area],
+    )
 
 
 def test_repeated_locations_give_the_counts_their_dispersion():
     mesh = build_mesh(cases.UNIT, {}, 0.5)
-    counts = np.array([len(p) for p in draw_patterns(mesh, np.full(4, 100.0), pcf.Poisson(), 2.0, np.random.default_rng(0).spawn(2000))])
+    counts = np.array(
+        [
+            len(p)
+            for p in draw_patterns(
+                mesh, np.full(4, 100.0), pcf.Poisson(), 2.0, np.random.default_rng(0).spawn(2000)
+            )
+        ]
+    )
     assert_mean(np.c_[counts, (counts - 100) ** 2], [100, 200])
 
 
-@pytest.mark.parametrize(("covariance", "correlation"), [("exponential", lambda x: np.exp(-x)), ("gaussian", lambda x: np.exp(-x * x))])
+@pytest.mark.parametrize(
+    ("covariance", "correlation"),
+    [("exponential", lambda x: np.exp(-x)), ("gaussian", lambda x: np.exp(-x * x))],
+)
 def test_a_field_has_its_covariance_and_does_not_wrap(covariance, correlation):
-    draw = lambda seed: ppql.simulate_field(cases.UNIT, 0.3, variance=2, covariance=covariance, cell_size=(0.1, 0.05), rng=seed).values  # noqa: E731
+    draw = lambda seed: (
+        ppql.simulate_field(
+            cases.UNIT, 0.3, variance=2, covariance=covariance, cell_size=(0.1, 0.05), rng=seed
+        ).values
+    )
     fields = np.array([draw(seed) for seed in range(600)])
     products = fields[:, :1, 0] * fields[:, [0, 0, 4, 0], [0, 2, 0, 9]]
     assert_mean(products, 2 * correlation(np.array([0, 0.2, 0.2, 0.9]) / 0.3))
 
 
-@pytest.mark.parametrize("name", ["poisson", "thomas", "gaussian", "matern", "cauchy", "lgcp", "matern_cluster"])
+@pytest.mark.parametrize(
+    "name", ["poisson", "thomas", "gaussian", "matern", "cauchy", "lgcp", "matern_cluster"]
+)
 def test_a_fit_simulates_its_own_total_for_every_family(name):
     scheme = cases.small(cell_size=0.04)
     fit = ppql.fit("z", scheme, pcf=name, method="cl")

@@ -1,0 +1,93 @@
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import ppql
+from tests import cases
+
+
+@pytest.fixture(scope="module")
+def forest(stand):
+    west = stand.trees.xy[stand.trees.xy[:, 0] < cases.WEST + 50][:30]
+    names = [*stand.trees.marks["sp"].replace("oak", "../oak"), *["west"] * 30, "rare"]
+    return ppql.PointPattern(np.vstack([stand.trees.xy, west, west[:1]]), stand.plot, {"sp": names})
+
+
+def fit_each(forest, stand, **options):
+    return ppql.fit_each("wet + soil", forest, stand.covariates, by="sp", pcf="thomas", **options)
+
+
+def test_each_fit_is_the_single_fit_and_failures_stop_no_other(forest, stand):
+    with pytest.warns(ppql.PpqlWarning, match="2 of 4 groups"):
+        fits = fit_each(forest, stand)
+    assert list(fits) == ["../oak", "érable"]
+    assert "Too few points: 1" in fits.failures["rare"]
+    assert "No point lies in class 'loam', 'sand'" in fits.failures["west"]
+    for name, fit in fits.items():
+        assert (
+            fit.summary()
+            == ppql.fit(
+                "wet + soil", forest.split("sp")[name], stand.covariates, pcf="thomas"
+            ).summary()
+        )
+
+
+def test_p_values_are_adjusted_over_all_slopes(forest, stand):
+    fits = fit_each(forest, stand)
+    fdr, holm = (
+        fits.tidy(adjust=a).query("term != 'Intercept'").sort_values("p_value")
+        for a in ("fdr", "holm")
+    )
+    p, rank = fdr["p_value"].to_numpy(), np.arange(1, 7)
+    np.testing.assert_allclose(fdr["p_adjusted"], [min(6 * p[i:] / rank[i:]) for i in range(6)])
+    np.testing.assert_allclose(
+        holm["p_adjusted"], [min(1, max((p * (7 - rank))[: i + 1])) for i in range(6)]
+    )
+    assert fits.tidy().query("term == 'Intercept'")["p_adjusted"].isna().all()
+
+
+def test_each_species_gets_a_geotiff_inside_the_folder(forest, stand, tmp_path):
+    fits = fit_each(forest, stand)
+    paths = fits.to_geotiff(tmp_path / "maps")
+    assert sorted(path.name for path in tmp_path.rglob("*")) == ["erable.tif", "maps", "oak.tif"]
+    np.testing.assert_allclose(
+        ppql.read_raster(paths["érable"]), fits["érable"].intensity, rtol=1e-6
+    )
+
+
+def test_results_do_not_depend_on_the_workers_or_the_backend(forest, stand, fitted):
+    distributed = pytest.importorskip("distributed")
+
+    def work(n_jobs):
+        runs = fitted.bootstrap(6, rng=1, n_jobs=n_jobs).estimates
+        return (
+            fit_each(forest, stand, n_jobs=n_jobs).tidy(),
+            runs,
+            fitted.envelope(19, rng=1, n_jobs=n_jobs),
+        )
+
+    alone, results = work(1), [work(2)]
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "n_workers": 2,
+        "threads_per_worker": 1,
+    }
+    with (
+        distributed.LocalCluster(**local) as cluster,
+        distributed.Client(cluster) as client,
+        joblib.parallel_config(backend="dask"),
+    ):
+        results.append(work(-1))
+        assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) >= 3
+    for table, runs, curves in results:
+        pd.testing.assert_frame_equal(table, alone[0], check_exact=True)
+        pd.testing.assert_frame_equal(runs, alone[1], check_exact=True)
+        xr.testing.assert_identical(curves, alone[2])
+
+
+def test_progress_is_shown_when_asked_for(fitted, capsys):
+    fitted.bootstrap(2, rng=0, progress=True)
+    assert "Bootstrap" in capsys.readouterr().err

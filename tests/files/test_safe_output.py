@@ -1,0 +1,96 @@
+import signal
+import subprocess
+import sys
+
+import pytest
+
+import ppql
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's limits on a process")
+
+SET_UP = """
+import os, resource, signal, sys, numpy as np, ppql
+plot = ppql.Window.from_bounds(0, 0, 1, 1)
+trees = ppql.simulate_pattern(plot, 300, rng=0)
+fit = ppql.fit("x + y", trees)
+"""
+
+
+def run(code, *arguments):
+    return subprocess.run(
+        [sys.executable, "-c", SET_UP + code, *map(str, arguments)], capture_output=True, text=True
+    )
+
+
+@pytest.mark.parametrize(
+    "call",
+    ["to_geotiff(sys.argv[1])", "save(sys.argv[1])", "report(sys.argv[1], diagnostics=False)"],
+)
+def test_a_process_killed_in_mid_write_leaves_the_old_file_whole(tmp_path, call):
+    path = tmp_path / "result"
+    path.write_text("the earlier result")
+    # The system kills the process as its file passes 5,000 bytes.
+    limit = (
+        "import matplotlib.font_manager; sys.dont_write_bytecode = True; "
+        "signal.signal(signal.SIGXFSZ, signal.SIG_DFL); resource.setrlimit(resource.RLIMIT_CORE, "
+        "(0, 0)); resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000))"
+    )
+    assert run(f"{limit}\nfit.{call}", path).returncode == -signal.SIGXFSZ
+    assert [part.stat().st_size for part in tmp_path.glob(".ppql-partial-*/result")] == [5000]
+    assert path.read_text() == "the earlier result"
+
+
+def test_a_full_disk_is_an_error_and_leaves_the_old_files_whole(tmp_path):
+    for name in "ab":
+        (tmp_path / name).write_text("old")
+    code = """
+resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000))
+for write, path in zip((fit.to_geotiff, fit.save), sys.argv[1:]):
+    try:
+        write(path)
+    except ppql.PpqlError as error:
+        print(error)
+"""
+    assert run(code, tmp_path / "a", tmp_path / "b").stdout.count("Could not write") == 2
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old", "old"]
+
+
+def test_an_interrupt_leaves_the_old_file_and_no_litter(fitted, tmp_path):
+    def interrupting(x, y):
+        raise KeyboardInterrupt
+
+    (tmp_path / "a.tif").write_text("old")
+    with pytest.raises(KeyboardInterrupt):
+        fitted.to_geotiff(tmp_path / "a.tif", covariates={"wet": interrupting})
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_folder_is_not_replaced_by_a_file(fitted, tmp_path):
+    with pytest.raises(ppql.PpqlError, match="is a folder"):
+        fitted.save(tmp_path)
+
+
+def test_each_limit_refuses_under_a_cap_on_memory(tmp_path):
+    code = """
+many = ppql.simulate_pattern(plot, 200_000, rng=0)
+ppql.k_inhom
+used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (used + 400 * 2**20,) * 2)
+for attempt in (
+    lambda: ppql.fit("x", trees, cell_size=1e-5),
+    lambda: fit.predict(cell_size=1e-4),
+    lambda: fit.to_geotiff(sys.argv[1], cell_size=1e-6),
+    lambda: ppql.simulate_pattern(plot, 1e9),
+    lambda: ppql.PointPattern(np.broadcast_to(0.5, (10**8, 2)), plot),
+    lambda: ppql.k_inhom(many, 1, [0.5]),
+    lambda: ppql.fit("x", trees, pcf=ppql.pcf.Cauchy(1, 0.5), taper=0.01, cell_size=0.004),
+):
+    try:
+        attempt()
+    except ppql.PpqlError as error:
+        print(str(error).split("; the limit is")[0].split()[-1])
+"""
+    result = run(code, tmp_path / "a.tif")
+    assert result.stdout.split() == ["cells"] * 3 + ["points"] * 2 + ["pairs", "entries"], (
+        result.stderr
+    )

@@ -1,0 +1,116 @@
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import ppql
+from ppql._files.table import read_table, write_table
+
+PLOT = ppql.Window.from_bounds(0, 0, 5000, 9000)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def from_text(text, **options):
+        (tmp_path / "a.csv").write_text(text, encoding="utf-8")
+        return ppql.PointPattern.from_file(tmp_path / "a.csv", PLOT, **options)
+
+    return from_text
+
+
+@given(
+    st.lists(
+        st.tuples(*[st.floats(-1e7, 1e7)] * 2, st.sampled_from(["a b", "é;,", 'say "x"', "l\n2"])),
+        min_size=2,
+        max_size=6,
+    ),
+    st.sampled_from([",", ";", "\t", "|"]),
+    st.sampled_from([".", ","]),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),
+)
+def test_any_dialect_reads_back(tmp_path_factory, rows, separator, decimal, encoding):
+    table, path = (
+        pd.DataFrame(rows, columns=["x", "y", "note"]).round(4),
+        tmp_path_factory.mktemp("t") / "a.csv",
+    )
+    table.to_csv(
+        path, sep=separator, decimal=decimal, encoding=encoding, index=False, float_format="%.4f"
+    )
+    assert read_table(path).to_numpy().tolist() == table.to_numpy().tolist()
+
+
+def test_a_comma_that_could_be_either_asks(read):
+    text = 'x,y\n"1,250","2,500"\n"3,125","4,000"\n'
+    with pytest.raises(ppql.PpqlError, match="may mark decimals or thousands.*decimal="):
+        read(text)
+    assert read(text, decimal=",").xy[0].tolist() == [1.25, 2.5]
+    assert read(text, decimal=".").xy[0].tolist() == [1250, 2500]
+
+
+def test_text_among_coordinates_is_reported(read):
+    with pytest.warns(ppql.PpqlWarning, match="1 of 3 rows.*not numbers: '12 m'"):
+        assert len(read("x,y\n1,2\n12 m,3\n4,5\n")) == 2
+
+
+def test_tags_keep_their_leading_zeros(read):
+    assert read("tag,x,y\n007,1,2\n7,3,4\n", where="tag = '007'").marks["tag"].tolist() == ["007"]
+
+
+def test_where_compares_numbers_as_numbers_and_reports_text_among_them(read):
+    with pytest.warns(ppql.PpqlWarning, match="text among its numbers \\('dead'\\)"):
+        trees = read("x,y,dbh\n1,1,9\n2,2,100\n3,3,dead\n4,4,NA\n", where="DBH > 10")
+    assert trees.xy.tolist() == [[2, 2]]
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        ("", {}, "no rows of data"),
+        ("x,y\n", {}, "no rows of data"),
+        ("a,b\n1,2\n", {}, "columns are 'a', 'b'. Name the two with x= and y="),
+        ("a,b\n1,2\n", {"x": "a", "y": "c"}, "no column 'c'. Its columns are 'a', 'b'"),
+        ("x,y\n1,2\n3,5,4,5\n", {}, "Row 3 .* has 4 fields"),
+        ('x,y,n\n1,2,"a\n3,4,b\n', {}, "quotation mark"),
+        ("x,y,gx,gy\n1,2,300,400\n", {}, "Both .* meet the window. Choose with x= and y="),
+        ("x,y\nNA,NA\n", {}, "None of the points"),
+        ("x,y,sp\n1,2,a\n", {"where": "sp = 'b'"}, "No row .* 'sp' holds 'a'"),
+        (
+            "x,y,sp\n1,2,a\n",
+            {"where": "\"spp\" != 'b'"},
+            "no such column: spp. Its columns are 'x', 'y', 'sp'",
+        ),
+        ("x,y,sp\n1,2,a\n", {"where": "sp = a"}, "text in single quotes"),
+        ("x,y\n1,2\n", {"encoding": "klingon"}, "encoding="),
+    ],
+)
+def test_bad_tables_are_refused_with_the_remedy(read, text, options, message):
+    with pytest.raises(ppql.PpqlError, match=message):
+        read(text, **options)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("x,y,v\n0,0,1\n1,0,2\n2.4,0,2\n0,1,3\n1,1,4\n2.4,1,4\n", "not on a regular"),
+        ("x,y,v\n0,0,1\n1,0,2\n0,1,3\n1,1,4\n1,1,5\n", "more than one value"),
+        ("x,y,v\n0,0,1\n1,0,<0.1\n0,1,3\n1,1,4\n", "Row 3 .* lacks a number"),
+        ("x,y,a,b\n0,0,1,1\n1,0,2,1\n0,1,3,1\n1,1,4,1\n", "value columns 'a', 'b'. Choose"),
+    ],
+)
+def test_bad_grids_are_refused_with_the_remedy(tmp_path, text, message):
+    (tmp_path / "a.csv").write_text(text)
+    with pytest.raises(ppql.PpqlError, match=message):
+        ppql.read_raster(tmp_path / "a.csv")
+
+
+def test_text_never_becomes_a_spreadsheet_formula(tmp_path):
+    write_table(
+        pd.DataFrame({"=a": ["=1+1", "@x", "-b", "ok"], "n": [-1.5, 0, 1, 2]}), tmp_path / "a.csv"
+    )
+    assert (tmp_path / "a.csv").read_text().split() == [
+        "'=a,n",
+        "'=1+1,-1.5",
+        "'@x,0.0",
+        "'-b,1.0",
+        "ok,2.0",
+    ]

@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import ppql
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+@pytest.mark.parametrize("kind", ["intensity", "uncertainty", "cluster", "residuals"])
+def test_maps_show_their_values_in_place_with_equal_aspect_and_units(fitted, ax, kind):
+    surfaces = fitted.predict()
+    expected = {
+        "uncertainty": 100 * surfaces["se"] / surfaces["intensity"],
+        "residuals": fitted.residuals()["smoothed"],
+        **surfaces,
+    }
+    assert fitted.plot(kind, ax=ax) is ax
+    (image,) = ax.images
+    np.testing.assert_allclose(image.get_array().filled(np.nan), expected[kind])
+    assert image.get_extent() == [fitted.scheme.window.bounds[i] for i in (0, 2, 1, 3)]
+    assert (ax.get_aspect(), ax.get_xlabel(), ax.get_ylabel()) == (1, "x (m)", "y (m)")
+    assert image.colorbar.ax.get_ylabel()
+
+
+@pytest.mark.parametrize(
+    "what",
+    [
+        ("coefficients",),
+        ("effect", "wet"),
+        ("effect", "soil"),
+        ("residuals", "wet"),
+        ("residuals", "soil"),
+        ("g",),
+        ("k",),
+    ],
+)
+def test_charts_are_labelled(fitted, ax, what):
+    assert fitted.plot(*what, ax=ax) is ax
+    assert ax.get_xlabel()
+    assert ax.get_legend().get_texts()
+
+
+def test_the_effect_curve_has_the_fitted_slope(fitted, ax):
+    x, y = fitted.plot("effect", "wet", ax=ax).lines[0].get_data()
+    np.testing.assert_allclose(np.diff(np.log(y)) / np.diff(x), fitted.params["wet"])
+
+
+def test_the_pattern_and_scheme_draw_their_points(fitted):
+    for thing in fitted.scheme, fitted.scheme.pattern:
+        np.testing.assert_array_equal(
+            thing.plot(ax=Figure().subplots()).collections[-1].get_offsets(),
+            fitted.scheme.pattern.xy,
+        )
+
+
+def test_the_species_chart_has_a_row_for_each(stand, ax):
+    fits = ppql.fit_each("wet + soil", stand.trees, stand.covariates, by="sp", pcf="poisson")
+    assert fits.plot(ax=ax) is ax
+    assert [label.get_text() for label in ax.get_yticklabels()] == list(fits)
+    assert ax.images[0].get_array()[1, 2] == pytest.approx(fits["érable"].params["soil[T.sand]"])
+
+
+def test_notebooks_get_a_picture_and_escaped_text(stand):
+    trees = ppql.PointPattern(stand.trees.xy, stand.plot, {"<i>": stand.trees.marks["sp"]})
+    fit = ppql.fit("`<i>`", trees, {"<i>": stand.covariates["wet"]}, pcf="poisson")
+    assert "data:image/png" in stand.plot._repr_html_()
+    for html in (thing._repr_html_() for thing in (trees, fit.scheme, fit)):
+        assert "data:image/png" in html
+        assert "&lt;i&gt;" in html
+        assert "<i>" not in html

@@ -1,0 +1,130 @@
+import io
+import json
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import ppql
+from tests import cases
+from tests.pcf.test_families import Exponential
+
+
+def reopened(fit, folder, **options):
+    fit.save(folder / "a.ppql")
+    return ppql.load(folder / "a.ppql", **options)
+
+
+def edited(fit, folder, members=(), **changes):
+    fit.save(folder / "a.ppql")
+    with zipfile.ZipFile(folder / "a.ppql") as old, zipfile.ZipFile(folder / "b.ppql", "w") as new:
+        contents = {name: old.read(name) for name in old.namelist()} | dict(members)
+        contents["fit.json"] = json.dumps(json.loads(contents["fit.json"]) | changes)
+        for name, content in contents.items():
+            new.writestr(name, content)
+    return folder / "b.ppql"
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"pcf": "lgcp", "method": "wcl", "offset": "wet"},
+        {"pcf": "poisson"},
+        {"pcf": ppql.pcf.Matern.family(nu=2), "taper": 0.01, "cell_pcf": "centre"},
+        {"pcf": Exponential},
+        {"pcf": lambda u, v: 1 + np.exp(-np.hypot(*(u - v).T) / 5), "taper": 0.01, "cell_size": 10},
+    ],
+)
+def test_a_loaded_fit_summarises_and_predicts_as_the_original_did(stand, tmp_path, options):
+    fit = ppql.fit("bs(wet, df=4) + soil", stand.trees, stand.covariates, **options)
+    loaded = reopened(reopened(fit, tmp_path), tmp_path)
+    assert (loaded.summary(), loaded.warnings) == (fit.summary(), fit.warnings)
+    pd.testing.assert_frame_equal(loaded.scheme.pattern.marks, stand.trees.marks)
+    xr.testing.assert_allclose(loaded.predict(), fit.predict(), rtol=1e-9)
+    if "cell_size" not in options:
+        xr.testing.assert_allclose(
+            *(f.predict(stand.covariates, cell_size=7) for f in (loaded, fit)), rtol=1e-9
+        )
+
+
+def test_a_loaded_fit_still_simulates_selects_and_changes_one_covariate(stand, fitted, tmp_path):
+    loaded, wetter = reopened(fitted, tmp_path), {"wet": stand.covariates["wet"] + 1}
+    np.testing.assert_array_equal(loaded.simulate(rng=0)[0].xy, fitted.simulate(rng=0)[0].xy)
+    assert ppql.select_backward(loaded).summary() == ppql.select_backward(fitted).summary()
+    np.testing.assert_allclose(
+        loaded.predict(wetter)["intensity"], fitted.predict(wetter)["intensity"]
+    )
+    with pytest.warns(ppql.PpqlWarning, match="only on its own cells"):
+        loaded.predict(cell_size=2)
+
+
+def test_replicated_plots_are_saved(tmp_path):
+    fit = ppql.fit("z", [cases.small(), cases.small(1, cases.UNIT, 0.1)])
+    xr.testing.assert_allclose(
+        reopened(fit, tmp_path).for_plot(1).predict(), fit.for_plot(1).predict()
+    )
+
+
+def test_format_1_opens():
+    fit = ppql.load(Path(__file__).with_name("format_1.ppql"))
+    assert fit.params.to_dict() == pytest.approx(
+        {
+            "Intercept": -4.48811698,
+            "center(wet)": 1.18669897,
+            "soil[T.loam]": 0.05615652,
+            "soil[T.sand]": 0.31635745,
+        }
+    )
+    assert fit.bse["center(wet)"] == pytest.approx(0.174577041)
+    assert fit.predict()["local_intensity"].sum().item() == pytest.approx(2.8918171)
+    assert fit.predict({"wet": lambda x, y: 2 + 0 * x})["intensity"].max().item() == pytest.approx(
+        0.015618614
+    )
+    assert fit.scheme.pattern.marks["sp"].value_counts()["érable"] == 444
+    assert "EPSG:32617" in fit.summary()
+
+
+def test_a_formula_in_a_file_is_not_run_unless_it_is_plain_or_trusted(
+    stand, fitted, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    path = edited(fitted, tmp_path, formula="I(np.save('made', 1) or wet) + soil")
+    loaded = ppql.load(path)
+    assert loaded.predict().equals(fitted.predict())
+    for use in (
+        lambda: loaded.predict(stand.covariates),
+        lambda: ppql.select_backward(loaded, 1e-30),
+        lambda: loaded.report("a.html"),
+    ):
+        with pytest.raises(ppql.PpqlError, match="trust=True"):
+            use()
+    assert not Path("made.npy").exists()
+    ppql.load(path, trust=True).predict(stand.covariates)
+    assert Path("made.npy").exists()
+
+
+def test_a_pickle_is_refused(fitted, tmp_path):
+    stream = io.BytesIO()
+    np.save(stream, np.array([{}], dtype=object))
+    with pytest.raises(ppql.PpqlError, match="damaged.*allow_pickle"):
+        ppql.load(edited(fitted, tmp_path, {"design.npy": stream.getvalue()}))
+
+
+def test_a_newer_format_asks_for_an_upgrade(fitted, tmp_path):
+    with pytest.raises(ppql.PpqlError, match="format 2, from a newer ppql.*Upgrade"):
+        ppql.load(edited(fitted, tmp_path, version=2))
+
+
+def test_damage_is_noticed(fitted, tmp_path):
+    path = edited(fitted, tmp_path)
+    whole = path.read_bytes()
+    for broken in b"", whole[: len(whole) // 2], whole[:5000] + b"oops" + whole[5004:]:
+        path.write_bytes(broken)
+        with pytest.raises(ppql.PpqlError, match="damaged, or is not a saved fit"):
+            ppql.load(path)
+    with pytest.raises(ppql.PpqlError, match="damaged"):
+        ppql.load(edited(fitted, tmp_path, names=["Intercept"]))
