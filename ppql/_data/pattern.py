@@ -112,9 +112,8 @@ class PointPattern:
             A table's decimal mark, ``"."`` or ``","``, where its numbers leave that in doubt.
         """
         file = existing(path)
-        notes: Notes = ()
         if is_table(file):
-            frame = read_table(file, sheet=layer, encoding=encoding, decimal=decimal)
+            frame, notes = read_table(file, sheet=layer, encoding=encoding, decimal=decimal)
         else:
             frame, notes = read_layer(file, layer, ("Point",), encoding)
         frame, doubts = select(frame, where, file.name)

@@ -63,7 +63,7 @@ def load_raster(
 ) -> xr.DataArray:
     """The band that is asked for, or else the only one, or else the one named ``hint``."""
     if is_table(file) and not _is_ascii_grid(file):
-        array = grid_of_table(read_table(file, decimal=decimal), band, hint, file)
+        array = grid_of_table(read_table(file, decimal=decimal)[0], band, hint, file)
     else:
         array, classes = open_raster(file, band, hint)
         array.attrs |= class_attributes(classes) if classes else {}

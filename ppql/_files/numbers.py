@@ -7,6 +7,7 @@ from ppql._base.errors import PpqlError
 
 _MISSING = ["", "NA", "N/A", "n/a", "#N/A", "NULL", "<Null>"]
 _MISSING_NUMBERS = ["na", "nan", "null", "none", "-", "--", "–", "—", ".", "?", "nd", "n.d."]
+_TYPESET = str.maketrans("\u00a0０１２３４５６７８９．－", " 0123456789.-")
 _OTHER = {".": ",", ",": "."}
 _SPACES = "[ '’\u00a0\u202f\u2009]"
 
@@ -23,12 +24,17 @@ def typed(text: pd.DataFrame, decimal: str | None, likely: str | None) -> pd.Dat
     A column's own values settle its decimal mark; failing that, the table's; failing that, the
     ``likely`` one.
     """
-    columns = {name: text[name].str.strip() for name in text}
+    columns = {name: _tidied(text[name]) for name in text}
     columns = {name: values.mask(values.isin(_MISSING)) for name, values in columns.items()}
     marks = {name: decimal or _evident_mark(values) for name, values in columns.items()}
     evident = set(marks.values()) - {None}
     usual = evident.pop() if len(evident) == 1 else likely
     return pd.DataFrame({n: _convert(columns[n], marks[n] or usual) for n in columns}, copy=False)
+
+
+def _tidied(values: pd.Series) -> pd.Series:
+    is_typeset = values.str.contains("[\u00a0０-９]").any()
+    return (values.str.translate(_TYPESET) if is_typeset else values).str.strip()
 
 
 def _evident_mark(values: pd.Series) -> str | None:

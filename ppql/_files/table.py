@@ -9,7 +9,7 @@ import pandas as pd
 
 from ppql._base.checks import one_of
 from ppql._base.errors import PpqlError
-from ppql._base.notes import listing
+from ppql._base.notes import Notes, listing
 from ppql._files.delimited import read_rows
 from ppql._files.numbers import typed
 from ppql._files.paths import atomic
@@ -62,17 +62,18 @@ def read_table(
     sheet: str | int | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
-) -> pd.DataFrame:
+) -> tuple[pd.DataFrame, Notes]:
     """A table, indexed by the numbers of its rows in the file."""
     if decimal is not None:
         one_of("decimal", decimal, [".", ","])
     if path.suffix.lower() in WORKBOOKS:
-        return typed(_frame(_sheet_rows(path, sheet), path), decimal, ".")
+        return typed(_frame(_sheet_rows(path, sheet), path), decimal, "."), ()
     try:
-        rows, separator = read_rows(path, encoding)
+        rows, separator, notes = read_rows(path, encoding, coordinate_columns)
     except OSError as error:
         raise PpqlError(f"Could not read {path.name}: {error.strerror}. Check the file.") from error
-    return typed(_frame(rows, path), decimal, "," if separator == ";" and _commas(rows) else None)
+    likely = "," if separator == ";" and _commas(rows) else None
+    return typed(_frame(rows, path), decimal, likely), notes
 
 
 def _commas(rows: list[list[str]]) -> bool:

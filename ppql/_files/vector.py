@@ -12,6 +12,7 @@ import pyogrio
 from ppql._base.errors import PpqlError
 from ppql._base.limits import POINTS
 from ppql._base.notes import Notes, listing
+from ppql._files.delimited import guessed_encoding
 
 PARQUET = ".parquet", ".geoparquet", ".pq"
 _ZIPPED = ".shp", ".gpkg", ".geojson", ".fgb"
@@ -35,7 +36,7 @@ def read_layer(
                 return _read_parquet(path), ()
             layers = _layers(path)
             chosen = _choose(layers, layer, wanted, path)
-            frame = _read(chosen, path, encoding)
+            frame, notes = _read(chosen, path, encoding)
     except PpqlError:
         raise
     except Exception as error:
@@ -45,7 +46,7 @@ def read_layer(
             "a shapefile needs its .shx and .dbf beside it."
         ) from error
     is_guess = layer is None and len(layers) > 1
-    return frame, (f"Of the layers in {path.name}, {chosen.name!r} was read.",) * is_guess
+    return frame, notes + (f"Of the layers in {path.name}, {chosen.name!r} was read.",) * is_guess
 
 
 def _read_parquet(path: Path) -> pd.DataFrame:
@@ -93,19 +94,22 @@ def _check_size(rows: int, path: Path) -> None:
     POINTS.check(rows, f"Reading {path.name}", "Export the part that you need to its own file.")
 
 
-def _read(layer: _Layer, path: Path, encoding: str | None) -> pd.DataFrame:
+def _read(layer: _Layer, path: Path, encoding: str | None) -> tuple[pd.DataFrame, Notes]:
     info = pyogrio.read_info(layer.source, layer=layer.name, encoding=encoding)
     _check_size(info["features"], path)
     frame = pyogrio.read_dataframe(
         layer.source, layer=layer.name, encoding=encoding, force_2d=True, on_invalid="fix"
     )
     if info["driver"] != "ESRI Shapefile" or encoding:
-        return frame
+        return frame, ()
+    has_accents = not "".join(frame.columns).isascii()
     for name in frame:
         if pd.api.types.is_string_dtype(frame[name].dropna()):
             values = frame[name].dropna().unique()
-            frame[name] = frame[name].replace({v: _mended(v) for v in values if not v.isascii()})
-    return frame.rename(columns=_mended)
+            mended = {value: _mended(value) for value in values if not value.isascii()}
+            frame[name], has_accents = frame[name].replace(mended), has_accents or bool(mended)
+    is_guess = has_accents and info["encoding"] != "UTF-8"
+    return frame.rename(columns=_mended), (guessed_encoding(path),) * is_guess
 
 
 def _mended(text: str) -> str:

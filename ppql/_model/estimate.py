@@ -36,7 +36,7 @@ class ChiSquare(NamedTuple):
     pvalue: float
 
     @classmethod
-    def of(cls, gap: Array, covariance: Array) -> "ChiSquare":
+    def _of(cls, gap: Array, covariance: Array) -> "ChiSquare":
         """The test that a normal vector has mean zero."""
         spread = np.sqrt(np.diag(covariance))
         correlation = covariance / np.outer(spread, spread)

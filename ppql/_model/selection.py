@@ -27,7 +27,7 @@ def wald_test(fitted: Estimate, terms: str | Sequence[str]) -> ChiSquare:
         )
     places = sorted({place for name in wanted for place in known[name]})
     values, covariance = fitted.natural()
-    return ChiSquare.of(values[places], covariance[np.ix_(places, places)])
+    return ChiSquare._of(values[places], covariance[np.ix_(places, places)])
 
 
 def select_backward(fitted: Estimate, alpha: float) -> Estimate:

@@ -4,12 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ppql._base.notes import Caution, Notes, amount
+from ppql._base.notes import Caution, Notes, amount, listing
 from ppql._base.types import Array
 from ppql._clustering.pairs import FirstFit
 from ppql._engine.sandwich import influence, sandwich
 from ppql._lattice.covariance import CountCovariance
 from ppql._model.estimate import ChiSquare, Estimate
+from ppql._model.setting import Setting
 from ppql._quadrature.region import Survey
 from ppql.pcf import PairCorrelation
 
@@ -23,8 +24,10 @@ _MOVED, _RATIO = 0.25, 2.0
 _POINTS_PER_COEFFICIENT = 15
 _FEW_CELLS = 25
 # The range of the clustering, as a share of the window's side, beyond which it is hard to measure.
-_WIDE = 0.5
-_SAMPLED_POINTS = 5000
+_WIDE, _WIDE_BESIDE_A_TREND = 0.5, 0.15
+# A covariate is a trend if a cubic surface explains this share of its variance.
+_SMOOTH = 0.9
+_SAMPLED_POINTS, _SAMPLED_CELLS = 5000, 997
 _ADVICE = (
     "The model probably misses something. Look at the cluster map and the residuals, and try "
     "another covariate, a spline such as bs(z, df=4), or x and y."
@@ -40,7 +43,7 @@ def agreement(
 ) -> ChiSquare:
     """Hausman's test: both QL and CL are consistent if the model holds."""
     difference = first.influence - influence(weights, first.gradient)
-    return ChiSquare.of(gap, sandwich(difference, first.mean, covariance) + _FLOOR * composite)
+    return ChiSquare._of(gap, sandwich(difference, first.mean, covariance) + _FLOOR * composite)
 
 
 def cautions(fitted: Estimate, surveys: Sequence[Survey], mean: Array, first_mean: Array) -> Notes:
@@ -91,14 +94,34 @@ def _wide_clusters(fitted: Estimate) -> str | None:
     if is_noted or clustering.rmax is None or not isinstance(clustering.pcf, PairCorrelation):
         return None
     reach = clustering.pcf.taper_distance(0.05)
-    if reach <= _WIDE * np.sqrt(fitted.setting.area.sum()):
+    side = np.sqrt(fitted.setting.area.sum())
+    found = f"The clustering reaches {amount(reach)} {fitted.setting.meshes[0].window._unit}"
+    if reach > _WIDE * side:
+        return (
+            f"{found}, so the window holds only a few independent patches, and the errors of the "
+            "intercept and of smooth covariates may be too small. Look for a missing covariate in "
+            "the cluster map."
+        )
+    trends = _trends(fitted.setting) if reach > _WIDE_BESIDE_A_TREND * side else []
+    if not trends:
         return None
     return (
-        f"The clustering reaches {amount(reach)} {fitted.setting.meshes[0].window._unit}, so "
-        "the window "
-        "holds only a few independent patches, and the errors of the intercept and of smooth "
-        "covariates may be too small. Look for a missing covariate in the cluster map."
+        f"{found}, and {listing(trends)} varies about as slowly as the window, so a few large "
+        "patches could mimic its effect and its error may be too small. Treat its p-value as "
+        "optimistic; more plots would settle it."
     )
+
+
+def _trends(setting: Setting) -> list[str]:
+    """The continuous covariates that a cubic in x and y all but reproduces, in the first plot."""
+    region, data = setting.regions[0], setting.design.data.select_dtypes("number")
+    some = np.linspace(0, len(region.cells) - 1, min(len(region.cells), _SAMPLED_CELLS)).astype(int)
+    row, column = np.divmod(region.cells[some], region.grid.columns)
+    u, v = row / region.grid.rows, column / region.grid.columns
+    cubic = np.column_stack([u**i * v**j for i in range(4) for j in range(4 - i)])
+    values = data.to_numpy()[some]
+    rest = values - cubic @ np.linalg.lstsq(cubic, values)[0]
+    return list(data.columns[rest.var(axis=0) < (1 - _SMOOTH) * values.var(axis=0)])
 
 
 def _rounding(survey: Survey) -> str | None:

@@ -82,6 +82,15 @@ def test_clusters_as_large_as_the_window_give_a_warning_and_a_large_error():
     assert fit.bse["Intercept"] > 0.2
 
 
+def test_a_covariate_as_smooth_as_the_window_is_doubted_only_beside_wide_clusters():
+    def warnings(scale):
+        trees = ppql.simulate_pattern(cases.UNIT, 1000, pcf.Thomas(60, scale), rng=0)
+        return ppql.fit("z + x", trees, {"z": cases.wave}, pcf="thomas", cell_size=0.02).warnings
+
+    assert "and 'x' varies about as slowly as the window" in " ".join(warnings(0.07))
+    assert warnings(0.02) == ()
+
+
 @pytest.mark.parametrize("method", ["pairs", "mincontrast", "clik2"])
 def test_copying_every_point_adds_no_certainty(method):
     once = cases.small(cell_size=0.02).pattern

@@ -325,12 +325,11 @@ def test_a_raster_named_lon_and_lat(turn):
         .reshape(700, 900)
     )
     source = xr.DataArray(values, {"lat": lat, "lon": lon + turn})
-    cell_means = lambda x, y: (
-        2
-        + cases.wave((x - WEST) / 100, (y - SOUTH) / 100)
-        * np.sinc(0.225 / np.pi)
-        * np.sinc(0.175 / np.pi)
-    )
+
+    def cell_means(x, y):
+        damping = np.sinc(0.225 / np.pi) * np.sinc(0.175 / np.pi)
+        return 2 + damping * cases.wave((x - WEST) / 100, (y - SOUTH) / 100)
+
     result, clean = (
         ppql.fit("wet", STAND.trees, {"wet": s}, pcf="thomas", cell_size=5)
         for s in (source, cell_means)
@@ -393,10 +392,8 @@ def attribute_table(folder):
 
 def category_names(folder):
     gridded(folder, CODES)
-    return with_sidecar(
-        folder,
-        f"<CategoryNames>{''.join(f'<Category>{n}</Category>' for n in ('', *NAMES))}</CategoryNames>",
-    )
+    names = "".join(f"<Category>{name}</Category>" for name in ("", *NAMES))
+    return with_sidecar(folder, f"<CategoryNames>{names}</CategoryNames>")
 
 
 FLAGGED = WET.copy(data=CODES).assign_attrs(flag_values=[1, 2, 3], flag_meanings=" ".join(NAMES))

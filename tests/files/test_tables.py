@@ -36,7 +36,7 @@ def test_any_dialect_reads_back(tmp_path_factory, rows, separator, decimal, enco
     table.to_csv(
         path, sep=separator, decimal=decimal, encoding=encoding, index=False, float_format="%.4f"
     )
-    assert read_table(path).to_numpy().tolist() == table.to_numpy().tolist()
+    assert read_table(path)[0].to_numpy().tolist() == table.to_numpy().tolist()
 
 
 def test_a_comma_that_could_be_either_asks(read):
@@ -50,6 +50,20 @@ def test_a_comma_that_could_be_either_asks(read):
 def test_text_among_coordinates_is_reported(read):
     with pytest.warns(ppql.PpqlWarning, match="1 of 3 rows.*not numbers: '12 m'"):
         assert len(read("x,y\n1,2\n12 m,3\n4,5\n")) == 2
+
+
+def test_typeset_spaces_and_digits_are_read_as_plain_ones(read):
+    trees = read("sp,x,y\nred\u00a0oak,１２．５,3\nred oak,1\u00a0200,4\n", where="sp = 'red oak'")
+    assert trees.xy.tolist() == [[12.5, 3], [1200, 4]]
+
+
+def test_a_guessed_encoding_is_noted_and_can_be_named(tmp_path):
+    (tmp_path / "a.csv").write_bytes("sp,x,y\nдуб,1,2\n".encode("cp1251"))
+    assert "encoding=" in ppql.PointPattern.from_file(tmp_path / "a.csv", PLOT).notes[0]
+    assert (
+        ppql.PointPattern.from_file(tmp_path / "a.csv", PLOT, encoding="cp1251").marks["sp"][0]
+        == "дуб"
+    )
 
 
 def test_tags_keep_their_leading_zeros(read):

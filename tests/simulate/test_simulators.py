@@ -62,12 +62,10 @@ def test_repeated_locations_give_the_counts_their_dispersion():
     [("exponential", lambda x: np.exp(-x)), ("gaussian", lambda x: np.exp(-x * x))],
 )
 def test_a_field_has_its_covariance_and_does_not_wrap(covariance, correlation):
-    draw = lambda seed: (
-        ppql.simulate_field(
-            cases.UNIT, 0.3, variance=2, covariance=covariance, cell_size=(0.1, 0.05), rng=seed
-        ).values
+    options = {"variance": 2, "covariance": covariance, "cell_size": (0.1, 0.05)}
+    fields = np.array(
+        [ppql.simulate_field(cases.UNIT, 0.3, rng=seed, **options) for seed in range(600)]
     )
-    fields = np.array([draw(seed) for seed in range(600)])
     products = fields[:, :1, 0] * fields[:, [0, 0, 4, 0], [0, 2, 0, 9]]
     assert_mean(products, 2 * correlation(np.array([0, 0.2, 0.2, 0.9]) / 0.3))
 

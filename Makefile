@@ -1,0 +1,29 @@
+# Each target sets up what it needs in .venv, from Python 3.11 or later.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint docs bench
+demo: .venv/.has-core
+	$(BIN)/ppql demo --out demo
+
+test: .venv/.has-test
+	$(BIN)/pytest -n auto --maxprocesses 4
+
+lint: .venv/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: .venv/.has-docs
+	$(BIN)/mkdocs build --strict
+
+bench: .venv/.has-core
+	$(BIN)/python examples/benchmark/run.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --only-binary :all: --editable '.$(if $(filter core,$*),,[$*])'
+	touch $@

@@ -1,0 +1,37 @@
+site_name: ppql
+theme:
+  name: material
+  font: false
+  features: [content.code.copy]
+markdown_extensions: [pymdownx.highlight, pymdownx.superfences, tables]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: {warn_missing_types: false}
+            docstring_section_style: list
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            members_order: source
+            filters: ["!^_"]
+validation:
+  omitted_files: warn
+  anchors: warn
+nav:
+  - index.md
+  - tutorial.md
+  - results.md
+  - data.md
+  - command-line.md
+  - large-jobs.md
+  - method.md
+  - spatstat.md
+  - validation.md
+  - speed.md
+  - saved-fits.md
+  - architecture.md
+  - reference.md

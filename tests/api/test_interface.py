@@ -1,0 +1,79 @@
+"""The public interface is a promise: interface.txt may gain lines, but must lose none."""
+
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+import ppql
+from ppql._cli.commands import main
+from ppql.pcf._choice import BUILT_IN
+
+
+def public():
+    for module in ppql, ppql.pcf:
+        for name in module.__all__:
+            thing = getattr(module, name)
+            if callable(thing):
+                yield f"{module.__name__}.{name}", thing
+            for attribute in vars(thing) if inspect.isclass(thing) else ():
+                if not attribute.startswith("_"):
+                    yield f"{module.__name__}.{name}.{attribute}", getattr(thing, attribute)
+
+
+# Results, which users get from functions and never construct.
+MADE_BY_PPQL = {
+    "ppql.Fit",
+    "ppql.Fits",
+    "ppql.QuadratureScheme",
+    "ppql.Bootstrap",
+    "ppql.ChiSquare",
+}
+
+
+def parameters(name, thing):
+    if not callable(thing) or name in MADE_BY_PPQL or name.endswith(("Error", "Warning")):
+        return None
+    return [
+        p.replace(annotation=p.empty)
+        for p in inspect.signature(thing).parameters.values()
+        if p.name != "self"
+    ]
+
+
+def interface():
+    for name, thing in public():
+        found = parameters(name, thing)
+        yield name if found is None else f"{name}{inspect.Signature(found)}"
+    for name, command in main.commands.items():
+        for flag in command.params:
+            default = flag.default if isinstance(flag.default, str | int) else None
+            choices = list(getattr(flag.type, "choices", ()))
+            yield f"ppql {name} {'/'.join(flag.opts + flag.secondary_opts)} {default} {choices}"
+
+
+def test_signatures_and_flags_are_as_pinned():
+    assert list(interface()) == Path(__file__).with_name("interface.txt").read_text().splitlines()
+
+
+@pytest.mark.parametrize(
+    ("name", "thing"),
+    [(n, t) for n, t in public() if callable(t) or isinstance(t, property)],
+    ids=lambda v: v if isinstance(v, str) else "",
+)
+def test_every_public_name_documents_its_parameters(name, thing):
+    text = inspect.getdoc(thing)
+    assert text
+    documented = set(re.findall(r"\w+", " ".join(re.findall(r"(?m)^\S.*(?=\n {4})", text))))
+    assert {p.name for p in parameters(name, thing) or ()} <= documented
+
+
+def test_the_reference_page_and_the_command_are_complete():
+    page = (Path(__file__).parents[2] / "docs/reference.md").read_text()
+    assert set(re.findall(r"::: ppql\.(\w+)", page)) == set(ppql.__all__) - {"__version__"}
+    flags = {flag.name: flag for flag in main.commands["fit"].params}
+    for option in list(inspect.signature(ppql.fit).parameters.values())[3:]:
+        assert option.default is None or flags[option.name].default == option.default
+        assert option.name in flags
+    assert list(flags["pcf"].type.choices) == ["auto", *BUILT_IN]

@@ -1,0 +1,71 @@
+"""The code in the README, the manual and examples/ runs."""
+
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from click.testing import CliRunner
+from matplotlib import pyplot
+
+from ppql._cli.commands import main
+
+ROOT = Path(__file__).parents[2]
+PAGES = [
+    p
+    for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if re.search("```python|```sh\nppql", p.read_text("utf-8"))
+]
+WRITES = {
+    "README.md": ["intensity.tif"],
+    "tutorial.md": ["intensity.tif", "report.html", "oak.ppql", "results/report.html"],
+    "results.md": ["cluster.tif"],
+    "command-line.md": ["ash/report.html", "all/oak/intensity.tif"],
+    "large-jobs.md": ["maps/oak.tif", "landscape.tif"],
+    "architecture.md": [],
+}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_code_runs_and_writes_what_it_says(page, demo, tmp_path, monkeypatch):
+    shutil.copytree(demo, tmp_path / "demo")
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    for language, code in re.findall(
+        r"```(python|sh)\n(.*?)```", page.read_text("utf-8"), re.DOTALL
+    ):
+        if language == "python":
+            exec(code, names)
+        elif code.startswith("ppql"):
+            result = CliRunner().invoke(main, shlex.split(code.replace("\\\n", ""))[1:])
+            assert result.exit_code == 0, result.output
+    pyplot.close("all")
+    assert [name for name in WRITES[page.name] if not Path(name).is_file()] == []
+
+
+def table_rows(script, *arguments):
+    command = [sys.executable, ROOT / "examples" / script, *map(str, arguments)]
+    result = subprocess.run(command, capture_output=True, text=True, encoding="utf-8")
+    assert result.returncode == 0, result.stderr
+    return [line for line in result.stdout.splitlines() if line.startswith("|")][2:]
+
+
+@pytest.mark.parametrize(
+    ("script", "settings"), [("paper_study.py", 16), ("coverage_study.py", 18)]
+)
+def test_the_studies_print_a_row_for_each_setting(script, settings):
+    assert len(table_rows(script, "--runs", 1, "--jobs", 1)) == settings
+
+
+def test_the_data_analysis_prints_a_row_for_each_grid_and_taper(demo):
+    files = (
+        demo / "trees.gpkg",
+        "--window",
+        demo / "plot.gpkg",
+        "--covariates",
+        demo / "soil/pH.tif",
+    )
+    assert len(table_rows("data_analysis.py", *files, "--species", "ash")) == 8
