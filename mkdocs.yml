@@ -1,9 +1,8 @@
 site_name: ppql
 theme:
-  name: material
-  font: false
-  features: [content.code.copy]
-markdown_extensions: [pymdownx.highlight, pymdownx.superfences, tables]
+  name: readthedocs
+  highlightjs: false
+extra_css: [style.css]
 plugins:
   - search
   - mkdocstrings:

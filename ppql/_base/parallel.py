@@ -21,9 +21,18 @@ Result = TypeVar("Result")
 _BATCHES = 100
 
 
+def generator(rng: Seed) -> np.random.Generator:
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        raise PpqlError(
+            f"rng must be a seed, such as 1, or a NumPy generator, not {rng!r}."
+        ) from error
+
+
 def streams(rng: Seed, count: int) -> list[np.random.Generator]:
     """One independent generator for each run."""
-    return np.random.default_rng(rng).spawn(count)
+    return generator(rng).spawn(count)
 
 
 def run_all(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ppql._base.errors import PpqlError
 from ppql._base.notes import Caution, Notes
 from ppql._clustering.contrasts import minimum_contrast, second_order
 from ppql._clustering.pairs import FirstFit, PairLikelihood
@@ -17,6 +18,7 @@ METHODS = "pairs", "mincontrast", "clik2"
 
 # The gain in deviance that a choice among families asks before it believes in clustering.
 _EVIDENCE = 6.0
+_SHORTEST_RMAX = 10_000  # parts of the window's diagonal
 # Pairs within this share of rmax are close, and this many times too many of them is a misfit.
 _NEAR, _MISFIT = 0.125, 2.0
 
@@ -38,6 +40,18 @@ def default_rmax(surveys: Sequence[Survey], method: str) -> float:
     return float((boxes[:, 2:] - boxes[:, :2]).min()) / 4
 
 
+def _usable(rmax: float, surveys: Sequence[Survey]) -> float:
+    """An rmax in the wrong unit would find no clustering, and so give tiny errors."""
+    boxes = np.array([survey.region.geometry.bounds for survey in surveys])
+    diagonal = np.hypot(*(boxes[:, 2:] - boxes[:, :2]).T).max()
+    if not diagonal / _SHORTEST_RMAX <= rmax <= diagonal:
+        raise PpqlError(
+            f"rmax={rmax:g} does not suit a window that is {diagonal:.4g} across. Give a few times "
+            "the size of a cluster, in the units of the window's CRS, or leave it out."
+        )
+    return rmax
+
+
 def estimate_clustering(
     surveys: Sequence[Survey],
     first: FirstFit,
@@ -46,7 +60,7 @@ def estimate_clustering(
     rmax: float | None,
 ) -> Clustering:
     """The best of the candidates, or Poisson where the points show no clustering."""
-    rmax = rmax or default_rmax(surveys, method)
+    rmax = default_rmax(surveys, method) if rmax is None else _usable(rmax, surveys)
     # Points at one spot inflate every count's variance by this factor, whatever the cell size.
     dispersion = float(np.concatenate([survey.multiplicity for survey in surveys]).mean())
     if method == "pairs" or len(candidates) > 1:

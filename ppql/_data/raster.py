@@ -111,11 +111,14 @@ def as_raster(array: xr.DataArray, subject: str) -> Raster:
     transform = _transform(array, x, y, subject)
     bounds = Raster(pixels, transform, None, None, subject).bounds
     stated = _stated_crs(array)
+    earlier = tuple(map(Caution, array.attrs.get("ppql_warnings", "").splitlines()))
     if stated is None and plain_name(x) in DEGREE_NAMES and crs_.could_be_degrees(bounds):
         note = f"By the names of its axes, {subject} was taken to be in WGS 84 degrees."
-        return Raster(pixels, transform, crs_.parse(crs_.LON_LAT), classes, subject, (note,))
+        return Raster(
+            pixels, transform, crs_.parse(crs_.LON_LAT), classes, subject, (*earlier, note)
+        )
     crs, notes = crs_.declared(stated, None, bounds, subject[0].upper() + subject[1:])
-    return Raster(pixels, transform, crs, classes, subject, notes)
+    return Raster(pixels, transform, crs, classes, subject, earlier + notes)
 
 
 def spatial_dims(array: xr.DataArray, subject: str) -> tuple[str, str]:
@@ -164,6 +167,11 @@ def _transform(array: xr.DataArray, x: str, y: str, subject: str) -> Affine:
     )
     transform = Affine.from_gdal(*map(float, stored.split())) if stored else None
     if transform and (transform.b or transform.d or x not in coords or y not in coords):
+        if array.attrs.get("ppql_pixels", array.size) != array.size:
+            raise PpqlError(
+                f"{subject} was cut from a large rotated raster, which loses its place. Pass it "
+                "whole: only the part that is needed is read."
+            )
         return transform
     if (
         x not in coords

@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ppql._base.notes import announce
 from ppql._base.types import PathLike
 from ppql._data import crs as crs_
-from ppql._data.raster import spatial_dims
+from ppql._data.raster import as_raster, spatial_dims
 from ppql._files.paths import existing
 from ppql._files.raster import open_raster
 from ppql._files.table import is_table, read_table
 from ppql._files.xyz import grid_of_table
 
+_SCREENED_PIXELS = 25_000_000
 _ASCII_GRID_WORDS = b"ncols", b"nrows"
 
 
@@ -55,7 +57,21 @@ def read_raster(
         array.attrs |= class_attributes(categorical)
     elif categorical is not None:
         array.attrs["categorical"] = int(categorical)
-    return array
+    return _screened(array, Path(path).name)
+
+
+def _screened(array: xr.DataArray, name: str) -> xr.DataArray:
+    """With undeclared nodata blanked now, since arithmetic would disguise it. Large ones wait."""
+    if array.size > _SCREENED_PIXELS or array.dtype.kind != "f" or array.squeeze().ndim > 2:
+        return array
+    raster = as_raster(array, name)
+    values, notes = raster.read(slice(None), slice(None))
+    if not notes and "nodata" not in array.attrs:
+        return array
+    announce(notes)
+    blank = xr.Variable(raster.pixels.dims, np.isnan(values))
+    screened = array.copy(data=array.variable.where(~blank).transpose(*array.dims).data)
+    return screened.assign_attrs(ppql_warnings="\n".join(notes))
 
 
 def load_raster(

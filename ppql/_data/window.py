@@ -1,5 +1,6 @@
 """The region that was surveyed."""
 
+from numbers import Real
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -94,9 +95,10 @@ class Window:
         crs
             Their CRS. None means plot coordinates.
         """
-        if not (-np.inf < minx < maxx < np.inf and -np.inf < miny < maxy < np.inf):
+        is_finite = all(isinstance(v, Real) and np.isfinite(v) for v in (minx, miny, maxx, maxy))
+        if not (is_finite and minx < maxx and miny < maxy):
             raise PpqlError(
-                f"The bounds {minx}, {miny}, {maxx}, {maxy} enclose no area. Give them in the "
+                f"The bounds {minx}, {miny}, {maxx}, {maxy} enclose no area. Give numbers in the "
                 "order minx, miny, maxx, maxy."
             )
         return cls(shapely.box(minx, miny, maxx, maxy), crs)

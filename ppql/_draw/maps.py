@@ -85,7 +85,7 @@ def cells(ax: "Axes", shares: Array, bounds: Bounds) -> None:
     )
     if max(shares.shape) <= _MOST_GRID_LINES:
         left, bottom, right, top = bounds
-        style: dict[str, Any] = {"colors": "white", "linewidths": 0.3, "zorder": 1.5}
+        style: dict[str, Any] = {"colors": "#b5bdb9", "linewidths": 0.3, "zorder": 1.5}
         ax.hlines(np.linspace(bottom, top, shares.shape[0] + 1), left, right, **style)
         ax.vlines(np.linspace(left, right, shares.shape[1] + 1), bottom, top, **style)
 

@@ -92,6 +92,9 @@ def _open(
     array = opened.isel({opened.dims[0]: place}, drop=True)
     for key in "scale_factor", "add_offset", "scales", "offsets", "long_name":
         array.attrs.pop(key, None)
+    if is_large and is_rotated:
+        # It has no coordinates, so a slice of it can be told only by its size.
+        array.attrs["ppql_pixels"] = array.size
     if not is_large:
         array = array.load()
         opened.close()

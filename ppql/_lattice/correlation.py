@@ -45,9 +45,11 @@ class Stationary:
 
     def __init__(self, pcf: PairCorrelation, lattice: Lattice, cell_pcf: str) -> None:
         self.pcf, self.lattice, self._cell_pcf = pcf, lattice, cell_pcf
-        self.kernel = cell_kernel(pcf, lattice, reach_of_kernel(pcf, lattice), cell_pcf)
-        if not np.isfinite(self.kernel).all():
+        with np.errstate(all="ignore"):
+            is_finite = np.isfinite(pcf.excess(np.append(0, pcf._ladder[::8]))).all()
+        if not is_finite:
             raise PpqlError(f"{pcf} is not finite at every distance. Check its parameters.")
+        self.kernel = cell_kernel(pcf, lattice, reach_of_kernel(pcf, lattice), cell_pcf)
         self._convolve = convolution(lattice, self.kernel)
 
     def apply(self, values: Array) -> Array:

@@ -38,7 +38,11 @@ class Options:
             None if raw.rmax is None else positive("rmax", raw.rmax),
             one_of("link", raw.link, LINKS),
             raw.offset,
-            one_of("cell_pcf", raw.cell_pcf.replace("center", "centre"), ["average", "centre"]),
+            one_of(
+                "cell_pcf",
+                "centre" if raw.cell_pcf == "center" else raw.cell_pcf,
+                ["average", "centre"],
+            ),
             one_of("score", raw.score, ["counts", "points"]),
             None if raw.taper is None else fraction("taper", raw.taper),
         )

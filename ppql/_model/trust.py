@@ -12,7 +12,7 @@ from ppql._lattice.covariance import CountCovariance
 from ppql._model.estimate import ChiSquare, Estimate
 from ppql._model.setting import Setting
 from ppql._quadrature.region import Survey
-from ppql.pcf import PairCorrelation
+from ppql.pcf import PairCorrelation, Poisson
 
 # Where QL and CL nearly coincide, their gap is of second order and its variance tiny. This share
 # of CL's own variance is added, so that only a gap that matters beside the errors counts.
@@ -23,6 +23,7 @@ _ALARM = 0.025
 _MOVED, _RATIO = 0.25, 2.0
 _POINTS_PER_COEFFICIENT = 15
 _FEW_CELLS = 25
+_FILLED = 0.75
 # The range of the clustering, as a share of the window's side, beyond which it is hard to measure.
 _WIDE, _WIDE_BESIDE_A_TREND = 0.5, 0.15
 # A covariate is a trend if a cubic surface explains this share of its variance.
@@ -58,8 +59,13 @@ def cautions(fitted: Estimate, surveys: Sequence[Survey], mean: Array, first_mea
         )
     found = (
         _NO_ROOT if fitted.fell_back else _disagreement(fitted.agreement, mean, first_mean),
-        _too_little(round(first_mean.sum()), len(mean), len(fitted.coefficients.values)),
+        _too_little(
+            round(sum((1 / s.multiplicity).sum() for s in surveys)),
+            len(mean),
+            len(fitted.coefficients.values),
+        ),
         _wide_clusters(fitted),
+        _overhang(fitted),
         *map(_rounding, surveys),
     )
     return tuple(dict.fromkeys(Caution(text) for text in found if text))
@@ -80,7 +86,8 @@ def _disagreement(test: ChiSquare | None, mean: Array, first_mean: Array) -> str
 def _too_little(points: int, cells: int, coefficients: int) -> str | None:
     if points < _POINTS_PER_COEFFICIENT * coefficients:
         return (
-            f"There are only {points} points for {coefficients} coefficients, so the intervals are "
+            f"There are only {points} distinct locations for {coefficients} coefficients, so the "
+            "intervals are "
             "rough. Use fewer terms, and check them with fit.bootstrap()."
         )
     if cells < _FEW_CELLS and coefficients > 1:
@@ -109,6 +116,19 @@ def _wide_clusters(fitted: Estimate) -> str | None:
         f"{found}, and {listing(trends)} varies about as slowly as the window, so a few large "
         "patches could mimic its effect and its error may be too small. Treat its p-value as "
         "optimistic; more plots would settle it."
+    )
+
+
+def _overhang(fitted: Estimate) -> str | None:
+    """C takes clipped cells as whole, which understates how near their points are."""
+    regions, pcf = fitted.setting.regions, fitted.clustering.pcf
+    shares = np.concatenate([r.area / (r.grid.dx * r.grid.dy) for r in regions])
+    filled = np.average(shares, weights=fitted.setting.area)
+    if filled >= _FILLED or isinstance(pcf, Poisson):
+        return None
+    return (
+        f"The cells are large beside the window, which fills only {filled:.0%} of a typical one, "
+        "so the errors may be too small. Lower cell_size to well under the window's width."
     )
 
 

@@ -9,6 +9,7 @@ import xarray as xr
 
 from ppql._base.errors import PpqlError
 from ppql._base.notes import Caution, announce, percent
+from ppql._base.parallel import generator
 from ppql._base.types import Array, CellSize, Seed
 from ppql._data.pattern import PointPattern
 from ppql._data.placing import require_window
@@ -57,7 +58,7 @@ def simulate_field(
         grid.shape, lambda reach: model._log_covariance(lag_distances(reach, grid.dx, grid.dy))
     )
     box = Mesh(window, grid, np.arange(grid.size), np.empty(0), np.empty((0, 2)), {})
-    return box.image(field.draw(np.random.default_rng(rng)).ravel(), "field")
+    return box.image(field.draw(generator(rng)).ravel(), "field")
 
 
 def simulate_pattern(
@@ -99,7 +100,7 @@ def simulate_pattern(
     if not isinstance(values, np.ndarray) or (values < 0).any():
         raise PpqlError("The intensity must be a number, zero or above, everywhere. Check it.")
     announce(mesh.notes)
-    return draw_patterns(mesh, values, pcf or Poisson(), 1.0, [np.random.default_rng(rng)])[0]
+    return draw_patterns(mesh, values, pcf or Poisson(), 1.0, [generator(rng)])[0]
 
 
 def draw_patterns(

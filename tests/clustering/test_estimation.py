@@ -111,6 +111,26 @@ def test_rounded_locations_are_named_and_do_not_shrink_the_errors():
     assert (fit.bse > 0.8 * ppql.fit("z", exact, {"z": cases.wave}, cell_size=0.02).bse).all()
 
 
+def test_cells_wider_than_a_transect_are_pointed_out():
+    trees = ppql.simulate_pattern(
+        ppql.Window.from_bounds(0, 0, 1000, 2), 1, pcf.Thomas(0.02, 2), rng=0
+    )
+    with pytest.warns(ppql.PpqlWarning, match="fills only 20% of a typical one"):
+        ppql.fit("1", trees, cell_size=10)
+
+
+@pytest.mark.parametrize("rmax", [1e-6, 50])
+def test_an_rmax_in_the_wrong_unit_is_refused(rmax):
+    with pytest.raises(ppql.PpqlError, match="does not suit a window"):
+        ppql.fit("z", cases.small(), rmax=rmax)
+
+
+def test_many_points_at_one_spot_count_as_few():
+    with pytest.warns(ppql.PpqlWarning, match="only 1 distinct locations"):
+        fit = ppql.fit("1", ppql.PointPattern([[0.5, 0.5]] * 50, cases.UNIT))
+    assert fit.bse["Intercept"] == pytest.approx(1)
+
+
 def test_a_family_that_misses_the_close_pairs_is_pointed_out(bei):
     with pytest.warns(ppql.PpqlWarning, match="times as many close pairs as Thomas"):
         ppql.fit("elev + grad", bei, pcf="thomas")

@@ -296,6 +296,12 @@ def test_rasters(write, tmp_path):
     assert cases.gap(fit(STAND.trees, wet=write(tmp_path)), CLEAN) < 0.01
 
 
+def test_a_slice_of_a_large_rotated_raster_is_refused_rather_than_misplaced(tmp_path):
+    path = gridded(tmp_path, np.ones((1100, 1000), "uint8"), transform=PLACE @ Affine.rotation(5))
+    with pytest.raises(ppql.PpqlError, match="Pass it whole"):
+        ppql.build_quadrature(STAND.trees, {"z": ppql.read_raster(path)[2:, 2:]})
+
+
 def test_non_square_pixels(tmp_path):
     path = gridded(
         tmp_path, np.repeat(WET.values, 2, axis=0), transform=PLACE @ Affine.scale(1, 0.5)
@@ -351,6 +357,7 @@ def holed(value, dtype="float32"):
     mask=lambda d: gridded(d, holed(7), mask=~GAP),
     told=lambda d: ppql.read_raster(gridded(d, holed(7)), nodata=7),
     undeclared_9999=lambda d: gridded(d, holed(-9999)),
+    undeclared_and_shifted=lambda d: ppql.read_raster(gridded(d, holed(-9999))) + 1e-4,
     undeclared_huge=lambda d: gridded(d, holed(-3.4e38)),
     undeclared_and_packed=lambda d: gridded(
         d, np.where(GAP, -9999, PACKED), tags={"scales": [0.001], "offsets": [2]}

@@ -71,6 +71,11 @@ def test_parameters_must_be_above_zero(value):
         pcf.Thomas(1, value)
 
 
+def test_a_member_that_overflows_is_refused():
+    with pytest.raises(ppql.PpqlError, match="not finite at every distance"):
+        ppql.fit("z", cases.small(), pcf=pcf.LogGaussian(800, 0.1))
+
+
 def test_an_unknown_family_lists_the_known():
     with pytest.raises(ppql.PpqlError, match="'tomas' is not known.*'thomas'"):
         ppql.fit("z", cases.small(), pcf="tomas")
