@@ -1,4 +1,4 @@
-"""The QL-against-CL warning on the scbi forest: where it fires, and how often it does so falsely."""
+"""The QL-against-CL warning on the scbi forest: where it fires, and how often falsely."""
 
 import argparse
 import warnings

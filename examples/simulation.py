@@ -78,7 +78,9 @@ def _cluster(address: str | None):
         return nullcontext()
     from distributed import Client
 
-    return joblib.parallel_config(backend="dask", client=Client(address))
+    client = Client(address)
+    client.upload_file(__file__, load=False)
+    return joblib.parallel_config(backend="dask", client=client)
 
 
 def cut(errors: np.ndarray, baseline: np.ndarray) -> str:

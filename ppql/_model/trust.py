@@ -30,8 +30,9 @@ _WIDE, _WIDE_BESIDE_A_TREND = 0.5, 0.15
 _SMOOTH = 0.9
 _SAMPLED_POINTS, _SAMPLED_CELLS = 5000, 997
 _ADVICE = (
-    "The model probably misses something. Look at the cluster map and the residuals, and try "
-    "another covariate, a spline such as bs(z, df=4), or x and y."
+    "Either the model misses something, or the clustering is too strong for the map to be pinned "
+    "down. Look at the cluster map and the residuals, and try another covariate, a spline such as "
+    "bs(z, df=4), or x and y."
 )
 _NO_ROOT = (
     "QL and CL disagree: QL's equation has no solution near the CL fit, so WCL was used instead. "
