@@ -143,8 +143,8 @@ def _outside(strays: Array, total: int, window: Window) -> Caution:
         )
     return Caution(
         f"{lost}, by at most {_rounded_up(gap, 2):g} {window._unit}, and were left out. To keep "
-        "them, grow the "
-        f"window: Window(plot.geometry.buffer({_rounded_up(1.01 * gap, 1):g}), plot.crs)."
+        "them, grow the window: "
+        f"Window(plot.geometry.buffer({_rounded_up(1.01 * gap, 1):g}), plot.crs)."
     )
 
 

@@ -33,8 +33,7 @@ def grid_of_table(
     if stray.any():
         raise PpqlError(
             f"Row {stray.idxmax():,} of {path.name} lacks a number in "
-            f"{listing([*pairs[0], column])}"
-            ". Mend it, or write NA for a missing value."
+            f"{listing([*pairs[0], column])}. Mend it, or write NA for a missing value."
         )
     located = (x.notna() & y.notna()).to_numpy()
     (xs, across), (ys, down) = (_axis(axis.to_numpy()[located], path) for axis in (x, y))

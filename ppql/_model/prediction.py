@@ -199,8 +199,8 @@ def _in_crs_of(home: Mesh, window: Window, fitted: Estimate) -> Window:
     )
     if uses_place or window._unit != home.window._unit:
         raise PpqlError(
-            f"That window is too far from where the fit's CRS, {crs_.label(crs)}, keeps "
-            "areas. Give "
-            f"it a CRS in {home.window._unit}, and use a formula without x, y or functions of them."
+            f"That window is too far from where the fit's CRS, {crs_.label(crs)}, keeps areas. "
+            f"Give it a CRS in {home.window._unit}, and use a formula without x, y or functions "
+            "of them."
         )
     return window

@@ -88,8 +88,7 @@ def _too_little(points: int, cells: int, coefficients: int) -> str | None:
     if points < _POINTS_PER_COEFFICIENT * coefficients:
         return (
             f"There are only {points} distinct locations for {coefficients} coefficients, so the "
-            "intervals are "
-            "rough. Use fewer terms, and check them with fit.bootstrap()."
+            "intervals are rough. Use fewer terms, and check them with fit.bootstrap()."
         )
     if cells < _FEW_CELLS and coefficients > 1:
         return f"There are only {cells} cells, which blurs the covariates. Lower cell_size."
