@@ -68,6 +68,10 @@ def stages(title: str, result: dict) -> None:
     )
 
 
+def three_figures(value: float) -> str:
+    return f"{float(f'{value:.3g}'):,g}"
+
+
 def against_spatstat(data: Path, scratch: Path) -> None:
     rows = []
     for grid in (50, 100), (75, 150):
@@ -82,7 +86,7 @@ def against_spatstat(data: Path, scratch: Path) -> None:
         exact, fast = list(runs.values())[:2] if HAS_R else (runs["ppql"],) * 2
         for name, run in runs.items():
             gap = max(abs(a - b) / e for a, b, e in zip(run["fit"][0], *exact["fit"], strict=True))
-            ratios = (f"{other['seconds'] / run['seconds']:.3g}" for other in (exact, fast))
+            ratios = (three_figures(other["seconds"] / run["seconds"]) for other in (exact, fast))
             rows.append(
                 [
                     f"{grid[0]} × {grid[1]}",
