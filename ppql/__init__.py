@@ -12,15 +12,15 @@ from ppql._base.version import __version__
 if _TYPE_CHECKING:
     from ppql import pcf
     from ppql._api.each import Fits, fit_each
-    from ppql._api.fit import Fit
-    from ppql._api.fitting import fit, load, select_backward
+    from ppql._api.fit_class import Fit
+    from ppql._api.fit_functions import fit, load, select_backward
     from ppql._clustering.k_inhom import k_inhom
     from ppql._data.pattern import PointPattern
-    from ppql._data.reading import read_raster
+    from ppql._data.read_raster import read_raster
     from ppql._data.spatstat import read_spatstat
     from ppql._data.window import Window
-    from ppql._model.bootstrap import Bootstrap
-    from ppql._model.estimate import ChiSquare
+    from ppql._fitting.estimate import ChiSquare
+    from ppql._inference.bootstrap import Bootstrap
     from ppql._quadrature.scheme import QuadratureScheme, build_quadrature
     from ppql._simulate.public import simulate_field, simulate_pattern
 
@@ -50,15 +50,15 @@ __all__ = [
 
 _HOMES = {
     "_api.each": ("Fits", "fit_each"),
-    "_api.fit": ("Fit",),
-    "_api.fitting": ("fit", "load", "select_backward"),
+    "_api.fit_class": ("Fit",),
+    "_api.fit_functions": ("fit", "load", "select_backward"),
     "_clustering.k_inhom": ("k_inhom",),
     "_data.pattern": ("PointPattern",),
-    "_data.reading": ("read_raster",),
+    "_data.read_raster": ("read_raster",),
     "_data.spatstat": ("read_spatstat",),
     "_data.window": ("Window",),
-    "_model.bootstrap": ("Bootstrap",),
-    "_model.estimate": ("ChiSquare",),
+    "_inference.bootstrap": ("Bootstrap",),
+    "_fitting.estimate": ("ChiSquare",),
     "_quadrature.scheme": ("QuadratureScheme", "build_quadrature"),
     "_simulate.public": ("simulate_field", "simulate_pattern"),
 }

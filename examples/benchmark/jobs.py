@@ -22,11 +22,11 @@ import ppql
 SOILS = "pH", "K", "Al"
 SIDE = 1000
 STAGES = {
-    "Grid and covariates": "ppql._model.preparation.build_mesh",
+    "Grid and covariates": "ppql._design.preparation.build_mesh",
     "Counting points": "ppql._quadrature.scheme.locate",
-    "Formula": "ppql._model.preparation.build_setting",
-    "Estimating ψ": "ppql._model.fitting.estimate_clustering",
-    "QL solve": "ppql._model.fitting._solve",
+    "Formula": "ppql._design.preparation.build_setting",
+    "Estimating ψ": "ppql._fitting.steps.estimate_clustering",
+    "QL solve": "ppql._fitting.steps._solve",
 }
 
 

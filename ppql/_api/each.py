@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ppql._api.fit import Fit
+from ppql._api.fit_class import Fit
 from ppql._base.checks import one_of, whole
 from ppql._base.errors import PpqlError
 from ppql._base.notes import Caution, announce, listing, share
@@ -17,13 +17,13 @@ from ppql._base.parallel import run_all
 from ppql._base.types import CellSize, PathLike
 from ppql._data.covariates import Covariates
 from ppql._data.pattern import PointPattern
+from ppql._design.preparation import prepare
+from ppql._design.setting import Setting
 from ppql._files.paths import slugs, staging
-from ppql._model.estimate import Estimate
-from ppql._model.fitting import estimate
-from ppql._model.options import Options
-from ppql._model.preparation import prepare
-from ppql._model.replicates import portable
-from ppql._model.setting import Setting
+from ppql._fitting.estimate import Estimate
+from ppql._fitting.options import Options
+from ppql._inference.checked import checked_estimate
+from ppql._inference.replicates import portable
 from ppql._quadrature.scheme import QuadratureScheme
 from ppql._report import figures, page
 
@@ -253,7 +253,7 @@ def _fit_one(setting: Setting, options: Options, pattern: PointPattern) -> dict[
     """What is particular to one group's fit, or why there is none."""
     mesh = replace(setting.meshes[0], window=pattern.window)
     try:
-        fitted = estimate(setting, [QuadratureScheme._of(pattern, mesh)], options)
+        fitted = checked_estimate(setting, [QuadratureScheme._of(pattern, mesh)], options)
     except Exception as error:
         return str(error) if isinstance(error, PpqlError) else f"{type(error).__name__}: {error}"
     shared = "setting", "schemes", "options"

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ppql._api.fitting import load
+from ppql._api.fit_functions import load
 from ppql._base.errors import PpqlError
 from ppql._simulate.forest import write_forest
 

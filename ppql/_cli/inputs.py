@@ -11,8 +11,8 @@ from ppql._data import crs as crs_
 from ppql._data.covariates import FileSource
 from ppql._data.pattern import PointPattern
 from ppql._data.window import Window
+from ppql._files.gdal_rasters import is_raster
 from ppql._files.paths import existing
-from ppql._files.raster import is_raster
 
 _R_FILES = ".rds", ".rda", ".rdata"
 

@@ -9,15 +9,15 @@ import click
 import pandas as pd
 
 from ppql._api.each import Fits, fit_each
-from ppql._api.fit import Fit
-from ppql._api.fitting import fit
+from ppql._api.fit_class import Fit
+from ppql._api.fit_functions import fit
 from ppql._base.errors import PpqlError
 from ppql._base.notes import Caution
 from ppql._cli import inputs
 from ppql._cli.wording import in_flags
+from ppql._design.formula import quoted
 from ppql._files.paths import staging
 from ppql._files.table import write_table
-from ppql._model.formula import quoted
 from ppql._report import page, summary
 
 _OPTIONS = "method", "pcf", "pcf_method", "rmax", "link", "offset", "cell_pcf", "score", "taper"

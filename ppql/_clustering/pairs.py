@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ppql._base.types import Array
-from ppql._clustering.covariance import count_covariance
 from ppql._clustering.radii import Radii
+from ppql._clustering.region_covariance import count_covariance
 from ppql._clustering.rings import Rings
 from ppql._clustering.search import Objective, pair_likelihood
 from ppql._quadrature.region import Survey

@@ -5,10 +5,10 @@ from functools import lru_cache
 import numpy as np
 
 from ppql._base.types import Array
-from ppql._clustering.covariance import lattice_of
 from ppql._clustering.radii import Radii
 from ppql._lattice.fourier import Torus, lag_distances, reach_of
 from ppql._lattice.kernel import separation_rule
+from ppql._lattice.lattice import lattice_of
 from ppql._quadrature.clip import locate
 from ppql._quadrature.region import Region, Survey
 

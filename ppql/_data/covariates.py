@@ -19,7 +19,7 @@ from ppql._base.types import Array, Bounds
 from ppql._data import crs as crs_
 from ppql._data import placing
 from ppql._data.raster import Raster, as_raster
-from ppql._data.reading import load_raster
+from ppql._data.read_raster import load_raster
 from ppql._data.window import Window
 from ppql._files import vector
 from ppql._files.paths import existing

@@ -15,7 +15,7 @@ from ppql._base.errors import PpqlError
 from ppql._base.notes import Caution, Notes, listing
 from ppql._base.types import Array, Bounds
 from ppql._data import crs as crs_
-from ppql._files.raster import unreadable
+from ppql._files.gdal_rasters import unreadable
 from ppql._files.table import DEGREE_NAMES, coordinate_columns, plain_name
 
 _SENTINELS = -9999, -99999, -999999, -32768, -32767, -2147483648, -2147483647

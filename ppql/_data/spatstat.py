@@ -17,7 +17,7 @@ from ppql._base.types import PathLike
 from ppql._data import crs as crs_
 from ppql._data import locations
 from ppql._data.pattern import PointPattern
-from ppql._data.reading import class_attributes
+from ppql._data.read_raster import class_attributes
 from ppql._data.window import Window
 from ppql._files.paths import existing
 from ppql._files.rds import Classed, Factor, numbers, read_r_file

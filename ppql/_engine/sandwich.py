@@ -3,7 +3,7 @@
 import numpy as np
 
 from ppql._base.types import Array
-from ppql._lattice.covariance import CountCovariance
+from ppql._lattice.count_covariance import CountCovariance
 
 
 def influence(weights: Array, gradient: Array) -> Array:

@@ -1,6 +1,7 @@
 """Where cells sit on a regular grid."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -37,3 +38,18 @@ class Lattice:
         """The values at the cells."""
         flat = images.reshape(*images.shape[:-2], -1)
         return flat if self.is_full else flat.take(self.index, axis=-1)
+
+
+class Spacing(Protocol):
+    """What a lattice needs of a grid, which also has a place on the map."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+    @property
+    def dx(self) -> float: ...
+    @property
+    def dy(self) -> float: ...
+
+
+def lattice_of(grid: Spacing, cells: Array) -> Lattice:
+    return Lattice(grid.shape, grid.dx, grid.dy, cells)

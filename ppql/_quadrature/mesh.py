@@ -16,7 +16,7 @@ from ppql._base.types import Array, CellSize
 from ppql._data import crs as crs_
 from ppql._data import placing
 from ppql._data.covariates import Function, Source, gather, origin
-from ppql._data.reading import class_attributes
+from ppql._data.read_raster import class_attributes
 from ppql._data.window import Window
 from ppql._quadrature.choice import choose_grid
 from ppql._quadrature.clip import clip

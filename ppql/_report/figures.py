@@ -10,9 +10,9 @@ import xarray as xr
 from ppql._base.types import Array
 from ppql._draw import charts, maps
 from ppql._draw.canvas import literal
-from ppql._model import residuals, tables
-from ppql._model.estimate import Estimate
-from ppql._model.surfaces import on_fitted_cells
+from ppql._fitting.estimate import Estimate
+from ppql._inference import residuals, tables
+from ppql._prediction.surfaces import on_fitted_cells
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ppql._model.estimate import Estimate
-from ppql._model.formula import variables_of
-from ppql._model.selection import wald_test
-from ppql._model.tables import column_scales, tidy
+from ppql._design.formula import variables_of
+from ppql._fitting.estimate import Estimate
+from ppql._inference.hypotheses import wald_test
+from ppql._inference.tables import column_scales, tidy
 from ppql._report.summary import p_value
 
 

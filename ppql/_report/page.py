@@ -14,8 +14,8 @@ from ppql._base.types import PathLike
 from ppql._data import crs as crs_
 from ppql._draw.canvas import picture
 from ppql._files.paths import atomic
-from ppql._model.envelope import envelope
-from ppql._model.estimate import Estimate
+from ppql._fitting.estimate import Estimate
+from ppql._inference.envelope import envelope
 from ppql._report import figures, summary
 from ppql._report.findings import findings
 from ppql.pcf import PairCorrelation

@@ -7,8 +7,8 @@ import pandas as pd
 
 from ppql._base.notes import Caution, amount
 from ppql._data import crs as crs_
-from ppql._model.estimate import Estimate
-from ppql._model.tables import tidy
+from ppql._fitting.estimate import Estimate
+from ppql._inference.tables import tidy
 from ppql.pcf import PairCorrelation, Poisson
 
 _WIDTH = 96

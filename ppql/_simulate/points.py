@@ -9,8 +9,8 @@ import shapely
 from ppql._base.errors import PpqlError
 from ppql._base.limits import POINTS
 from ppql._base.types import Array
-from ppql._clustering.covariance import lattice_of
 from ppql._lattice.kernel import cell_kernel
+from ppql._lattice.lattice import lattice_of
 from ppql._quadrature.grid import Grid
 from ppql._quadrature.region import Fine, Region
 from ppql._simulate.fields import GaussianField

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import ppql
+from ppql._clustering.region_covariance import count_covariance
 from ppql._engine.cells import LINKS, Cells
 from ppql._engine.weights import Composite, Optimal
-from ppql._model.fitting import count_covariance
 from tests import cases, dense
 
 SCHEME = cases.small(window=cases.UNIT, cell_size=1 / 14)

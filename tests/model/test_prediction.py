@@ -5,7 +5,7 @@ import shapely
 import xarray as xr
 
 import ppql
-from ppql._model import prediction
+from ppql._prediction import targets as prediction
 from tests import cases
 from tests.cases import CRS, SOUTH, WEST
 

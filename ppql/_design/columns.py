@@ -16,7 +16,7 @@ from ppql._base.errors import PpqlError
 from ppql._base.notes import listing, share
 from ppql._base.parallel import one_blas_thread
 from ppql._base.types import Array
-from ppql._model.formula import Parsed, alias, is_plain, parse
+from ppql._design.formula import Parsed, alias, is_plain, parse
 from ppql._quadrature.overlay import Column, factor
 
 _CONSTANT, _COLLINEAR = 1e-12, 1e-6

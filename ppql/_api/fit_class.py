@@ -17,16 +17,17 @@ from ppql._data.covariates import Covariates
 from ppql._data.pattern import PointPattern, coordinates_of
 from ppql._data.window import Window
 from ppql._draw import notebook
-from ppql._model import prediction, residuals, selection, tables
-from ppql._model.bootstrap import Bootstrap, bootstrap
-from ppql._model.envelope import envelope
-from ppql._model.estimate import ChiSquare, Estimate
-from ppql._model.surfaces import VARIABLES, image, on_fitted_cells
-from ppql._model.weight_function import weights_at
+from ppql._fitting.estimate import ChiSquare, Estimate
+from ppql._fitting.weight_function import weights_at
+from ppql._inference import hypotheses, residuals, tables
+from ppql._inference.bootstrap import Bootstrap, bootstrap
+from ppql._inference.envelope import envelope
+from ppql._prediction import targets
+from ppql._prediction.surfaces import VARIABLES, image, on_fitted_cells
 from ppql._quadrature.scheme import QuadratureScheme
 from ppql._report import figures, page, summary
 from ppql._simulate.public import draw_patterns
-from ppql._storage.writing import save
+from ppql._storage.saving import save
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -163,7 +164,7 @@ class Fit:
         terms
             One or more terms of the formula, or names of coefficients.
         """
-        return selection.wald_test(self._fitted, terms)
+        return hypotheses.wald_test(self._fitted, terms)
 
     def for_plot(self, number: int) -> "Fit":
         """The same fit of replicated plots, with its maps and simulations taken from one of them.
@@ -202,9 +203,7 @@ class Fit:
             One minus the confidence level.
         """
         fraction("alpha", alpha)
-        mesh, surfaces = prediction.predict(
-            self._fitted, covariates, window, cell_size, alpha, True
-        )
+        mesh, surfaces = targets.predict(self._fitted, covariates, window, cell_size, alpha, True)
         return xr.Dataset({name: image(mesh, surfaces, name) for name in surfaces})
 
     def to_geotiff(
@@ -231,7 +230,7 @@ class Fit:
         """
         one_of("variable", variable, VARIABLES)
         fraction("alpha", alpha)
-        prediction.write(self._fitted, path, variable, covariates, window, cell_size, alpha)
+        targets.write(self._fitted, path, variable, covariates, window, cell_size, alpha)
 
     def simulate(
         self, n: int = 1, *, window: Window | None = None, rng: Seed = None
@@ -247,7 +246,7 @@ class Fit:
         rng
             A seed or a NumPy generator.
         """
-        mesh, surfaces = prediction.predict(self._fitted, None, window, None, 0.05, False)
+        mesh, surfaces = targets.predict(self._fitted, None, window, None, 0.05, False)
         pcf, dispersion = self._fitted.clustering[:2]
         return draw_patterns(
             mesh, surfaces["intensity"], pcf, dispersion, streams(rng, whole("n", n))

@@ -2,18 +2,12 @@
 
 from collections.abc import Sequence
 
-from ppql._base.types import Array
 from ppql._lattice.correlation import Correlation, Nonstationary, Stationary
-from ppql._lattice.covariance import CountCovariance
-from ppql._lattice.lattice import Lattice
-from ppql._quadrature.grid import Grid
+from ppql._lattice.count_covariance import CountCovariance
+from ppql._lattice.lattice import lattice_of
 from ppql._quadrature.region import Region
 from ppql.pcf import PairCorrelation
 from ppql.pcf._choice import Held
-
-
-def lattice_of(grid: Grid, cells: Array) -> Lattice:
-    return Lattice(grid.shape, grid.dx, grid.dy, cells)
 
 
 def count_covariance(

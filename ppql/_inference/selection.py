@@ -1,33 +1,14 @@
-"""Tests of terms, and backward selection by them."""
+"""Backward selection of terms, by Wald tests."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from ppql._base.errors import PpqlError
-from ppql._base.notes import listing
-from ppql._model.estimate import ChiSquare, Estimate
-from ppql._model.fitting import estimate
-from ppql._model.formula import parse, spelled
-from ppql._model.setting import build_setting
-
-
-def wald_test(fitted: Estimate, terms: str | Sequence[str]) -> ChiSquare:
-    """The test that all the coefficients of some terms are zero."""
-    design = fitted.setting.design
-    known = {name: (place,) for place, name in enumerate(design.names)} | dict(design.terms)
-    wanted = [terms] if isinstance(terms, str) else list(terms)
-    wanted = [name if name in known else str(name).strip("`") for name in wanted]
-    if not wanted or not set(wanted) <= set(known):
-        raise PpqlError(
-            f"The fit has no term {listing(n for n in wanted if n not in known)}. Give one or a "
-            f"list of {listing(known)}."
-        )
-    places = sorted({place for name in wanted for place in known[name]})
-    values, covariance = fitted.natural()
-    return ChiSquare._of(values[places], covariance[np.ix_(places, places)])
+from ppql._design.formula import parse, spelled
+from ppql._design.setting import build_setting
+from ppql._fitting.estimate import Estimate
+from ppql._inference.checked import checked_estimate
+from ppql._inference.hypotheses import wald_test
 
 
 def select_backward(fitted: Estimate, alpha: float) -> Estimate:
@@ -48,7 +29,9 @@ def select_backward(fitted: Estimate, alpha: float) -> Estimate:
         setting = fitted.setting
         parsed = parse(spelled(t for t in terms if t != worst), list(setting.design.data))
         smaller = build_setting(parsed, setting.meshes, fitted.options.offset, setting.used)
-        fitted = replace(estimate(smaller, fitted.schemes, fitted.options), plot=fitted.plot)
+        fitted = replace(
+            checked_estimate(smaller, fitted.schemes, fitted.options), plot=fitted.plot
+        )
 
 
 def _droppable(terms: list[Any]) -> list[Any]:

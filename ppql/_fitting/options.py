@@ -5,7 +5,7 @@ from typing import Any
 
 from ppql._base.checks import fraction, one_of, positive
 from ppql._base.errors import PpqlError
-from ppql._clustering.estimate import METHODS
+from ppql._clustering.best_family import METHODS
 from ppql._engine.cells import LINKS
 from ppql.pcf import PairCorrelation
 from ppql.pcf._choice import Candidates, Held, interpret

@@ -17,10 +17,10 @@ from ppql._data.outline import single_parts
 from ppql._data.placing import require_window
 from ppql._data.raster import Raster, as_raster
 from ppql._data.window import Window
+from ppql._design.setting import offset_values
 from ppql._files.geotiff import write_geotiff
-from ppql._model.estimate import Estimate
-from ppql._model.setting import offset_values
-from ppql._model.surfaces import (
+from ppql._fitting.estimate import Estimate
+from ppql._prediction.surfaces import (
     OF_CLUSTERS,
     cluster_field,
     from_design,

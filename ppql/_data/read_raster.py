@@ -11,8 +11,8 @@ from ppql._base.notes import announce
 from ppql._base.types import PathLike
 from ppql._data import crs as crs_
 from ppql._data.raster import as_raster, spatial_dims
+from ppql._files.gdal_rasters import open_raster
 from ppql._files.paths import existing
-from ppql._files.raster import open_raster
 from ppql._files.table import is_table, read_table
 from ppql._files.xyz import grid_of_table
 

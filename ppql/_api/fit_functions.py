@@ -3,19 +3,19 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ppql._api.fit import Fit
+from ppql._api.fit_class import Fit
 from ppql._base.checks import fraction
 from ppql._base.errors import PpqlError
 from ppql._base.notes import announce, prefixed
 from ppql._base.types import CellSize, PathLike
 from ppql._data.covariates import Covariates
 from ppql._data.pattern import PointPattern
-from ppql._model import selection
-from ppql._model.fitting import estimate
-from ppql._model.options import Options
-from ppql._model.preparation import prepare
+from ppql._design.preparation import prepare
+from ppql._fitting.options import Options
+from ppql._inference import selection
+from ppql._inference.checked import checked_estimate
 from ppql._quadrature.scheme import QuadratureScheme
-from ppql._storage import reading
+from ppql._storage import loading
 from ppql.pcf._choice import PcfArgument
 
 
@@ -95,7 +95,7 @@ def fit(
         taper=taper,
     )
     setting, schemes = prepare(formula, data, covariates, cell_size, offset)
-    fitted = estimate(setting, schemes, options)
+    fitted = checked_estimate(setting, schemes, options)
     plots: list[Any] = list(data) if isinstance(data, Sequence) else [data]
     known = [
         n for i, plot in enumerate(plots) for n in plot.notes + prefixed(f"Plot {i}", plot.notes)
@@ -137,4 +137,4 @@ def load(path: PathLike, *, trust: bool = False) -> Fit:
         Whether to run its formula for new predictions even if that is more than arithmetic and
         standard transforms.
     """
-    return Fit(reading.load(path, trust))
+    return Fit(loading.load(path, trust))

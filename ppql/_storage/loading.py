@@ -14,20 +14,20 @@ from ppql._base.errors import PpqlError
 from ppql._base.limits import CELLS
 from ppql._base.notes import Caution, Notes
 from ppql._base.types import Array, PathLike
-from ppql._clustering.estimate import Clustering
+from ppql._clustering.best_family import Clustering
 from ppql._data.pattern import PointPattern
 from ppql._data.window import Window
+from ppql._design.columns import Design
+from ppql._design.setting import Setting
 from ppql._files.paths import existing
-from ppql._model.design import Design
-from ppql._model.estimate import ChiSquare, Coefficients, Estimate
-from ppql._model.options import Options
-from ppql._model.setting import Setting
+from ppql._fitting.estimate import ChiSquare, Coefficients, Estimate
+from ppql._fitting.options import Options
 from ppql._quadrature.grid import Grid
 from ppql._quadrature.mesh import Mesh
 from ppql._quadrature.overlay import Column
 from ppql._quadrature.scheme import QuadratureScheme
 from ppql._storage import clustering
-from ppql._storage.writing import FORMAT, VERSION
+from ppql._storage.saving import FORMAT, VERSION
 
 
 def load(path: PathLike, trust: bool) -> Estimate:

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from ppql._base.types import Array
-from ppql._clustering.covariance import lattice_of
 from ppql._data.covariates import Function, Polygons
+from ppql._design.setting import Setting
 from ppql._engine.cells import Points
 from ppql._lattice.correlation import Stationary
+from ppql._lattice.lattice import lattice_of
 from ppql._lattice.nystrom import kernel_blocks
-from ppql._model.setting import Setting
 from ppql._quadrature.overlay import overlay
 from ppql._quadrature.region import Region, Survey
 from ppql.pcf import Poisson

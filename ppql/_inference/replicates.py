@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from ppql._data.pattern import PointPattern
-from ppql._model.estimate import Estimate
-from ppql._model.setting import Setting
+from ppql._design.setting import Setting
+from ppql._fitting.estimate import Estimate
 from ppql._quadrature.scheme import QuadratureScheme
 from ppql._simulate.points import Process
 

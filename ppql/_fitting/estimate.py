@@ -11,12 +11,12 @@ from ppql._base import provenance
 from ppql._base.errors import PpqlError
 from ppql._base.notes import Notes
 from ppql._base.types import Array
-from ppql._clustering.covariance import count_covariance
-from ppql._clustering.estimate import Clustering
+from ppql._clustering.best_family import Clustering
+from ppql._clustering.region_covariance import count_covariance
+from ppql._design.setting import Setting
 from ppql._engine.cells import LINKS, Cells
-from ppql._lattice.covariance import CountCovariance
-from ppql._model.options import Options
-from ppql._model.setting import Setting
+from ppql._fitting.options import Options
+from ppql._lattice.count_covariance import CountCovariance
 from ppql._quadrature.region import Survey
 from ppql._quadrature.scheme import QuadratureScheme
 
@@ -35,13 +35,13 @@ class ChiSquare(NamedTuple):
     df: int
     pvalue: float
 
-    @classmethod
-    def _of(cls, gap: Array, covariance: Array) -> "ChiSquare":
-        """The test that a normal vector has mean zero."""
-        spread = np.sqrt(np.diag(covariance))
-        correlation = covariance / np.outer(spread, spread)
-        statistic = float((gap / spread) @ np.linalg.pinv(correlation) @ (gap / spread))
-        return cls(statistic, len(gap), float(special.chdtrc(len(gap), statistic)))
+
+def chi_square(gap: Array, covariance: Array) -> ChiSquare:
+    """The test that a normal vector has mean zero."""
+    spread = np.sqrt(np.diag(covariance))
+    correlation = covariance / np.outer(spread, spread)
+    statistic = float((gap / spread) @ np.linalg.pinv(correlation) @ (gap / spread))
+    return ChiSquare(statistic, len(gap), float(special.chdtrc(len(gap), statistic)))
 
 
 @dataclass(frozen=True, eq=False)

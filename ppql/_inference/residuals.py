@@ -9,8 +9,8 @@ from ppql._base.notes import listing
 from ppql._base.types import Array
 from ppql._data.covariates import gather
 from ppql._engine.sandwich import influence
-from ppql._model.estimate import Estimate
-from ppql._model.weight_function import fitted_weights
+from ppql._fitting.estimate import Estimate
+from ppql._fitting.weight_function import fitted_weights
 from ppql._quadrature.mesh import Mesh
 from ppql._quadrature.overlay import Column, overlay
 

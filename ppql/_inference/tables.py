@@ -8,8 +8,8 @@ from scipy import special
 
 from ppql._base.checks import fraction, one_of
 from ppql._base.types import Array
-from ppql._model.estimate import Coefficients, Estimate
-from ppql._model.surfaces import from_design
+from ppql._fitting.estimate import Coefficients, Estimate
+from ppql._prediction.surfaces import from_design
 
 _CURVE_POINTS = 100
 

@@ -13,14 +13,14 @@ import xarray as xr
 from ppql._base.errors import PpqlError
 from ppql._base.parallel import run_all, streams
 from ppql._base.types import Array, Seed
-from ppql._clustering.estimate import default_rmax
+from ppql._clustering.best_family import default_rmax
 from ppql._clustering.radii import Radii
 from ppql._clustering.rings import Rings
 from ppql._engine.cells import Cells
 from ppql._engine.scoring import find_root
 from ppql._engine.weights import Composite
-from ppql._model.estimate import Estimate
-from ppql._model.replicates import Replicator
+from ppql._fitting.estimate import Estimate
+from ppql._inference.replicates import Replicator
 from ppql._quadrature.region import Survey
 
 

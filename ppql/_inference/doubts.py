@@ -1,22 +1,14 @@
 """Signs that a fit should not be trusted."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from ppql._base.notes import Caution, Notes, amount, listing
 from ppql._base.types import Array
-from ppql._clustering.pairs import FirstFit
-from ppql._engine.sandwich import influence, sandwich
-from ppql._lattice.covariance import CountCovariance
-from ppql._model.estimate import ChiSquare, Estimate
-from ppql._model.setting import Setting
+from ppql._design.setting import Setting
+from ppql._fitting.estimate import ChiSquare, Estimate
 from ppql._quadrature.region import Survey
 from ppql.pcf import PairCorrelation, Poisson
 
-# Where QL and CL nearly coincide, their gap is of second order and its variance tiny. This share
-# of CL's own variance is added, so that only a gap that matters beside the errors counts.
-_FLOOR = 0.05
 _ALARM = 0.025
 # Strong clustering leaves the test with little power, so the two maps are compared as well: by
 # the share of the points that they place differently, and by the ratio of their totals.
@@ -40,15 +32,7 @@ _NO_ROOT = (
 )
 
 
-def agreement(
-    gap: Array, weights: Array, first: FirstFit, composite: Array, covariance: CountCovariance
-) -> ChiSquare:
-    """Hausman's test: both QL and CL are consistent if the model holds."""
-    difference = first.influence - influence(weights, first.gradient)
-    return ChiSquare._of(gap, sandwich(difference, first.mean, covariance) + _FLOOR * composite)
-
-
-def cautions(fitted: Estimate, surveys: Sequence[Survey], mean: Array, first_mean: Array) -> Notes:
+def cautions(fitted: Estimate) -> Notes:
     """Each reason for doubt, with what to try."""
     if not fitted.converged:
         return (
@@ -58,6 +42,8 @@ def cautions(fitted: Estimate, surveys: Sequence[Survey], mean: Array, first_mea
                 'or transform terms, merge rare classes, or compare method="cl".'
             ),
         )
+    surveys, mean = fitted.surveys, fitted.mean
+    first_mean = fitted.cells.mean(fitted.poisson.values).value
     found = (
         _NO_ROOT if fitted.fell_back else _disagreement(fitted.agreement, mean, first_mean),
         _too_little(

@@ -12,8 +12,8 @@ from pandas.api.types import union_categoricals
 from ppql._base.errors import PpqlError
 from ppql._base.notes import Caution, Notes, listing, percent, prefixed, share
 from ppql._base.types import Array
-from ppql._model.design import Design, build_design
-from ppql._model.formula import Parsed
+from ppql._design.columns import Design, build_design
+from ppql._design.formula import Parsed
 from ppql._quadrature.mesh import Mesh
 from ppql._quadrature.overlay import Column, factor
 from ppql._quadrature.region import Region, Survey

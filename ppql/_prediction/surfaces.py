@@ -9,7 +9,7 @@ from scipy import special
 from ppql._base.parallel import one_blas_thread
 from ppql._base.types import Array
 from ppql._data.window import Window
-from ppql._model.estimate import Estimate
+from ppql._fitting.estimate import Estimate
 from ppql._quadrature.mesh import Mesh
 
 OF_CLUSTERS = "cluster", "local_intensity"

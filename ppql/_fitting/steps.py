@@ -9,19 +9,18 @@ from scipy import special
 
 from ppql._base.parallel import one_blas_thread
 from ppql._base.types import Array
-from ppql._clustering.covariance import count_covariance
-from ppql._clustering.estimate import Clustering, estimate_clustering
+from ppql._clustering.best_family import Clustering, estimate_clustering
 from ppql._clustering.pairs import FirstFit
+from ppql._clustering.region_covariance import count_covariance
+from ppql._design.at_points import exact_points
+from ppql._design.setting import Setting, require_points
 from ppql._engine.cells import LINKS, Cells
 from ppql._engine.sandwich import influence, sandwich
 from ppql._engine.scoring import Root, constant_start, find_root
 from ppql._engine.weights import Composite, Optimal, WeightFunction
-from ppql._lattice.covariance import CountCovariance
-from ppql._model import trust
-from ppql._model.at_points import exact_points
-from ppql._model.estimate import Coefficients, Estimate
-from ppql._model.options import Options
-from ppql._model.setting import Setting, require_points
+from ppql._fitting.estimate import ChiSquare, Coefficients, Estimate, chi_square
+from ppql._fitting.options import Options
+from ppql._lattice.count_covariance import CountCovariance
 from ppql._quadrature.region import Survey
 from ppql._quadrature.scheme import QuadratureScheme
 from ppql.pcf import Poisson
@@ -29,11 +28,14 @@ from ppql.pcf import Poisson
 # With G fixed at the CL fit, QL's equation has spurious roots where log λ is far from that fit,
 # and under a poor model it may have no others. WCL's equation has just one.
 _LEASH = 2.0
+# Where QL and CL nearly coincide, their gap is of second order and its variance tiny. This share
+# of CL's own variance is added, so that only a gap that matters beside the errors counts.
+_FLOOR = 0.05
 
 
 @one_blas_thread()
 def estimate(setting: Setting, schemes: Sequence[QuadratureScheme], options: Options) -> Estimate:
-    """Fit the points of the schemes. Nothing warns here: the notes carry all."""
+    """Fit the points of the schemes. The notes are those of the data and the clustering."""
     surveys = setting.surveys(schemes)
     counts = np.concatenate([survey.counts for survey in surveys])
     require_points(setting, counts, sum(len(scheme.pattern) for scheme in schemes))
@@ -67,11 +69,11 @@ def estimate(setting: Setting, schemes: Sequence[QuadratureScheme], options: Opt
         variance = sandwich(effect, mean.value, covariance)
         if is_weighted and options.method == "ql" and not fell_back:
             gap = root.coefficients - start.coefficients
-            agreement = trust.agreement(gap, root.equation.weights, first, composite, covariance)
+            agreement = _agreement(gap, root.equation.weights, first, composite, covariance)
 
     likelihood = special.xlogy(counts, first.mean / setting.area).sum() - first.mean.sum()
     penalty = np.trace(start.equation.sensitivity @ composite)
-    fitted = Estimate(
+    return Estimate(
         setting,
         tuple(schemes),
         options,
@@ -83,9 +85,6 @@ def estimate(setting: Setting, schemes: Sequence[QuadratureScheme], options: Opt
         root.converged,
         setting.data_notes(schemes) + clustering.notes,
         fell_back=fell_back,
-    )
-    return replace(
-        fitted, notes=fitted.notes + trust.cautions(fitted, surveys, mean.value, first.mean)
     )
 
 
@@ -106,6 +105,14 @@ def _solve(
         crowded = clustering.pcf if is_optimal else Poisson()
         cells = replace(cells, points=exact_points(setting, surveys, crowded, options.cell_pcf))
     return find_root(cells, weights, start, _LEASH if is_optimal else np.inf)
+
+
+def _agreement(
+    gap: Array, weights: Array, first: FirstFit, composite: Array, covariance: CountCovariance
+) -> ChiSquare:
+    """Hausman's test: both QL and CL are consistent if the model holds."""
+    difference = first.influence - influence(weights, first.gradient)
+    return chi_square(gap, sandwich(difference, first.mean, covariance) + _FLOOR * composite)
 
 
 def weight_function(

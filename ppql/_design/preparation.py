@@ -8,8 +8,8 @@ from ppql._base.notes import listing
 from ppql._base.types import CellSize
 from ppql._data.covariates import COORDINATES, Covariates, named
 from ppql._data.pattern import PointPattern
-from ppql._model.formula import parse
-from ppql._model.setting import Setting, build_setting
+from ppql._design.formula import parse
+from ppql._design.setting import Setting, build_setting
 from ppql._quadrature.mesh import build_mesh
 from ppql._quadrature.scheme import QuadratureScheme
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from ppql._base.errors import PpqlError
 from ppql._base.types import Array
-from ppql._model.at_points import design_at, kernels
-from ppql._model.estimate import Estimate
-from ppql._model.fitting import weight_function
+from ppql._design.at_points import design_at, kernels
+from ppql._fitting.estimate import Estimate
+from ppql._fitting.steps import weight_function
 from ppql._quadrature.clip import locate
 from ppql.pcf import PairCorrelation
 

@@ -11,9 +11,9 @@ from ppql._base.errors import PpqlError
 from ppql._base.notes import Caution, announce, share
 from ppql._base.parallel import run_all, streams
 from ppql._base.types import Array, Seed
-from ppql._model.estimate import Estimate
-from ppql._model.fitting import estimate
-from ppql._model.replicates import Replicator
+from ppql._fitting.estimate import Estimate
+from ppql._fitting.steps import estimate
+from ppql._inference.replicates import Replicator
 
 
 @dataclass(frozen=True, eq=False, repr=False)

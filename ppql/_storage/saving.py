@@ -14,8 +14,8 @@ from ppql._base.notes import Caution, Notes
 from ppql._base.types import Array, PathLike
 from ppql._data.window import Window
 from ppql._files.paths import atomic
-from ppql._model.estimate import Estimate
-from ppql._model.surfaces import cluster_field
+from ppql._fitting.estimate import Estimate
+from ppql._prediction.surfaces import cluster_field
 from ppql._quadrature.overlay import Column
 from ppql._quadrature.scheme import QuadratureScheme
 from ppql._storage import clustering

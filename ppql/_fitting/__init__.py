@@ -1,0 +1,1 @@
+"""From a setting and its points to an estimate."""

@@ -1,0 +1,1 @@
+"""What an estimate supports: tables, tests, resampling, residuals and doubts."""

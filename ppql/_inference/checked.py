@@ -1,0 +1,21 @@
+"""A fit as users get it: the estimate, with every reason to doubt it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ppql._base.parallel import one_blas_thread
+from ppql._design.setting import Setting
+from ppql._fitting.estimate import Estimate
+from ppql._fitting.options import Options
+from ppql._fitting.steps import estimate
+from ppql._inference.doubts import cautions
+from ppql._quadrature.scheme import QuadratureScheme
+
+
+@one_blas_thread()
+def checked_estimate(
+    setting: Setting, schemes: Sequence[QuadratureScheme], options: Options
+) -> Estimate:
+    """Fit the points of the schemes. Nothing warns here: the notes carry all."""
+    fitted = estimate(setting, schemes, options)
+    return replace(fitted, notes=fitted.notes + cautions(fitted))

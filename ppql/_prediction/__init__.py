@@ -1,0 +1,1 @@
+"""Maps from an estimate, on its own cells or elsewhere."""
