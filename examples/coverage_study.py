@@ -39,7 +39,7 @@ def measure(design: Design, scheme: ppql.QuadratureScheme) -> np.ndarray:
         f.converged & (np.abs(f.params - design.truth) <= 1.959964 * f.bse) for f in (fit, naive)
     )
     errors = [(f.params - design.truth) ** 2 for f in (fit, naive)]
-    disagrees = any(note.startswith("QL and CL disagree") for note in fit.notes)
+    disagrees = any(note.kind in ("estimators_disagree", "fell_back") for note in fit.notes)
     flags = [disagrees, bool(fit.warnings), not fit.converged or fit.method != "ql"]
     return np.concatenate([covered, *errors, by_poisson, flags])
 

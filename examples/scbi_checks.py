@@ -12,7 +12,7 @@ FORMULA = "pH + K + Al"
 
 
 def disagrees(fit: ppql.Fit) -> bool:
-    return any(warning.startswith("QL and CL disagree") for warning in fit.warnings)
+    return any(warning.kind in ("estimators_disagree", "fell_back") for warning in fit.warnings)
 
 
 def false_alarms(fit: ppql.Fit, covariates: dict, runs: int) -> str:

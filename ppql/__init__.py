@@ -7,6 +7,7 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from ppql._base.errors import PpqlError, PpqlWarning
+from ppql._base.notes import Note
 from ppql._base.version import __version__
 
 if _TYPE_CHECKING:
@@ -29,6 +30,7 @@ __all__ = [
     "ChiSquare",
     "Fit",
     "Fits",
+    "Note",
     "PointPattern",
     "PpqlError",
     "PpqlWarning",

@@ -268,4 +268,5 @@ def _overview(fits: Fits, total: int) -> tuple[Caution, ...]:
     doubtful = [group for group, fit in fits.items() if has_doubts(fit._fitted)]
     failed = f"{share(len(fits.failures), total, 'groups')} were not fitted; .failures says why."
     warned = f"The fits of {listing(doubtful)} have warnings; read their notes or summaries."
-    return (Caution(failed),) * bool(fits.failures) + (Caution(warned),) * bool(doubtful)
+    failures, doubts = Caution(failed, "groups_failed"), Caution(warned, "groups_warned")
+    return (failures,) * bool(fits.failures) + (doubts,) * bool(doubtful)

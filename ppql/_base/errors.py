@@ -8,6 +8,6 @@ class PpqlError(Exception):
 
 
 class PpqlWarning(UserWarning):
-    """Something was left out, assumed or in doubt. The same text stands in ``Fit.notes``."""
+    """Something was left out, assumed or in doubt. Its ``args[0]`` is the `Note`."""
 
     __module__ = "ppql"

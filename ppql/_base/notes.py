@@ -1,26 +1,56 @@
-"""Notes travel with the data as plain sentences; cautions are those that also warn."""
+"""Notes travel with the data as sentences with a kind; cautions are those that also warn."""
 
 import inspect
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TypeAlias
+from typing import Self, TypeAlias
 
 from ppql._base.errors import PpqlWarning
-
-Notes: TypeAlias = tuple[str, ...]
 
 _PACKAGE = str(Path(__file__).parents[1])
 _MOST_LISTED = 30
 
 
-class Caution(str):
+class Note(str):
+    """A sentence on what was left out, assumed or in doubt. It compares as its text.
+
+    Parameters
+    ----------
+    text
+        The sentence. Its wording may change between releases.
+    kind
+        A short name for what it reports, such as ``"points_outside"``.
+    """
+
+    __module__ = "ppql"
+    __slots__ = ("_kind",)
+    _kind: str
+
+    def __new__(cls, text: str, kind: str) -> Self:
+        note = super().__new__(cls, text)
+        note._kind = kind
+        return note
+
+    @property
+    def kind(self) -> str:
+        """What it reports, by a name that stays the same in every release."""
+        return self._kind
+
+    def __reduce__(self) -> tuple[type[Self], tuple[str, str]]:
+        return type(self), (str(self), self._kind)
+
+
+class Caution(Note):
     """A note that the user must see."""
 
     __slots__ = ()
 
 
-def announce(notes: Iterable[str], already: Iterable[str] = ()) -> None:
+Notes: TypeAlias = tuple[Note, ...]
+
+
+def announce(notes: Iterable[Note], already: Iterable[str] = ()) -> None:
     """Warn of each caution not ``already`` announced.
 
     Only public entry points call this, so that workers and simulations stay quiet without
@@ -30,7 +60,7 @@ def announce(notes: Iterable[str], already: Iterable[str] = ()) -> None:
     for note in notes:
         if isinstance(note, Caution) and note not in seen:
             seen.add(note)
-            warnings.warn(str(note), PpqlWarning, stacklevel=_depth_of_caller())
+            warnings.warn(PpqlWarning(note), stacklevel=_depth_of_caller())
 
 
 def _depth_of_caller() -> int:
@@ -40,9 +70,9 @@ def _depth_of_caller() -> int:
     return depth
 
 
-def prefixed(prefix: str, notes: Iterable[str]) -> Notes:
+def prefixed(prefix: str, notes: Iterable[Note]) -> Notes:
     """The notes with their subject in front, each keeping its kind."""
-    return tuple(type(note)(f"{prefix}: {note}") for note in notes)
+    return tuple(type(note)(f"{prefix}: {note}", note.kind) for note in notes)
 
 
 def amount(value: float) -> str:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ppql._base.errors import PpqlError
-from ppql._base.notes import Caution, Notes
+from ppql._base.notes import Caution, Note, Notes
 from ppql._clustering.contrasts import minimum_contrast, second_order
 from ppql._clustering.pairs import FirstFit, PairLikelihood
 from ppql._clustering.search import LOWEST_PEAK, Best, Objective, search
@@ -97,9 +97,10 @@ def _loss(fit: Best) -> float:
 
 
 def _unclustered(objective: Objective, dispersion: float, rmax: float) -> Clustering:
-    note = (
+    note = Note(
         "The points show no clustering beyond what the covariates explain, so the Poisson model "
-        "was used. If they are more regular than that, the errors are on the safe side."
+        "was used. If they are more regular than that, the errors are on the safe side.",
+        "no_clustering",
     )
     comparison = (("Poisson", str(Poisson()), objective.loss(Poisson())),)
     return Clustering(Poisson(), dispersion, rmax, comparison, (note,))
@@ -120,7 +121,8 @@ def _misfit(best: Best, objective: Objective) -> Notes:
         Caution(
             f"There are {ratio:.1f} times as many close pairs as {best.family} allows for, "
             "so the errors of fine-grained covariates may be too small. Try other families with "
-            "pcf=, or lower rmax."
+            "pcf=, or lower rmax.",
+            "close_pairs",
         ),
     )
 
@@ -129,15 +131,20 @@ def _at_bounds(best: Best, objective: Objective) -> Notes:
     smallest, largest = objective.scales
     if best.scale <= 2 * smallest:
         return (
-            "The clusters are too small to resolve: their scale ran to its lower bound. Their "
-            "effect on the errors is allowed for; lower cell_size or rmax to measure their size.",
+            Note(
+                "The clusters are too small to resolve: their scale ran to its lower bound. "
+                "Their effect on the errors is allowed for; lower cell_size or rmax to measure "
+                "their size.",
+                "small_clusters",
+            ),
         )
     if best.scale >= 0.99 * largest:
         return (
             Caution(
                 f"The clusters' scale ran to its upper bound, rmax = {largest:.4g}. Patches so "
                 "large cannot be told from a trend, and the errors may be too small. Look for a "
-                "missing covariate in the cluster map, add x and y, or raise rmax."
+                "missing covariate in the cluster map, add x and y, or raise rmax.",
+                "wide_clustering",
             ),
         )
     return ()

@@ -9,7 +9,7 @@ import shapely
 from pyproj import CRS
 
 from ppql._base.errors import PpqlError
-from ppql._base.notes import Caution, Notes
+from ppql._base.notes import Caution, Note, Notes
 from ppql._base.types import Array, Bounds
 
 LON_LAT = "EPSG:4326"
@@ -42,13 +42,17 @@ def declared(stated: Any, given: Any, bounds: Bounds, subject: str) -> tuple[CRS
     own = parse(stated)
     if given is not None:
         crs = parse(given)
-        overruled = f"{subject} states the CRS {label(own)}; {label(crs)} was used, as asked."
+        overruled = Note(
+            f"{subject} states the CRS {label(own)}; {label(crs)} was used, as asked.",
+            "crs_overruled",
+        )
         return crs, (overruled,) if own and not same(own, crs) else ()
     if own and own.is_geographic and not could_be_degrees(bounds):
         return None, (
             Caution(
                 f"{subject} is marked as degrees, but spans {extent(bounds)}, so the mark was "
-                "ignored. Give its true CRS with crs=."
+                "ignored. Give its true CRS with crs=.",
+                "crs_ignored",
             ),
         )
     return own, ()
@@ -151,8 +155,11 @@ def working(crs: CRS, geometry: Any) -> tuple[CRS, Notes]:
         local = CRS(local.to_json_dict() | {"name": "a local Lambert equal-area projection"})
     fault = "is in degrees" if crs.is_geographic else f"distorts area by {distortion:.0%} here"
     return local, (
-        f"The window's CRS, {label(crs)}, {fault}, so all was moved to {label(local)}. "
-        "Distances, cell sizes, x and y are in metres.",
+        Note(
+            f"The window's CRS, {label(crs)}, {fault}, so all was moved to {label(local)}. "
+            "Distances, cell sizes, x and y are in metres.",
+            "reprojected",
+        ),
     )
 
 

@@ -10,7 +10,7 @@ from pyproj import CRS
 
 from ppql._base.errors import PpqlError
 from ppql._base.limits import POINTS
-from ppql._base.notes import Caution, Notes, listing, share
+from ppql._base.notes import Caution, Note, Notes, listing, share
 from ppql._base.types import Array
 from ppql._data import crs as crs_
 from ppql._data import placing
@@ -30,7 +30,7 @@ class Locations:
     crs: CRS | None = None
     notes: Notes = ()
 
-    def keep(self, rows: Array, *notes: str) -> "Locations":
+    def keep(self, rows: Array, *notes: Note) -> "Locations":
         return replace(self, xy=self.xy[rows], marks=self.marks[rows], notes=self.notes + notes)
 
 
@@ -81,7 +81,10 @@ def _from_columns(
     found = located(Locations(xy, table.drop(columns=list(pair)), subject), pd.unique(text))
     in_degrees = plain_name(pair[0]) in DEGREE_NAMES
     if given_crs is None and in_degrees and crs_.could_be_degrees(crs_.bounds_of(found.xy)):
-        note = f"By their names, {subject} were taken as WGS 84 degrees; crs= overrides this."
+        note = Note(
+            f"By their names, {subject} were taken as WGS 84 degrees; crs= overrides this.",
+            "crs_from_names",
+        )
         return replace(found, crs=crs_.parse(crs_.LON_LAT), notes=(*found.notes, note))
     return _with_crs(found, None, given_crs)
 
@@ -106,7 +109,7 @@ def located(found: Locations, text: Any = ()) -> Locations:
         return found
     lost = share(int((~known).sum()), len(known), "rows")
     note = f"{lost} have no location, and were left out.{unread} Fill them in to keep them."
-    return found.keep(known, Caution(note))
+    return found.keep(known, Caution(note, "missing_locations"))
 
 
 def place(found: Locations, window: Window, is_layer: bool = True) -> tuple[Locations, Window]:
@@ -139,12 +142,14 @@ def _outside(strays: Array, total: int, window: Window) -> Caution:
     if not 0 < gap < 0.05 * np.sqrt(window.area):
         return Caution(
             f"{lost}, and were left out. If that is not meant, check their coordinates and the "
-            "window."
+            "window.",
+            "points_outside",
         )
     return Caution(
         f"{lost}, by at most {_rounded_up(gap, 2):g} {window._unit}, and were left out. To keep "
         "them, grow the window: "
-        f"Window(plot.geometry.buffer({_rounded_up(1.01 * gap, 1):g}), plot.crs)."
+        f"Window(plot.geometry.buffer({_rounded_up(1.01 * gap, 1):g}), plot.crs).",
+        "points_outside",
     )
 
 
@@ -170,5 +175,7 @@ def place_one(readings: list[Locations], window: Window) -> tuple[Locations, Win
             raise PpqlError(
                 f"Both {first.subject} and {other.subject} meet the window. Choose with x= and y=."
             )
-    chosen = (f"Of several pairs of coordinates, {first.subject} were used.",) * (len(readings) > 1)
-    return replace(first, notes=first.notes + chosen), placed[0][1]
+    note = Note(
+        f"Of several pairs of coordinates, {first.subject} were used.", "coordinates_chosen"
+    )
+    return replace(first, notes=first.notes + (note,) * (len(readings) > 1)), placed[0][1]

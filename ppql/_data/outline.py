@@ -7,7 +7,7 @@ import shapely
 from shapely import GeometryType
 
 from ppql._base.errors import PpqlError
-from ppql._base.notes import Caution, Notes, listing
+from ppql._base.notes import Caution, Note, Notes, listing
 from ppql._base.types import Array
 
 # Gaps between touching polygons that are below this share of the whole come from rounding.
@@ -28,19 +28,29 @@ def outline(geometries: Any, subject: str) -> tuple[Any, Notes]:
     if not np.isfinite(shapely.get_coordinates(parts)).all():
         raise PpqlError(f"{subject} has coordinates that are not finite. Remove those vertices.")
     kinds = shapely.get_type_id(parts)
-    polygons, notes = parts[kinds == GeometryType.POLYGON], []
+    polygons, notes = parts[kinds == GeometryType.POLYGON], list[Note]()
     if not len(polygons):
         lines = shapely.node(shapely.GeometryCollection(list(parts[kinds > GeometryType.POINT])))
         polygons = single_parts(shapely.build_area(lines))
-        notes.append(f"{subject} is a closed line; the area within it was used.")
+        notes.append(
+            Note(f"{subject} is a closed line; the area within it was used.", "window_from_line")
+        )
     elif len(polygons) < len(parts):
-        notes.append(Caution(f"{subject} has points or lines too; only its polygons were used."))
+        notes.append(
+            Caution(
+                f"{subject} has points or lines too; only its polygons were used.",
+                "non_polygons_ignored",
+            )
+        )
     invalid = ~shapely.is_valid(polygons)
     if invalid.any():
         reason = shapely.is_valid_reason(polygons[invalid][0])
         polygons = shapely.make_valid(polygons, method="structure", keep_collapsed=False)
         notes.append(
-            Caution(f"{subject} had an invalid ring ({reason}) and was mended. Plot it to check.")
+            Caution(
+                f"{subject} had an invalid ring ({reason}) and was mended. Plot it to check.",
+                "window_mended",
+            )
         )
     whole = polygons[0] if len(polygons) == 1 else _without_slivers(shapely.union_all(polygons))
     if not whole.area > 0:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from pyproj import CRS
 
 from ppql._base.errors import PpqlError
-from ppql._base.notes import Caution, Notes, announce, prefixed, share
+from ppql._base.notes import Caution, Note, Notes, announce, prefixed, share
 from ppql._base.types import Array, PathLike
 from ppql._data import locations
 from ppql._data.placing import require_window
@@ -177,7 +177,10 @@ class PointPattern:
     def notes(self) -> Notes:
         """What was left out, assumed or repeated, the window's notes included."""
         repeats = int((self._multiplicity > 1).sum() - _groups(self._multiplicity))
-        repeated = f"{share(repeats, len(self), 'points')} repeat a location, and were kept."
+        repeated = Note(
+            f"{share(repeats, len(self), 'points')} repeat a location, and were kept.",
+            "repeated_locations",
+        )
         return self._window.notes + self._own_notes + (repeated,) * (repeats > 0)
 
     @cached_property
@@ -202,7 +205,11 @@ class PointPattern:
         notes = prefixed("Before the split", self._own_notes)
         if values.isna().any():
             lost = share(int(values.isna().sum()), len(self), "points")
-            notes += (Caution(f"{lost} have no {mark!r}, and are in no group. Fill it in."),)
+            notes += (
+                Caution(
+                    f"{lost} have no {mark!r}, and are in no group. Fill it in.", "missing_marks"
+                ),
+            )
             announce(notes[-1:])
         groups = values.groupby(values, observed=True).indices
         keys = sorted(groups, key=lambda key: (isinstance(key, str), key))

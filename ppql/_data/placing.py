@@ -26,9 +26,10 @@ def adopt(window: Window, crs: CRS | None, bounds: Bounds, subject: str) -> Wind
         raise miss(subject, bounds, crs, window)
     note = Caution(
         f"The window has no CRS, and was taken to share that of {subject}, {crs_.label(crs)}. "
-        "To confirm or correct this, give the window crs=."
+        "To confirm or correct this, give the window crs=.",
+        "crs_assumed",
     )
-    earlier = tuple(note for note in window.notes if "looks like degrees" not in note)
+    earlier = tuple(note for note in window.notes if note.kind != "looks_like_degrees")
     settled = Window._quietly(window.geometry, crs, (*earlier, note))
     settled._origin = window._origin
     return settled
@@ -45,7 +46,8 @@ def assume(
             return shared, (
                 Caution(
                     f"No CRS is stated for {subject}, so the window's was assumed: "
-                    f"{crs_.label(shared)}. To confirm or correct this, pass crs= when reading it."
+                    f"{crs_.label(shared)}. To confirm or correct this, pass crs= when reading it.",
+                    "crs_assumed",
                 ),
             )
     raise miss(subject, bounds, None, window)

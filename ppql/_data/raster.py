@@ -12,7 +12,7 @@ from affine import Affine
 from pyproj import CRS
 
 from ppql._base.errors import PpqlError
-from ppql._base.notes import Caution, Notes, listing
+from ppql._base.notes import Caution, Note, Notes, listing
 from ppql._base.types import Array, Bounds
 from ppql._data import crs as crs_
 from ppql._files.gdal_rasters import unreadable
@@ -63,7 +63,7 @@ class Raster:
 
     def _screen(self, values: Array) -> Notes:
         """Blank out nodata that the raster does not declare."""
-        notes: list[str] = []
+        notes: list[Note] = []
         encoding = self.pixels.encoding
         scale, offset = encoding.get("scale_factor", 1), encoding.get("add_offset", 0)
         for extreme in np.fmin, np.fmin, np.fmax:
@@ -76,10 +76,13 @@ class Raster:
             found = f"The value {stored:g} in {self.subject} looks like nodata but is not declared"
             if stored not in _SUSPECTS and gap >= 0.1 * abs(value - offset):
                 values[values == value] = np.nan
-                notes.append(f"{found}; it was taken as missing. Declare it to silence this.")
+                outcome = "it was taken as missing. Declare it to silence this."
             elif self.classes is None and len(others) and gap > 3 * np.ptp(others) > 0:
-                notes.append(f"{found}; it was kept. If it is nodata, use read_raster(nodata=...).")
-        return tuple(map(Caution, dict.fromkeys(notes)))
+                outcome = "it was kept. If it is nodata, use read_raster(nodata=...)."
+            else:
+                continue
+            notes.append(Caution(f"{found}; {outcome}", "undeclared_nodata"))
+        return tuple(dict.fromkeys(notes))
 
 
 def apply(transform: Affine, x: Any, y: Any) -> tuple[Array, Array]:
@@ -111,9 +114,13 @@ def as_raster(array: xr.DataArray, subject: str) -> Raster:
     transform = _transform(array, x, y, subject)
     bounds = Raster(pixels, transform, None, None, subject).bounds
     stated = _stated_crs(array)
-    earlier = tuple(map(Caution, array.attrs.get("ppql_warnings", "").splitlines()))
+    screened = array.attrs.get("ppql_warnings", "").splitlines()
+    earlier = tuple(Caution(text, "undeclared_nodata") for text in screened)
     if stated is None and plain_name(x) in DEGREE_NAMES and crs_.could_be_degrees(bounds):
-        note = f"By the names of its axes, {subject} was taken to be in WGS 84 degrees."
+        note = Note(
+            f"By the names of its axes, {subject} was taken to be in WGS 84 degrees.",
+            "crs_from_names",
+        )
         return Raster(
             pixels, transform, crs_.parse(crs_.LON_LAT), classes, subject, (*earlier, note)
         )

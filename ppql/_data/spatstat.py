@@ -45,7 +45,8 @@ def read_spatstat(path: PathLike, *, crs: Any = None) -> Any:
             [
                 Caution(
                     f"In {file.name}, {listing(skipped)} are not ppp, owin or im, and were "
-                    "left out."
+                    "left out.",
+                    "objects_skipped",
                 )
             ]
         )

@@ -70,7 +70,8 @@ class Window:
             self._notes += (
                 Caution(
                     f"{subject} spans {crs_.extent(given.bounds)}, which looks like degrees read "
-                    'as lengths. If it is longitude and latitude, pass crs="EPSG:4326".'
+                    'as lengths. If it is longitude and latitude, pass crs="EPSG:4326".',
+                    "looks_like_degrees",
                 ),
             )
 

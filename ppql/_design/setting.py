@@ -80,7 +80,8 @@ class Setting:
         return Caution(
             f"{share(int((~used).sum()), len(used), 'cells')}, with {area} of the area and "
             f"{points}, lack {cause}, and were left out. To keep them, fill the gaps, as "
-            ".rio.interpolate_na() does, or use a covariate that covers the window."
+            ".rio.interpolate_na() does, or use a covariate that covers the window.",
+            "cells_left_out",
         )
 
 

@@ -11,7 +11,7 @@ from itertools import islice
 from pathlib import Path
 
 from ppql._base.errors import PpqlError
-from ppql._base.notes import Notes
+from ppql._base.notes import Note, Notes
 
 # Commas and spaces are in numbers, titles and names too, so they count for less.
 _SEPARATORS = {"\t": 1.5, ";": 1.5, "|": 1.5, ",": 1.0, " ": 0.3}
@@ -48,10 +48,11 @@ def read_rows(
         ) from error
 
 
-def guessed_encoding(path: Path) -> str:
-    return (
+def guessed_encoding(path: Path) -> Note:
+    return Note(
         f"{path.name} does not state its encoding, so it was guessed. If accents look wrong, name "
-        "it with encoding=."
+        "it with encoding=.",
+        "encoding_guessed",
     )
 
 

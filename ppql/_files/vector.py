@@ -11,7 +11,7 @@ import pyogrio
 
 from ppql._base.errors import PpqlError
 from ppql._base.limits import POINTS
-from ppql._base.notes import Notes, listing
+from ppql._base.notes import Note, Notes, listing
 from ppql._files.delimited import guessed_encoding
 
 PARQUET = ".parquet", ".geoparquet", ".pq"
@@ -46,7 +46,8 @@ def read_layer(
             "a shapefile needs its .shx and .dbf beside it."
         ) from error
     is_guess = layer is None and len(layers) > 1
-    return frame, notes + (f"Of the layers in {path.name}, {chosen.name!r} was read.",) * is_guess
+    guess = Note(f"Of the layers in {path.name}, {chosen.name!r} was read.", "layer_chosen")
+    return frame, notes + (guess,) * is_guess
 
 
 def _read_parquet(path: Path) -> pd.DataFrame:

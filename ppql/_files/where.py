@@ -30,7 +30,8 @@ def select(frame: pd.DataFrame, where: str | None, source: str) -> tuple[pd.Data
             notes.append(
                 Caution(
                     f"Column {name!r} of {source} has text among its numbers ({listing(odd)}), "
-                    "which where= took as missing. Mend those values to have them compared."
+                    "which where= took as missing. Mend those values to have them compared.",
+                    "text_among_numbers",
                 )
             )
     try:

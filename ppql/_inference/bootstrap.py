@@ -73,7 +73,8 @@ def bootstrap(
             [
                 Caution(
                     f"{share(n - len(done), n, 'runs')} could not be fitted, and were left "
-                    "out. A simpler formula fails less often."
+                    "out. A simpler formula fails less often.",
+                    "runs_failed",
                 )
             ]
         )

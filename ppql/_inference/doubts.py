@@ -26,9 +26,10 @@ _ADVICE = (
     "down. Look at the cluster map and the residuals, and try another covariate, a spline such as "
     "bs(z, df=4), or x and y."
 )
-_NO_ROOT = (
+_NO_ROOT = Caution(
     "QL and CL disagree: QL's equation has no solution near the CL fit, so WCL was used instead. "
-    f"Its errors allow for clustering too. {_ADVICE}"
+    f"Its errors allow for clustering too. {_ADVICE}",
+    "fell_back",
 )
 
 
@@ -39,7 +40,8 @@ def cautions(fitted: Estimate) -> Notes:
             Caution(
                 "The fit did not converge, so its estimates are not to be used. Usually a term "
                 "separates the points from empty ground, or the model is far from the data. Drop "
-                'or transform terms, merge rare classes, or compare method="cl".'
+                'or transform terms, merge rare classes, or compare method="cl".',
+                "not_converged",
             ),
         )
     surveys, mean = fitted.surveys, fitted.mean
@@ -55,66 +57,74 @@ def cautions(fitted: Estimate) -> Notes:
         _overhang(fitted),
         *map(_rounding, surveys),
     )
-    return tuple(dict.fromkeys(Caution(text) for text in found if text))
+    return tuple(dict.fromkeys(filter(None, found)))
 
 
-def _disagreement(test: ChiSquare | None, mean: Array, first_mean: Array) -> str | None:
+def _disagreement(test: ChiSquare | None, mean: Array, first_mean: Array) -> Caution | None:
     moved = np.abs(mean / mean.sum() - first_mean / first_mean.sum()).sum() / 2
     ratio = mean.sum() / first_mean.sum()
     if not test or (test.pvalue >= _ALARM and moved <= _MOVED and 1 / _RATIO <= ratio <= _RATIO):
         return None
-    return (
+    return Caution(
         f"QL and CL disagree: their maps place {moved:.0%} of the points differently, QL's total "
         f"is {ratio:.2f} times the count, and Hausman's test gives p = {test.pvalue:.2g}. "
-        f"{_ADVICE}"
+        f"{_ADVICE}",
+        "estimators_disagree",
     )
 
 
-def _too_little(points: int, cells: int, coefficients: int) -> str | None:
+def _too_little(points: int, cells: int, coefficients: int) -> Caution | None:
     if points < _POINTS_PER_COEFFICIENT * coefficients:
-        return (
+        return Caution(
             f"There are only {points} distinct locations for {coefficients} coefficients, so the "
-            "intervals are rough. Use fewer terms, and check them with fit.bootstrap()."
+            "intervals are rough. Use fewer terms, and check them with fit.bootstrap().",
+            "few_points",
         )
     if cells < _FEW_CELLS and coefficients > 1:
-        return f"There are only {cells} cells, which blurs the covariates. Lower cell_size."
+        return Caution(
+            f"There are only {cells} cells, which blurs the covariates. Lower cell_size.",
+            "few_cells",
+        )
     return None
 
 
-def _wide_clusters(fitted: Estimate) -> str | None:
+def _wide_clusters(fitted: Estimate) -> Caution | None:
     clustering = fitted.clustering
-    is_noted = any("upper bound" in note for note in clustering.notes)
+    is_noted = any(note.kind == "wide_clustering" for note in clustering.notes)
     if is_noted or clustering.rmax is None or not isinstance(clustering.pcf, PairCorrelation):
         return None
     reach = clustering.pcf.taper_distance(0.05)
     side = np.sqrt(fitted.setting.area.sum())
     found = f"The clustering reaches {amount(reach)} {fitted.setting.meshes[0].window._unit}"
     if reach > _WIDE * side:
-        return (
+        return Caution(
             f"{found}, so the window holds only a few independent patches, and the errors of the "
             "intercept and of smooth covariates may be too small. Look for a missing covariate in "
-            "the cluster map."
+            "the cluster map.",
+            "wide_clustering",
         )
     trends = _trends(fitted.setting) if reach > _WIDE_BESIDE_A_TREND * side else []
     if not trends:
         return None
-    return (
+    return Caution(
         f"{found}, and {listing(trends)} varies about as slowly as the window, so a few large "
         "patches could mimic its effect and its error may be too small. Treat its p-value as "
-        "optimistic; more plots would settle it."
+        "optimistic; more plots would settle it.",
+        "smooth_covariate",
     )
 
 
-def _overhang(fitted: Estimate) -> str | None:
+def _overhang(fitted: Estimate) -> Caution | None:
     """C takes clipped cells as whole, which understates how near their points are."""
     regions, pcf = fitted.setting.regions, fitted.clustering.pcf
     shares = np.concatenate([r.area / (r.grid.dx * r.grid.dy) for r in regions])
     filled = np.average(shares, weights=fitted.setting.area)
     if filled >= _FILLED or isinstance(pcf, Poisson):
         return None
-    return (
+    return Caution(
         f"The cells are large beside the window, which fills only {filled:.0%} of a typical one, "
-        "so the errors may be too small. Lower cell_size to well under the window's width."
+        "so the errors may be too small. Lower cell_size to well under the window's width.",
+        "large_cells",
     )
 
 
@@ -130,7 +140,7 @@ def _trends(setting: Setting) -> list[str]:
     return list(data.columns[rest.var(axis=0) < (1 - _SMOOTH) * values.var(axis=0)])
 
 
-def _rounding(survey: Survey) -> str | None:
+def _rounding(survey: Survey) -> Caution | None:
     """Locations on a lattice that is coarse beside the cells make the counts a comb."""
     grid, steps = survey.region.grid, []
     for values, side in zip(survey.xy[:_SAMPLED_POINTS].T, (grid.dx, grid.dy), strict=True):
@@ -145,7 +155,8 @@ def _rounding(survey: Survey) -> str | None:
             steps.append(step)
     if not steps:
         return None
-    return (
+    return Caution(
         f"The locations look rounded to {max(steps):.3g}, which does not divide the cells, so some "
-        "cells get too many points and some too few. Set cell_size to a multiple of that."
+        "cells get too many points and some too few. Set cell_size to a multiple of that.",
+        "rounded_locations",
     )

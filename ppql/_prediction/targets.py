@@ -130,7 +130,8 @@ class _Target:
             raise PpqlError(f"All cells lack {cause}. Check that the covariates cover the window.")
         blank = Caution(
             f"{share(self._blank, self._cells, 'cells')} lack {cause}, and got no prediction. "
-            "Fill the gaps to cover them."
+            "Fill the gaps to cover them.",
+            "cells_not_predicted",
         )
         return self.remarks + (blank,) * (self._blank > 0)
 
@@ -161,7 +162,8 @@ def _target(
     stale = [name for name in needed if name not in given and name not in home.sources]
     note = Caution(
         f"A saved fit holds {listing(stale)} only on its own cells, which were resampled. Pass the "
-        "original covariates for full detail, or to reach beyond the plot."
+        "original covariates for full detail, or to reach beyond the plot.",
+        "covariates_resampled",
     )
     cap, limit = (STREAMED_CELLS.most, STREAMED_CELLS) if streamed else (DEFAULT_CELLS, CELLS)
     grid = home.grid if is_same_grid else choose_grid(place, sources, cell_size, cap, limit)[0]

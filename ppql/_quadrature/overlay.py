@@ -73,7 +73,8 @@ def _looked_up(source: Polygons, centroids: Array) -> tuple[Column, Notes]:
         return pd.Categorical.from_codes((found >= 0).astype(int), ["outside", "inside"]), ()
     note = Caution(
         f"Polygons of {source.subject} with different values overlap; the smallest was used. "
-        "Remove the overlaps to choose otherwise."
+        "Remove the overlaps to choose otherwise.",
+        "polygons_overlap",
     )
     values = source.values.iloc[order]
     if pd.api.types.is_float_dtype(values):

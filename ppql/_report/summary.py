@@ -1,11 +1,12 @@
 """A fit in plain text."""
 
 import textwrap
+from collections.abc import Iterable
 from typing import Any
 
 import pandas as pd
 
-from ppql._base.notes import Caution, amount
+from ppql._base.notes import Caution, Note, amount
 from ppql._data import crs as crs_
 from ppql._fitting.estimate import Estimate
 from ppql._inference.tables import tidy
@@ -118,14 +119,14 @@ def extra_tables(fitted: Estimate) -> dict[str, pd.DataFrame]:
     return tables
 
 
-def split_notes(fitted: Estimate) -> dict[str, list[str]]:
+def split_notes(fitted: Estimate) -> dict[str, list[Note]]:
     return {
         "Warnings": [note for note in fitted.notes if isinstance(note, Caution)],
         "Notes": [note for note in fitted.notes if not isinstance(note, Caution)],
     }
 
 
-def bullets(notes: list[str]) -> str:
+def bullets(notes: Iterable[str]) -> str:
     return "\n".join(_wrapped("- ", note) for note in notes)
 
 

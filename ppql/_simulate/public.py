@@ -110,7 +110,8 @@ def draw_patterns(
     missing = mesh.area[np.isnan(intensity)].sum() / mesh.area.sum()
     note = Caution(
         f"The intensity is missing in {percent(missing)} of the window, which got no points. "
-        "Use a window that the covariates cover."
+        "Use a window that the covariates cover.",
+        "missing_intensity",
     )
     notes = (note,) * bool(missing)
     announce(notes)

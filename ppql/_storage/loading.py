@@ -12,7 +12,7 @@ from pyproj import CRS
 
 from ppql._base.errors import PpqlError
 from ppql._base.limits import CELLS
-from ppql._base.notes import Caution, Notes
+from ppql._base.notes import Caution, Note, Notes
 from ppql._base.types import Array, PathLike
 from ppql._clustering.best_family import Clustering
 from ppql._data.pattern import PointPattern
@@ -27,6 +27,7 @@ from ppql._quadrature.mesh import Mesh
 from ppql._quadrature.overlay import Column
 from ppql._quadrature.scheme import QuadratureScheme
 from ppql._storage import clustering
+from ppql._storage.old_notes import kind_from_wording
 from ppql._storage.saving import FORMAT, VERSION
 
 
@@ -65,7 +66,12 @@ def _columns(archive: zipfile.ZipFile, entries: dict[str, Any]) -> dict[str, Col
 
 
 def _notes(entries: list[dict[str, Any]]) -> Notes:
-    return tuple((Caution if entry["warning"] else str)(entry["text"]) for entry in entries)
+    return tuple(map(_note, entries))
+
+
+def _note(entry: dict[str, Any]) -> Note:
+    kind = entry.get("kind") or kind_from_wording(entry["text"])
+    return (Caution if entry["warning"] else Note)(entry["text"], kind)
 
 
 def _estimate(document: dict[str, Any], archive: zipfile.ZipFile, trust: bool) -> Estimate:

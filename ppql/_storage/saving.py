@@ -54,7 +54,8 @@ def save(fitted: Estimate, path: PathLike) -> Notes:
         archive.add("fit.json", json.dumps(document, indent=1).encode())
     lost = Caution(
         "A file cannot hold the function g(u, v). The saved fit summarises and predicts, but must "
-        "be fitted again for anything else that needs the clustering."
+        "be fitted again for anything else that needs the clustering.",
+        "pcf_not_saved",
     )
     return (lost,) * (document["clustering"]["pcf"]["family"] == "function")
 
@@ -103,7 +104,10 @@ def _plain(column: pd.Series) -> Column:
 
 
 def _notes(notes: Notes) -> list[dict[str, Any]]:
-    return [{"text": str(note), "warning": isinstance(note, Caution)} for note in notes]
+    return [
+        {"text": str(note), "warning": isinstance(note, Caution), "kind": note.kind}
+        for note in notes
+    ]
 
 
 def _window(window: Window) -> dict[str, Any]:

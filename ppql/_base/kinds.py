@@ -1,0 +1,50 @@
+"""Every kind of note. Programs depend on these names: add to them, but never change one."""
+
+KINDS = (
+    # Files and covariates
+    "layer_chosen",
+    "encoding_guessed",
+    "coordinates_chosen",
+    "text_among_numbers",
+    "objects_skipped",
+    "undeclared_nodata",
+    "polygons_overlap",
+    # Coordinate systems
+    "reprojected",
+    "crs_overruled",
+    "crs_from_names",
+    "crs_assumed",
+    "crs_ignored",
+    "looks_like_degrees",
+    # Windows, points and cells
+    "window_from_line",
+    "non_polygons_ignored",
+    "window_mended",
+    "missing_locations",
+    "points_outside",
+    "repeated_locations",
+    "missing_marks",
+    "cells_left_out",
+    # The fit
+    "not_converged",
+    "estimators_disagree",
+    "fell_back",
+    "few_points",
+    "few_cells",
+    "wide_clustering",
+    "smooth_covariate",
+    "large_cells",
+    "rounded_locations",
+    "close_pairs",
+    "no_clustering",
+    "small_clusters",
+    # Using a fit
+    "cells_not_predicted",
+    "covariates_resampled",
+    "missing_intensity",
+    "runs_failed",
+    "groups_failed",
+    "groups_warned",
+    "pcf_not_saved",
+    "other",
+)
