@@ -23,7 +23,7 @@ SOILS = "pH", "K", "Al"
 SIDE = 1000
 STAGES = {
     "Grid and covariates": "ppql._design.preparation.build_mesh",
-    "Counting points": "ppql._quadrature.scheme.locate",
+    "Counting points": "ppql._quadrature.scheme_data.locate",
     "Formula": "ppql._design.preparation.build_setting",
     "Estimating ψ": "ppql._fitting.steps.estimate_clustering",
     "QL solve": "ppql._fitting.steps._solve",

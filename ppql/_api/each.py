@@ -1,7 +1,7 @@
 """One fit for each species of a plot."""
 
 from collections.abc import Hashable, Iterator, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,8 +15,10 @@ from ppql._base.errors import PpqlError
 from ppql._base.notes import Caution, announce, listing, share
 from ppql._base.parallel import run_all
 from ppql._base.types import CellSize, PathLike
+from ppql._base.wrapping import Wrapper, unwrap, wrap
 from ppql._data.covariates import Covariates
 from ppql._data.pattern import PointPattern
+from ppql._data.pattern_data import PatternData
 from ppql._design.preparation import prepare
 from ppql._design.setting import Setting
 from ppql._files.paths import slugs, staging
@@ -25,6 +27,7 @@ from ppql._fitting.options import Options
 from ppql._inference.checked import checked_estimate
 from ppql._inference.replicates import portable
 from ppql._quadrature.scheme import QuadratureScheme
+from ppql._quadrature.scheme_data import count_points
 from ppql._report import figures, page
 
 if TYPE_CHECKING:
@@ -45,39 +48,34 @@ _COLUMNS = (
 )
 
 
-class Fits(Mapping[Hashable, Fit]):
+@dataclass(frozen=True, eq=False)
+class FitsData:
+    """The estimate of each value of the mark ``by``, or why it has none."""
+
+    by: str
+    estimates: Mapping[Hashable, Estimate]
+    failures: Mapping[Hashable, str]
+
+
+class Fits(Wrapper[FitsData], Mapping[Hashable, Fit]):
     """A mapping from each group to its `Fit`; made by `fit_each`."""
 
-    _by: str
-    _fits: dict[Hashable, Fit]
-    _failures: dict[Hashable, str]
-
     def __getitem__(self, group: Hashable) -> Fit:
-        return self._fits[group]
+        return wrap(Fit, self._data.estimates[group])
 
     def __iter__(self) -> Iterator[Hashable]:
-        return iter(self._fits)
+        return iter(self._data.estimates)
 
     def __len__(self) -> int:
-        return len(self._fits)
+        return len(self._data.estimates)
 
     def __repr__(self) -> str:
-        return f"<Fits: {len(self):,} by {self._by!r}, {len(self._failures):,} not fitted>"
+        return f"<Fits: {len(self):,} by {self._data.by!r}, {len(self.failures):,} not fitted>"
 
     @property
     def failures(self) -> dict[Hashable, str]:
         """Why each of the other groups has no fit."""
-        return dict(self._failures)
-
-    @property
-    def _estimates(self) -> dict[Hashable, Estimate]:
-        if not self:
-            raise PpqlError("No group was fitted. See .failures for the reasons.")
-        return {group: fit._fitted for group, fit in self.items()}
-
-    @property
-    def _slugs(self) -> dict[Hashable, str]:
-        return dict(zip(self, slugs(self), strict=True))
+        return dict(self._data.failures)
 
     def tidy(self, alpha: float = 0.05, *, adjust: str = "fdr") -> pd.DataFrame:
         """Every group's `Fit.tidy`, with ``p_adjusted``, ``points``, ``converged`` and ``method``.
@@ -94,11 +92,11 @@ class Fits(Mapping[Hashable, Fit]):
         from scipy.stats import false_discovery_control
 
         one_of("adjust", adjust, ["fdr", "holm"])
-        by = f"{self._by}_group" if self._by in _COLUMNS else self._by
+        by = f"{self._data.by}_group" if self._data.by in _COLUMNS else self._data.by
         parts = [
             fit.tidy(alpha).assign(
                 **{by: [group] * len(fit.params)},
-                points=int(fit._fitted.cells.counts.sum()),
+                points=int(unwrap(fit).cells.counts.sum()),
                 converged=fit.converged,
                 method=fit.method,
             )
@@ -122,7 +120,7 @@ class Fits(Mapping[Hashable, Fit]):
         variable
             As for `Fit.to_geotiff`.
         """
-        names = {group: f"{slug}.tif" for group, slug in self._slugs.items()}
+        names = {group: f"{slug}.tif" for group, slug in file_names(self).items()}
         with staging(Path(folder).expanduser()) as scratch:
             for group, name in names.items():
                 self[group].to_geotiff(scratch / name, variable)
@@ -136,7 +134,7 @@ class Fits(Mapping[Hashable, Fit]):
         ax
             The axes to draw on. By default, new ones.
         """
-        return figures.groups(self._estimates, self.tidy(), ax)
+        return figures.groups(_estimates(self), self.tidy(), ax)
 
     def report(
         self,
@@ -158,27 +156,40 @@ class Fits(Mapping[Hashable, Fit]):
         n_jobs, progress
             As for `fit_each`.
         """
-        self._report(Path(folder).expanduser(), noun, diagnostics, n_jobs, progress, None)
+        write_reports(self, Path(folder).expanduser(), noun, diagnostics, n_jobs, progress, None)
 
-    def _report(
-        self,
-        folder: Path,
-        noun: str,
-        diagnostics: bool,
-        n_jobs: int | None,
-        progress: bool | None,
-        command: str | None,
-    ) -> None:
-        estimates = self._estimates
-        render = partial(_render, noun=noun, diagnostics=diagnostics, command=command)
-        pages = run_all(
-            render, list(estimates.items()), n_jobs=n_jobs, progress=progress, label="Reports"
-        )
-        links = {group: f"{slug}/report.html" for group, slug in self._slugs.items()}
-        index = page.index(estimates, links, self.tidy(), self._failures, command)
-        with staging(folder) as scratch:
-            for name, html in zip(["index.html", *links.values()], [index, *pages], strict=True):
-                page.write(html, scratch / name)
+
+def file_names(fits: Fits) -> dict[Hashable, str]:
+    """A safe name for each group's file or folder."""
+    return dict(zip(fits, slugs(fits), strict=True))
+
+
+def _estimates(fits: Fits) -> Mapping[Hashable, Estimate]:
+    if not fits:
+        raise PpqlError("No group was fitted. See .failures for the reasons.")
+    return unwrap(fits).estimates
+
+
+def write_reports(
+    fits: Fits,
+    folder: Path,
+    noun: str,
+    diagnostics: bool,
+    n_jobs: int | None,
+    progress: bool | None,
+    command: str | None,
+) -> None:
+    """`Fits.report`, with the command that made the fits."""
+    estimates = _estimates(fits)
+    render = partial(_render, noun=noun, diagnostics=diagnostics, command=command)
+    pages = run_all(
+        render, list(estimates.items()), n_jobs=n_jobs, progress=progress, label="Reports"
+    )
+    links = {group: f"{slug}/report.html" for group, slug in file_names(fits).items()}
+    index = page.index(estimates, links, fits.tidy(), fits.failures, command)
+    with staging(folder) as scratch:
+        for name, html in zip(["index.html", *links.values()], [index, *pages], strict=True):
+            page.write(html, scratch / name)
 
 
 def _render(
@@ -228,32 +239,32 @@ def fit_each(
         raise PpqlError(f"fit_each takes one PointPattern, not a {type(pattern).__name__}.")
     checked, least = Options.checked(**options), whole("min_points", min_points)
     setting, (scheme,) = prepare(formula, pattern, covariates, cell_size, checked.offset)
-    groups = scheme.pattern.split(by)
+    groups = {g: unwrap(part) for g, part in wrap(PointPattern, scheme.pattern).split(by).items()}
     large = {group: part for group, part in groups.items() if len(part) >= least}
     task = partial(_fit_one, setting if checked.score == "points" else portable(setting), checked)
-    bare = [PointPattern._quietly(p.xy, p.window, None, p._own_notes) for p in large.values()]
+    bare = [replace(part, marks=None) for part in large.values()]
     results = dict(
         zip(large, run_all(task, bare, n_jobs=n_jobs, progress=progress, label="Fits"), strict=True)
     )
-    fits = Fits()
-    fits._by, fits._fits, fits._failures = by, {}, {}
+    estimates, failures = {}, {}
     for group, part in groups.items():
         result = results.get(group, f"Too few points: {len(part)}, where min_points is {least}.")
         if isinstance(result, str):
-            fits._failures[group] = result
+            failures[group] = result
         else:
-            schemes = (QuadratureScheme._of(part, scheme._mesh),)
-            fits._fits[group] = Fit(Estimate(setting, schemes, checked, **result))
+            schemes = (count_points(part, scheme.mesh),)
+            estimates[group] = Estimate(setting, schemes, checked, **result)
+    fits = wrap(Fits, FitsData(by, estimates, failures))
     shared = setting.data_notes([scheme])
     announce(shared + _overview(fits, len(groups)), pattern.notes)
     return fits
 
 
-def _fit_one(setting: Setting, options: Options, pattern: PointPattern) -> dict[str, Any] | str:
+def _fit_one(setting: Setting, options: Options, pattern: PatternData) -> dict[str, Any] | str:
     """What is particular to one group's fit, or why there is none."""
     mesh = replace(setting.meshes[0], window=pattern.window)
     try:
-        fitted = checked_estimate(setting, [QuadratureScheme._of(pattern, mesh)], options)
+        fitted = checked_estimate(setting, [count_points(pattern, mesh)], options)
     except Exception as error:
         return str(error) if isinstance(error, PpqlError) else f"{type(error).__name__}: {error}"
     shared = "setting", "schemes", "options"
@@ -265,7 +276,7 @@ def _overview(fits: Fits, total: int) -> tuple[Caution, ...]:
         own = set(fitted.notes) - set(fitted.setting.data_notes(fitted.schemes))
         return any(isinstance(note, Caution) for note in own)
 
-    doubtful = [group for group, fit in fits.items() if has_doubts(fit._fitted)]
+    doubtful = [group for group, fit in fits.items() if has_doubts(unwrap(fit))]
     failed = f"{share(len(fits.failures), total, 'groups')} were not fitted; .failures says why."
     warned = f"The fits of {listing(doubtful)} have warnings; read their notes or summaries."
     failures, doubts = Caution(failed, "groups_failed"), Caution(warned, "groups_warned")

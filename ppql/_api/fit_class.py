@@ -13,6 +13,7 @@ from ppql._base.errors import PpqlError
 from ppql._base.notes import Notes, announce
 from ppql._base.parallel import streams
 from ppql._base.types import CellSize, PathLike, Seed
+from ppql._base.wrapping import Wrapper, unwrap, wrap
 from ppql._data.covariates import Covariates
 from ppql._data.pattern import PointPattern, coordinates_of
 from ppql._data.window import Window
@@ -42,10 +43,12 @@ _PLAIN_FIGURES: dict[str, Callable[..., "Axes"]] = {
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Wrapper[Estimate]):
     """A fitted intensity, with errors that allow for clustering. Made by `fit`; immutable."""
 
-    _fitted: Estimate
+    @property
+    def _fitted(self) -> Estimate:
+        return self._data
 
     def _column(self, name: str) -> pd.Series:
         values = tables.columns(self._fitted)[name]
@@ -94,7 +97,7 @@ class Fit:
     @property
     def scheme(self) -> QuadratureScheme:
         """The cells, with their counts and covariates."""
-        return self._fitted.schemes[self._fitted.the_plot]
+        return wrap(QuadratureScheme, self._fitted.schemes[self._fitted.the_plot])
 
     @property
     def converged(self) -> bool:
@@ -176,7 +179,7 @@ class Fit:
         """
         if whole("number", number, 0) >= len(self._fitted.schemes):
             raise PpqlError(f"The plots are numbered 0 to {len(self._fitted.schemes) - 1}.")
-        return Fit(replace(self._fitted, plot=int(number)))
+        return wrap(Fit, replace(self._fitted, plot=int(number)))
 
     def predict(
         self,
@@ -284,7 +287,7 @@ class Fit:
             The smoothing kernel's standard deviation. By default, √area / 16.
         """
         width = None if bandwidth is None else positive("bandwidth", bandwidth)
-        maps, mesh = residuals.residual_maps(self._fitted, width), self.scheme._mesh
+        maps, mesh = residuals.residual_maps(self._fitted, width), unwrap(self.scheme).mesh
         return xr.Dataset({name: mesh.image(values, name) for name, values in maps.items()})
 
     def residuals_along(

@@ -8,6 +8,7 @@ from ppql._base.checks import fraction
 from ppql._base.errors import PpqlError
 from ppql._base.notes import announce, prefixed
 from ppql._base.types import CellSize, PathLike
+from ppql._base.wrapping import unwrap, wrap
 from ppql._data.covariates import Covariates
 from ppql._data.pattern import PointPattern
 from ppql._design.preparation import prepare
@@ -101,7 +102,7 @@ def fit(
         n for i, plot in enumerate(plots) for n in plot.notes + prefixed(f"Plot {i}", plot.notes)
     ]
     announce(fitted.notes, known)
-    return Fit(fitted)
+    return wrap(Fit, fitted)
 
 
 def select_backward(fit: Fit, alpha: float = 0.05) -> Fit:
@@ -121,9 +122,9 @@ def select_backward(fit: Fit, alpha: float = 0.05) -> Fit:
         raise PpqlError(
             f"select_backward takes the result of ppql.fit, not a {type(fit).__name__}."
         )
-    selected = selection.select_backward(fit._fitted, fraction("alpha", alpha))
+    selected = selection.select_backward(unwrap(fit), fraction("alpha", alpha))
     announce(selected.notes, fit.notes)
-    return Fit(selected)
+    return wrap(Fit, selected)
 
 
 def load(path: PathLike, *, trust: bool = False) -> Fit:
@@ -137,4 +138,4 @@ def load(path: PathLike, *, trust: bool = False) -> Fit:
         Whether to run its formula for new predictions even if that is more than arithmetic and
         standard transforms.
     """
-    return Fit(loading.load(path, trust))
+    return wrap(Fit, loading.load(path, trust))

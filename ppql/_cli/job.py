@@ -8,11 +8,12 @@ from typing import Any
 import click
 import pandas as pd
 
-from ppql._api.each import Fits, fit_each
+from ppql._api.each import Fits, file_names, fit_each, write_reports
 from ppql._api.fit_class import Fit
 from ppql._api.fit_functions import fit
 from ppql._base.errors import PpqlError
 from ppql._base.notes import Caution
+from ppql._base.wrapping import unwrap
 from ppql._cli import inputs
 from ppql._cli.wording import in_flags
 from ppql._design.formula import quoted
@@ -52,7 +53,7 @@ def run(flags: dict[str, Any], command: str) -> bool:
         _write_one(result, scratch)
         if flags["report"]:
             html = page.report(
-                result._fitted, flags["where"], flags["noun"], flags["diagnostics"], None, command
+                unwrap(result), flags["where"], flags["noun"], flags["diagnostics"], None, command
             )
             page.write(html, scratch / "report.html")
         written = sorted(path.name for path in scratch.iterdir())
@@ -114,11 +115,11 @@ def _finish_each(fits: Fits, flags: dict[str, Any], out: Path, command: str) -> 
     with staging(out) as scratch:
         write_table(table, scratch / "coefficients.csv")
         write_table(failures, scratch / "failures.csv")
-        for group, slug in fits._slugs.items():
+        for group, slug in file_names(fits).items():
             _write_one(fits[group], scratch / slug)
         if flags["report"]:
-            fits._report(
-                scratch, flags["noun"], flags["diagnostics"], flags["n_jobs"], None, command
+            write_reports(
+                fits, scratch, flags["noun"], flags["diagnostics"], flags["n_jobs"], None, command
             )
     click.echo(f"\nWrote {len(fits)} fits in {out}; failures.csv lists {len(failures)} not fitted.")
     _point_out_stale([out / "index.html"], flags)

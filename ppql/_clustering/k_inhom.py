@@ -11,11 +11,12 @@ from ppql._base.checks import one_of
 from ppql._base.errors import PpqlError
 from ppql._base.notes import share
 from ppql._base.types import Array
+from ppql._base.wrapping import unwrap
 from ppql._clustering.close_pairs import k_function
 from ppql._data.pattern import PointPattern, require_pattern
 from ppql._quadrature.mesh import build_mesh
 from ppql._quadrature.region import Region
-from ppql._quadrature.scheme import QuadratureScheme
+from ppql._quadrature.scheme_data import count_points
 
 
 def k_inhom(
@@ -49,7 +50,7 @@ def k_inhom(
     region = Region(mesh.grid, mesh.window.geometry, mesh.cells, mesh.area)
     rising, order = np.unique(distances, return_inverse=True)
     k = k_function(region, pattern.xy, at_points, rising, edges=correction != "none")
-    attrs = {"correction": correction, "units": f"{pattern.window._unit}2"}
+    attrs = {"correction": correction, "units": f"{mesh.window.unit}2"}
     return xr.DataArray(k[order], {"r": distances}, "r", "K", attrs)
 
 
@@ -57,9 +58,8 @@ def _at_points(pattern: PointPattern, intensity: Any) -> Array:
     is_raster = isinstance(intensity, xr.DataArray) and intensity.ndim > 1
     if is_raster or isinstance(intensity, str | os.PathLike):
         mesh = build_mesh(pattern.window, {"intensity": intensity}, None)
-        return np.asarray(mesh.values["intensity"], float)[
-            QuadratureScheme._of(pattern, mesh)._cell
-        ]
+        cell = count_points(unwrap(pattern), mesh).cell
+        return np.asarray(mesh.values["intensity"], float)[cell]
     values = np.asarray(intensity(*pattern.xy.T) if callable(intensity) else intensity, dtype=float)
     if values.shape not in ((), (len(pattern),)):
         raise PpqlError(

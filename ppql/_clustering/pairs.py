@@ -12,6 +12,7 @@ from ppql._clustering.rings import Rings
 from ppql._clustering.search import Objective, pair_likelihood
 from ppql._quadrature.region import Survey
 from ppql.pcf import PairCorrelation
+from ppql.pcf._integrals import mass_within
 
 SMALLEST_SCALE = 0.05  # of a cell of the pair lattice
 
@@ -49,7 +50,7 @@ class PairLikelihood:
         covariance = count_covariance(regions, pcf, "average", self._dispersion)
         moved = covariance.apply(mean, influence)
         absorbed = (influence @ moved.T) @ gradient - 2 * moved
-        mass = float(pcf._mass_within(np.array([self.scales[1]]))[0])
+        mass = float(mass_within(pcf, np.array([self.scales[1]]))[0])
         parts = (covariance.split(values) for values in (mean, gradient, absorbed))
         counted, noise, size = [], 0.0, 0.0
         for survey, rings, own_mean, *fields in zip(

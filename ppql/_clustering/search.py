@@ -10,6 +10,7 @@ from scipy import optimize
 from ppql._base.types import Array
 from ppql._clustering.radii import Radii
 from ppql.pcf import Family, PairCorrelation
+from ppql.pcf._base import member
 
 LOWEST_PEAK, _HIGHEST_PEAK = 1e-6, 1e7
 _SCANNED_SCALES = 12
@@ -68,7 +69,7 @@ def search(family: Family, objective: Objective, start: Best | None = None) -> B
         return np.exp(np.minimum(np.maximum(origin + position - _ORIGIN, low), high)).tolist()
 
     def residuals(position: Array) -> Array:
-        excess = family._member(*parameters(position)).excess(objective.radii.r)
+        excess = member(family, *parameters(position)).excess(objective.radii.r)
         # Two zeros let MINPACK run where there are fewer bins than parameters.
         return np.append(objective.residuals(objective.mixing @ excess), (0, 0))
 
@@ -84,7 +85,7 @@ def search(family: Family, objective: Objective, start: Best | None = None) -> B
     )
     peak, scale = parameters(position)
     return Best(
-        family, family._member(peak, scale), peak, scale, float(found["fvec"] @ found["fvec"])
+        family, member(family, peak, scale), peak, scale, float(found["fvec"] @ found["fvec"])
     )
 
 
@@ -92,7 +93,7 @@ def _scan(family: Family, objective: Objective) -> tuple[float, float]:
     """A start from the data: the best of some scales, each with its least-squares peak."""
     trials = []
     for scale in np.geomspace(*objective.scales, _SCANNED_SCALES).tolist():
-        shape = objective.mixing @ family._member(1.0, scale).excess(objective.radii.r)
+        shape = objective.mixing @ member(family, 1.0, scale).excess(objective.radii.r)
         weighted = objective.precision * shape
         peak = float(weighted @ objective.excess / max(weighted @ shape, 1e-300))
         peak = min(max(peak, LOWEST_PEAK), _HIGHEST_PEAK)

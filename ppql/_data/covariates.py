@@ -20,7 +20,7 @@ from ppql._data import crs as crs_
 from ppql._data import placing
 from ppql._data.raster import Raster, as_raster
 from ppql._data.read_raster import load_raster
-from ppql._data.window import Window
+from ppql._data.window_data import WindowData
 from ppql._files import vector
 from ppql._files.paths import existing
 from ppql._files.table import find_column
@@ -81,8 +81,8 @@ def named(covariates: Covariates | None) -> dict[str, Any]:
 
 
 def gather(
-    given: Mapping[str, Any], window: Window, factors: Collection[str] = ()
-) -> tuple[dict[str, Source], Window]:
+    given: Mapping[str, Any], window: WindowData, factors: Collection[str] = ()
+) -> tuple[dict[str, Source], WindowData]:
     """Read the covariates and settle every CRS; the window may take one from them."""
     sources = {name: _source(name, value) for name, value in given.items()}
     layers = {name: s for name, s in sources.items() if not isinstance(s, Function)}
@@ -174,7 +174,7 @@ def _polygon_values(frame: Any, column: str | None, name: str, subject: str) -> 
     )
 
 
-def _moved(polygons: Polygons, window: Window) -> Polygons:
+def _moved(polygons: Polygons, window: WindowData) -> Polygons:
     geometries = crs_.move_geometry(polygons.geometries, polygons.crs, window.crs)
     moved = replace(polygons, geometries=geometries, crs=window.crs)
     if not crs_.overlap(moved.bounds, window.bounds):

@@ -14,7 +14,7 @@ from ppql._base.notes import Caution, Note, Notes, listing, share
 from ppql._base.types import Array
 from ppql._data import crs as crs_
 from ppql._data import placing
-from ppql._data.window import Window
+from ppql._data.window_data import WindowData
 from ppql._files.table import DEGREE_NAMES, coordinate_columns, find_column, plain_name
 
 _MEASURED_STRAYS = 20_000
@@ -112,18 +112,20 @@ def located(found: Locations, text: Any = ()) -> Locations:
     return found.keep(known, Caution(note, "missing_locations"))
 
 
-def place(found: Locations, window: Window, is_layer: bool = True) -> tuple[Locations, Window]:
+def place(
+    found: Locations, window: WindowData, is_layer: bool = True
+) -> tuple[Locations, WindowData]:
     """Those inside the window, in its CRS. Bare arrays are not layers, and need no CRS."""
     bounds = crs_.bounds_of(found.xy)
     window = placing.adopt(window, found.crs, bounds, found.subject)
     crs, assumed = placing.assume(window, found.crs, bounds, found.subject)
     notes = found.notes + (assumed if is_layer else ())
     moved = replace(found, xy=crs_.move(found.xy, crs, window.crs), crs=window.crs, notes=notes)
-    inside = window._covers(moved.xy)
+    inside = window.covers(moved.xy)
     if inside.all():
         return moved, window
     if inside.mean() < 0.9:
-        swapped = window._covers(crs_.move(found.xy[:, ::-1], crs, window.crs))
+        swapped = window.covers(crs_.move(found.xy[:, ::-1], crs, window.crs))
         if swapped.mean() > 0.99 and (swapped.sum() - inside.sum() >= 10 or not inside.any()):
             raise PpqlError(
                 f"x and y look swapped in {found.subject}: {inside.sum():,} of {len(inside):,} lie "
@@ -135,7 +137,7 @@ def place(found: Locations, window: Window, is_layer: bool = True) -> tuple[Loca
     return moved.keep(inside, _outside(moved.xy[~inside], len(inside), window)), window
 
 
-def _outside(strays: Array, total: int, window: Window) -> Caution:
+def _outside(strays: Array, total: int, window: WindowData) -> Caution:
     lost = f"{share(len(strays), total, 'points')} lie outside the window"
     is_measurable = len(strays) <= _MEASURED_STRAYS and np.isfinite(strays).all()
     gap = shapely.distance(window.geometry, shapely.points(strays)).max() if is_measurable else 0
@@ -146,7 +148,7 @@ def _outside(strays: Array, total: int, window: Window) -> Caution:
             "points_outside",
         )
     return Caution(
-        f"{lost}, by at most {_rounded_up(gap, 2):g} {window._unit}, and were left out. To keep "
+        f"{lost}, by at most {_rounded_up(gap, 2):g} {window.unit}, and were left out. To keep "
         "them, grow the window: "
         f"Window(plot.geometry.buffer({_rounded_up(1.01 * gap, 1):g}), plot.crs).",
         "points_outside",
@@ -158,7 +160,7 @@ def _rounded_up(gap: float, digits: int) -> float:
     return float(np.ceil(gap / step - 1e-6) * step)
 
 
-def place_one(readings: list[Locations], window: Window) -> tuple[Locations, Window]:
+def place_one(readings: list[Locations], window: WindowData) -> tuple[Locations, WindowData]:
     """The one reading of a table's coordinates that fits the window."""
     placed, errors = [], []
     for reading in readings:

@@ -1,7 +1,6 @@
 """Points in a window."""
 
 from collections.abc import Hashable, Sized
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import geopandas as gpd
@@ -11,11 +10,13 @@ from numpy.typing import ArrayLike
 from pyproj import CRS
 
 from ppql._base.errors import PpqlError
-from ppql._base.notes import Caution, Note, Notes, announce, prefixed, share
+from ppql._base.notes import Caution, Notes, announce, prefixed, share
 from ppql._base.types import Array, PathLike
+from ppql._base.wrapping import Wrapper, hold, unwrap, wrap
 from ppql._data import locations
-from ppql._data.placing import require_window
-from ppql._data.window import Window
+from ppql._data.pattern_data import PatternData
+from ppql._data.window import Window, require_window
+from ppql._data.window_data import IN_MEMORY
 from ppql._draw import maps, notebook
 from ppql._files.paths import described, existing
 from ppql._files.table import find_column, is_table, read_table
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class PointPattern:
+class PointPattern(Wrapper[PatternData]):
     """Locations in a window, with any marks. Those outside are left out, with a warning.
 
     Parameters
@@ -46,35 +47,14 @@ class PointPattern:
     {'ash': 1, 'oak': 2}
     """
 
-    _origin = "in memory"
-
     def __init__(self, xy: ArrayLike, window: Window, marks: Any = None) -> None:
         coordinates = coordinates_of(xy)
         found = locations.Locations(coordinates, _marks(marks, len(coordinates)), "the points")
-        require_window(window)
+        plot = unwrap(require_window(window))
         if len(coordinates):
-            found, _ = locations.place(locations.located(found), window, is_layer=False)
-        self._hold(found.xy, window, found.marks, found.notes)
+            found, _ = locations.place(locations.located(found), plot, is_layer=False)
+        hold(self, PatternData(found.xy, plot, found.marks, found.notes))
         announce(found.notes)
-
-    def _hold(self, xy: Array, window: Window, marks: pd.DataFrame | None, notes: Notes) -> None:
-        self._xy, self._window, self._own_notes = xy, window, notes
-        self._marks = None if marks is None or not marks.shape[1] else marks.reset_index(drop=True)
-        xy.flags.writeable = False
-
-    @classmethod
-    def _quietly(
-        cls,
-        xy: Array,
-        window: Window,
-        marks: pd.DataFrame | None = None,
-        notes: Notes = (),
-        origin: str = _origin,
-    ) -> Self:
-        pattern = cls.__new__(cls)
-        pattern._origin = origin
-        pattern._hold(xy, window, marks, notes)
-        return pattern
 
     @classmethod
     def from_file(
@@ -122,11 +102,10 @@ class PointPattern:
         else:
             attributes = pd.DataFrame(frame).select_dtypes(exclude="geometry")
             readings = locations.from_table(attributes, x, y, crs, file.name)
-        pattern = cls._placed(readings, window, notes + doubts)
-        pattern._origin = described(
+        origin = described(
             path, layer=layer, where=where, x=x, y=y, crs=crs, encoding=encoding, decimal=decimal
         )
-        return pattern
+        return wrap(cls, _placed(readings, window, notes + doubts, origin))
 
     @classmethod
     def from_geopandas(cls, frame: gpd.GeoDataFrame | gpd.GeoSeries, window: Window) -> Self:
@@ -144,53 +123,36 @@ class PointPattern:
                 f"Expected a GeoDataFrame, not a {type(frame).__name__}. For plain columns, use "
                 'PointPattern(frame[["x", "y"]], window, frame).'
             )
-        return cls._placed([locations.from_geometry(frame, None, "the points")], window, ())
-
-    @classmethod
-    def _placed(cls, readings: list[locations.Locations], window: Window, notes: Notes) -> Self:
-        found, settled = locations.place_one(readings, require_window(window))
-        pattern = cls._quietly(found.xy, settled, found.marks, notes + found.notes)
-        announce(settled.notes + pattern._own_notes, window.notes)
-        return pattern
+        return wrap(cls, _placed([locations.from_geometry(frame, None, "the points")], window))
 
     @property
     def xy(self) -> Array:
         """The coordinates, one row for each point; read-only."""
-        return self._xy
+        return self._data.xy
 
     @property
     def window(self) -> Window:
         """The region that was surveyed."""
-        return self._window
+        return wrap(Window, self._data.window)
 
     @property
     def marks(self) -> pd.DataFrame:
         """A copy of the marks, one row for each point."""
-        return pd.DataFrame(index=range(len(self))) if self._marks is None else self._marks.copy()
+        marks = self._data.marks
+        return pd.DataFrame(index=range(len(self))) if marks is None else marks.copy()
 
     @property
     def crs(self) -> CRS | None:
         """The window's CRS."""
-        return self._window.crs
+        return self._data.window.crs
 
     @property
     def notes(self) -> Notes:
         """What was left out, assumed or repeated, the window's notes included."""
-        repeats = int((self._multiplicity > 1).sum() - _groups(self._multiplicity))
-        repeated = Note(
-            f"{share(repeats, len(self), 'points')} repeat a location, and were kept.",
-            "repeated_locations",
-        )
-        return self._window.notes + self._own_notes + (repeated,) * (repeats > 0)
-
-    @cached_property
-    def _multiplicity(self) -> Array:
-        """For each point, how many share its location."""
-        group, _ = pd.factorize(self._xy[:, 0] + 1j * self._xy[:, 1])
-        return np.bincount(group)[group]
+        return self._data.notes
 
     def __len__(self) -> int:
-        return len(self._xy)
+        return len(self._data.xy)
 
     def split(self, mark: str) -> dict[Hashable, "PointPattern"]:
         """One pattern for each value of a mark.
@@ -202,7 +164,7 @@ class PointPattern:
         """
         marks = self.marks
         values = marks[find_column(marks, mark, "The pattern")]
-        notes = prefixed("Before the split", self._own_notes)
+        notes = prefixed("Before the split", self._data.own_notes)
         if values.isna().any():
             lost = share(int(values.isna().sum()), len(self), "points")
             notes += (
@@ -213,20 +175,22 @@ class PointPattern:
             announce(notes[-1:])
         groups = values.groupby(values, observed=True).indices
         keys = sorted(groups, key=lambda key: (isinstance(key, str), key))
-        return {
-            key.item() if isinstance(key, np.generic) else key: self._quietly(
-                self._xy[groups[key]],
-                self._window,
-                marks.iloc[groups[key]],
-                notes,
-                f"{self._origin}; {mark} = {key}",
+
+        def part(key: Hashable) -> "PointPattern":
+            whole, rows = self._data, groups[key]
+            origin = f"{whole.origin}; {mark} = {key}"
+            return wrap(
+                type(self),
+                PatternData(whole.xy[rows], whole.window, marks.iloc[rows], notes, origin),
             )
-            for key in keys
-        }
+
+        return {key.item() if isinstance(key, np.generic) else key: part(key) for key in keys}
 
     def to_geopandas(self) -> gpd.GeoDataFrame:
         """The points and their marks as a GeoDataFrame."""
-        return gpd.GeoDataFrame(self.marks, geometry=gpd.points_from_xy(*self._xy.T), crs=self.crs)
+        return gpd.GeoDataFrame(
+            self.marks, geometry=gpd.points_from_xy(*self._data.xy.T), crs=self.crs
+        )
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the points in their window, and return the axes.
@@ -236,17 +200,13 @@ class PointPattern:
         ax
             The axes to draw on. By default, new ones.
         """
-        return maps.points(self._window.plot(ax), self._xy)
-
-    def _facts(self) -> dict[str, str]:
-        marks = "none" if self._marks is None else ", ".join(map(str, self._marks))
-        return {"Points": f"{len(self):,}", "Marks": marks, **self._window._facts()}
+        return maps.points(self.window.plot(ax), self._data.xy)
 
     def __repr__(self) -> str:
-        return f"<PointPattern: {len(self):,} points in {self._window!r}>"
+        return f"<PointPattern: {len(self):,} points in {self.window!r}>"
 
     def _repr_html_(self) -> str:
-        return notebook.card("PointPattern", self._facts(), self.notes, self.plot)
+        return notebook.card("PointPattern", self._data.facts(), self.notes, self.plot)
 
 
 def require_pattern(pattern: object) -> PointPattern:
@@ -258,8 +218,13 @@ def require_pattern(pattern: object) -> PointPattern:
     return pattern
 
 
-def _groups(multiplicity: Array) -> int:
-    return round((1 / multiplicity[multiplicity > 1]).sum())
+def _placed(
+    readings: list[locations.Locations], window: Window, notes: Notes = (), origin: str = IN_MEMORY
+) -> PatternData:
+    found, settled = locations.place_one(readings, unwrap(require_window(window)))
+    pattern = PatternData(found.xy, settled, found.marks, notes + found.notes, origin)
+    announce(settled.notes + pattern.own_notes, window.notes)
+    return pattern
 
 
 def coordinates_of(xy: ArrayLike) -> Array:

@@ -1,24 +1,17 @@
 """Bringing a layer and the window into one CRS, where either may lack its own."""
 
+from dataclasses import replace
+
 from pyproj import CRS
 
 from ppql._base.errors import PpqlError
 from ppql._base.notes import Caution, Notes
 from ppql._base.types import Bounds
 from ppql._data import crs as crs_
-from ppql._data.window import Window
+from ppql._data.window_data import WindowData, settle
 
 
-def require_window(window: object) -> Window:
-    if not isinstance(window, Window):
-        raise PpqlError(
-            f"window must be a ppql.Window, not a {type(window).__name__}. Make one with "
-            "Window.from_file, Window.from_bounds or Window(polygon)."
-        )
-    return window
-
-
-def adopt(window: Window, crs: CRS | None, bounds: Bounds, subject: str) -> Window:
+def adopt(window: WindowData, crs: CRS | None, bounds: Bounds, subject: str) -> WindowData:
     """The window, with the layer's CRS if it has none of its own."""
     if window.crs is not None or crs is None:
         return window
@@ -30,18 +23,16 @@ def adopt(window: Window, crs: CRS | None, bounds: Bounds, subject: str) -> Wind
         "crs_assumed",
     )
     earlier = tuple(note for note in window.notes if note.kind != "looks_like_degrees")
-    settled = Window._quietly(window.geometry, crs, (*earlier, note))
-    settled._origin = window._origin
-    return settled
+    return replace(settle(window.geometry, crs, (*earlier, note)), origin=window.origin)
 
 
 def assume(
-    window: Window, crs: CRS | None, bounds: Bounds, subject: str
+    window: WindowData, crs: CRS | None, bounds: Bounds, subject: str
 ) -> tuple[CRS | None, Notes]:
     """The layer's CRS, or the window's if the layer has none and overlaps it."""
     if crs is not None or window.crs is None:
         return crs, ()
-    for geometry, shared in (window.geometry, window.crs), (window._given, window._given_crs):
+    for geometry, shared in (window.geometry, window.crs), (window.given, window.given_crs):
         if crs_.overlap(bounds, geometry.bounds):
             return shared, (
                 Caution(
@@ -53,12 +44,12 @@ def assume(
     raise miss(subject, bounds, None, window)
 
 
-def miss(subject: str, bounds: Bounds, crs: CRS | None, window: Window) -> PpqlError:
+def miss(subject: str, bounds: Bounds, crs: CRS | None, window: WindowData) -> PpqlError:
     """The error for a layer that lies elsewhere, with the likeliest cause."""
     swapped = bounds[1], bounds[0], bounds[3], bounds[2]
     is_degrees = crs is not None and crs.is_geographic
-    window_is_degrees = window._given_crs is not None and window._given_crs.is_geographic
-    if crs_.overlap(swapped, window._given.bounds) and not crs_.overlap(bounds, window.bounds):
+    window_is_degrees = window.given_crs is not None and window.given_crs.is_geographic
+    if crs_.overlap(swapped, window.given.bounds) and not crs_.overlap(bounds, window.bounds):
         remedy = "Its x and y look swapped; exchange them, in a table with x= and y=."
     elif crs_.looks_like_degrees(bounds) and not is_degrees and not window_is_degrees:
         remedy = 'It looks like degrees read as metres; pass crs="EPSG:4326" when reading it'
@@ -70,6 +61,6 @@ def miss(subject: str, bounds: Bounds, crs: CRS | None, window: Window) -> PpqlE
     else:
         remedy = "Check that both are of the same site, and correct a wrong CRS with crs=."
     return PpqlError(
-        f"The window and {subject} do not meet. The window spans {window._whereabouts}, and "
+        f"The window and {subject} do not meet. The window spans {window.whereabouts}, and "
         f"{subject} {crs_.extent(bounds)} in {crs_.label(crs)}. {remedy}"
     )

@@ -14,11 +14,14 @@ from pyproj import CRS
 from ppql._base.errors import PpqlError
 from ppql._base.notes import Caution, announce, listing
 from ppql._base.types import PathLike
+from ppql._base.wrapping import unwrap, wrap
 from ppql._data import crs as crs_
 from ppql._data import locations
 from ppql._data.pattern import PointPattern
+from ppql._data.pattern_data import PatternData
 from ppql._data.read_raster import class_attributes
 from ppql._data.window import Window
+from ppql._data.window_data import settle
 from ppql._files.paths import existing
 from ppql._files.rds import Classed, Factor, numbers, read_r_file
 
@@ -94,10 +97,10 @@ def _window(fields: dict[str, Any], crs: CRS | None, origin: str) -> Window:
         shapes = [shapely.geometry.shape(shape) for shape, _ in found]
     else:
         shapes = [_with_holes(fields["bdry"])]
-    window = Window._quietly(np.array(shapes, dtype=object), crs)
-    window._origin, window._plot_unit = origin, _unit(fields)
+    window = settle(np.array(shapes, dtype=object), crs)
+    window = replace(window, origin=origin, plot_unit=_unit(fields))
     announce(window.notes)
-    return window
+    return wrap(Window, window)
 
 
 def _with_holes(boundary: Any) -> Any:
@@ -112,7 +115,7 @@ def _with_holes(boundary: Any) -> Any:
 
 
 def _pattern(fields: dict[str, Any], crs: CRS | None, origin: str) -> PointPattern:
-    window = _window(fields["window"].fields, crs, origin)
+    window = unwrap(_window(fields["window"].fields, crs, origin))
     xy, marks = np.column_stack([numbers(fields["x"]), numbers(fields["y"])]), fields.get("marks")
     columns = (
         marks.fields if isinstance(marks, Classed) else {} if marks is None else {"marks": marks}
@@ -124,7 +127,7 @@ def _pattern(fields: dict[str, Any], crs: CRS | None, origin: str) -> PointPatte
     if len(xy):
         found, _ = locations.place(replace(locations.located(found), crs=crs), window)
     announce(found.notes)
-    return PointPattern._quietly(found.xy, window, found.marks, found.notes, origin)
+    return wrap(PointPattern, PatternData(found.xy, window, found.marks, found.notes, origin))
 
 
 def _column(values: Any) -> Any:

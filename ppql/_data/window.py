@@ -1,5 +1,6 @@
 """The region that was surveyed."""
 
+from dataclasses import replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Self
 
@@ -11,11 +12,12 @@ from pyproj import CRS
 
 from ppql._base.errors import PpqlError
 from ppql._base.limits import CELLS
-from ppql._base.notes import Caution, Notes, amount, announce
+from ppql._base.notes import Notes, announce
 from ppql._base.types import Array, Bounds, PathLike
+from ppql._base.wrapping import Wrapper, hold, wrap
 from ppql._data import crs as crs_
-from ppql._data.outline import outline
 from ppql._data.raster import as_raster
+from ppql._data.window_data import WindowData, settle
 from ppql._draw import maps, notebook
 from ppql._files.paths import described, existing
 from ppql._files.vector import read_layer
@@ -26,7 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Window:
+class Window(Wrapper[WindowData]):
     """The region in which every point was recorded. It may have holes and several parts.
 
     A window in degrees, or in a projection that distorts area by over 1% there, moves to a local
@@ -45,43 +47,14 @@ class Window:
     246000.0
     """
 
-    _crs: CRS | None
-    _origin = "in memory"
-    _plot_unit = "unit"
-
     def __init__(self, geometry: Any, crs: Any = None) -> None:
         if not isinstance(geometry, shapely.Geometry):
             raise PpqlError(
                 f"Window takes a shapely polygon, not a {type(geometry).__name__}. See "
                 "Window.from_file, from_geopandas, from_bounds and from_raster."
             )
-        self._settle(geometry, crs_.parse(crs), (), "The window")
-        announce(self._notes)
-
-    def _settle(self, geometries: Any, crs: CRS | None, notes: Notes, subject: str) -> None:
-        given, mended = outline(geometries, subject)
-        self._given, self._given_crs = given, crs
-        self._crs, moved = crs_.working(crs, given) if crs else (None, ())
-        self._geometry = crs_.move_geometry(given, crs, self._crs) if moved else given
-        if moved and not self._geometry.is_valid:
-            self._geometry, _ = outline(self._geometry, subject)
-        self._notes = notes + mended + moved
-        if not (crs and crs.is_geographic) and crs_.looks_like_degrees(given.bounds):
-            self._notes += (
-                Caution(
-                    f"{subject} spans {crs_.extent(given.bounds)}, which looks like degrees read "
-                    'as lengths. If it is longitude and latitude, pass crs="EPSG:4326".',
-                    "looks_like_degrees",
-                ),
-            )
-
-    @classmethod
-    def _quietly(
-        cls, geometries: Any, crs: CRS | None, notes: Notes = (), subject: str = "The window"
-    ) -> Self:
-        window = cls.__new__(cls)
-        window._settle(geometries, crs, notes, subject)
-        return window
+        hold(self, settle(geometry, crs_.parse(crs)))
+        announce(self.notes)
 
     @classmethod
     def from_bounds(
@@ -129,9 +102,8 @@ class Window:
         file = existing(path)
         frame, notes = read_layer(file, layer, ("Polygon", "Line"))
         frame, doubts = select(frame, where, file.name)
-        window = cls._from_frame(frame, crs, notes + doubts, f"The window in {file.name}")
-        window._origin = described(path, layer=layer, where=where, crs=crs)
-        return window
+        window = _from_frame(frame, crs, notes + doubts, f"The window in {file.name}")
+        return wrap(cls, replace(window, origin=described(path, layer=layer, where=where, crs=crs)))
 
     @classmethod
     def from_geopandas(cls, frame: "gpd.GeoDataFrame | gpd.GeoSeries") -> Self:
@@ -142,18 +114,7 @@ class Window:
         frame
             A GeoDataFrame or GeoSeries.
         """
-        return cls._from_frame(frame, None, (), "The window")
-
-    @classmethod
-    def _from_frame(cls, frame: Any, given: Any, notes: Notes, subject: str) -> Self:
-        if not hasattr(frame, "total_bounds"):
-            raise PpqlError(
-                f"{subject} has no geometry. Give a layer of polygons, or use Window.from_bounds."
-            )
-        crs, doubts = crs_.declared(frame.crs, given, frame.total_bounds, subject)
-        window = cls._quietly(frame.geometry.to_numpy().copy(), crs, notes + doubts, subject)
-        announce(window.notes)
-        return window
+        return wrap(cls, _from_frame(frame, None, (), "The window"))
 
     @classmethod
     def from_raster(cls, array: xr.DataArray) -> Self:
@@ -171,34 +132,34 @@ class Window:
         inside = values == 1 if array.dtype == bool else ~np.isnan(values)
         shapes = rasterio.features.shapes(inside.view(np.uint8), inside, transform=raster.transform)
         polygons = np.array([shapely.geometry.shape(shape) for shape, _ in shapes], dtype=object)
-        window = cls._quietly(polygons, raster.crs, raster.notes + notes, "The window's raster")
+        window = settle(polygons, raster.crs, raster.notes + notes, "The window's raster")
         announce(window.notes)
-        return window
+        return wrap(cls, window)
 
     @property
     def geometry(self) -> Any:
         """The shapely polygon or multipolygon."""
-        return self._geometry
+        return self._data.geometry
 
     @property
     def crs(self) -> CRS | None:
         """The CRS in which the work is done, or None for plot coordinates."""
-        return self._crs
+        return self._data.crs
 
     @property
     def area(self) -> float:
         """The area, in the CRS's units."""
-        return float(self._geometry.area)
+        return self._data.area
 
     @property
     def bounds(self) -> Bounds:
         """minx, miny, maxx, maxy."""
-        return self._geometry.bounds
+        return self._data.bounds
 
     @property
     def notes(self) -> Notes:
         """What was mended, moved or assumed."""
-        return self._notes
+        return self._data.notes
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the outline, and return the axes.
@@ -208,47 +169,45 @@ class Window:
         ax
             The axes to draw on. By default, new ones.
         """
-        return maps.window(ax, self._geometry, self._unit, filled=True)
+        return maps.window(ax, self.geometry, self._data.unit, filled=True)
 
     @property
     def _unit(self) -> str:
-        return crs_.unit(self._crs) if self._crs else self._plot_unit
-
-    @property
-    def _whereabouts(self) -> str:
-        return f"{crs_.extent(self._given.bounds)} in {crs_.label(self._given_crs)}"
+        return self._data.unit
 
     def _covers(self, xy: Array) -> Array:
-        """Which locations are inside or on the edge, allowing for rounding."""
-        minx, miny, maxx, maxy = bounds = self.bounds
-        slack = 1e-10 * max(maxx - minx, maxy - miny) + 8 * np.spacing(max(map(abs, bounds)))
-        x, y = xy.T
-        near = (x >= minx - slack) & (x <= maxx + slack) & (y >= miny - slack) & (y <= maxy + slack)
-        if self.area >= (maxx - minx) * (maxy - miny):
-            return near
-        shapely.prepare(self._geometry)
-        inside = shapely.intersects_xy(self._geometry, x, y)
-        doubtful = near & ~inside
-        inside[doubtful] = shapely.dwithin(self._geometry, shapely.points(xy[doubtful]), slack)
-        return inside
-
-    def _facts(self) -> dict[str, str]:
-        return {
-            "Area": f"{amount(self.area)} {self._unit}²",
-            "Extent": crs_.extent(self.bounds),
-            "CRS": crs_.label(self._crs),
-        }
+        return self._data.covers(xy)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Window):
             return NotImplemented
-        return crs_.same(self._crs, other._crs) and self._geometry.equals(other._geometry)
+        return crs_.same(self.crs, other.crs) and self.geometry.equals(other.geometry)
 
     def __hash__(self) -> int:
         return hash(self.bounds)
 
     def __repr__(self) -> str:
-        return f"<Window: {'; '.join(self._facts().values())}>"
+        return f"<Window: {'; '.join(self._data.facts().values())}>"
 
     def _repr_html_(self) -> str:
-        return notebook.card("Window", self._facts(), self._notes, self.plot)
+        return notebook.card("Window", self._data.facts(), self._data.notes, self.plot)
+
+
+def _from_frame(frame: Any, given: Any, notes: Notes, subject: str) -> WindowData:
+    if not hasattr(frame, "total_bounds"):
+        raise PpqlError(
+            f"{subject} has no geometry. Give a layer of polygons, or use Window.from_bounds."
+        )
+    crs, doubts = crs_.declared(frame.crs, given, frame.total_bounds, subject)
+    window = settle(frame.geometry.to_numpy().copy(), crs, notes + doubts, subject)
+    announce(window.notes)
+    return window
+
+
+def require_window(window: object) -> Window:
+    if not isinstance(window, Window):
+        raise PpqlError(
+            f"window must be a ppql.Window, not a {type(window).__name__}. Make one with "
+            "Window.from_file, Window.from_bounds or Window(polygon)."
+        )
+    return window

@@ -17,7 +17,7 @@ from ppql._design.formula import Parsed
 from ppql._quadrature.mesh import Mesh
 from ppql._quadrature.overlay import Column, factor
 from ppql._quadrature.region import Region, Survey
-from ppql._quadrature.scheme import QuadratureScheme
+from ppql._quadrature.scheme_data import SchemeData
 
 _MOST_LEVELS = 200
 
@@ -53,16 +53,16 @@ class Setting:
         full[..., self.used[plot]] = values[..., self.span(plot)]
         return full
 
-    def surveys(self, schemes: Sequence[QuadratureScheme]) -> list[Survey]:
+    def surveys(self, schemes: Sequence[SchemeData]) -> list[Survey]:
         """The points in the used cells."""
         found = []
         for scheme, used, region in zip(schemes, self.used, self.regions, strict=True):
-            kept, pattern = used[scheme._cell], scheme.pattern
-            cell = (np.cumsum(used) - 1)[scheme._cell[kept]]
-            found.append(Survey(region, pattern.xy[kept], cell, pattern._multiplicity[kept]))
+            kept, pattern = used[scheme.cell], scheme.pattern
+            cell = (np.cumsum(used) - 1)[scheme.cell[kept]]
+            found.append(Survey(region, pattern.xy[kept], cell, pattern.multiplicity[kept]))
         return found
 
-    def data_notes(self, schemes: Sequence[QuadratureScheme]) -> Notes:
+    def data_notes(self, schemes: Sequence[SchemeData]) -> Notes:
         """The schemes' notes, and what is left out for want of a covariate."""
         notes: Notes = ()
         for number, (scheme, used) in enumerate(zip(schemes, self.used, strict=True)):
@@ -70,12 +70,12 @@ class Setting:
             notes += prefixed(f"Plot {number}", own) if len(schemes) > 1 else own
         return notes
 
-    def _left_out(self, scheme: QuadratureScheme, used: Array) -> Caution:
-        columns = scheme._mesh.columns
+    def _left_out(self, scheme: SchemeData, used: Array) -> Caution:
+        columns = scheme.mesh.columns
         lacking = [name for name, values in columns.items() if pd.isna(values[~used]).any()]
         lacking = [name for name in lacking if name in self.design.data] or lacking
         cause = f"a value of {listing(lacking)}" if lacking else "an offset above zero"
-        area = percent(scheme.weights[~used].sum() / scheme.weights.sum())
+        area = percent(scheme.mesh.area[~used].sum() / scheme.mesh.area.sum())
         points = share(int(scheme.counts[~used].sum()), len(scheme.pattern), "points")
         return Caution(
             f"{share(int((~used).sum()), len(used), 'cells')}, with {area} of the area and "
@@ -92,7 +92,7 @@ def build_setting(
     within: Sequence[Array] | None = None,
 ) -> Setting:
     """Evaluate a formula on the cells, of those ``within``, that have all that it needs."""
-    if len({mesh.window._unit for mesh in meshes} - {"unit"}) > 1:
+    if len({mesh.window.unit for mesh in meshes} - {"unit"}) > 1:
         raise PpqlError("The plots have different units of length. Reproject them to share one.")
     offsets = [offset_values(mesh.columns, offset, len(mesh.cells)) for mesh in meshes]
     used = []

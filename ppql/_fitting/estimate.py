@@ -18,7 +18,7 @@ from ppql._engine.cells import LINKS, Cells
 from ppql._fitting.options import Options
 from ppql._lattice.count_covariance import CountCovariance
 from ppql._quadrature.region import Survey
-from ppql._quadrature.scheme import QuadratureScheme
+from ppql._quadrature.scheme_data import SchemeData
 
 
 class Coefficients(NamedTuple):
@@ -52,7 +52,7 @@ class Estimate:
     """
 
     setting: Setting
-    schemes: tuple[QuadratureScheme, ...]
+    schemes: tuple[SchemeData, ...]
     options: Options
     clustering: Clustering
     coefficients: Coefficients

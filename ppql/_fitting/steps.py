@@ -22,7 +22,7 @@ from ppql._fitting.estimate import ChiSquare, Coefficients, Estimate, chi_square
 from ppql._fitting.options import Options
 from ppql._lattice.count_covariance import CountCovariance
 from ppql._quadrature.region import Survey
-from ppql._quadrature.scheme import QuadratureScheme
+from ppql._quadrature.scheme_data import SchemeData
 from ppql.pcf import Poisson
 
 # With G fixed at the CL fit, QL's equation has spurious roots where log λ is far from that fit,
@@ -34,7 +34,7 @@ _FLOOR = 0.05
 
 
 @one_blas_thread()
-def estimate(setting: Setting, schemes: Sequence[QuadratureScheme], options: Options) -> Estimate:
+def estimate(setting: Setting, schemes: Sequence[SchemeData], options: Options) -> Estimate:
     """Fit the points of the schemes. The notes are those of the data and the clustering."""
     surveys = setting.surveys(schemes)
     counts = np.concatenate([survey.counts for survey in surveys])

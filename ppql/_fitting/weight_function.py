@@ -29,7 +29,7 @@ def weights_at(fitted: Estimate, xy: Array) -> Array:
     """f at locations in the window, with a row for each of the formula's columns."""
     setting, plot, cells = fitted.setting, fitted.the_plot, fitted.cells
     region, span, pcf = setting.regions[plot], setting.span(plot), fitted.clustering.pcf
-    if not setting.meshes[plot].window._covers(xy).all():
+    if not setting.meshes[plot].window.covers(xy).all():
         raise PpqlError("Some of these locations are outside the window. Give only those inside.")
     if not isinstance(pcf, PairCorrelation):
         raise PpqlError("The weight function between cells needs a family from ppql.pcf.")

@@ -9,13 +9,11 @@ from ppql._fitting.estimate import Estimate
 from ppql._fitting.options import Options
 from ppql._fitting.steps import estimate
 from ppql._inference.doubts import cautions
-from ppql._quadrature.scheme import QuadratureScheme
+from ppql._quadrature.scheme_data import SchemeData
 
 
 @one_blas_thread()
-def checked_estimate(
-    setting: Setting, schemes: Sequence[QuadratureScheme], options: Options
-) -> Estimate:
+def checked_estimate(setting: Setting, schemes: Sequence[SchemeData], options: Options) -> Estimate:
     """Fit the points of the schemes. Nothing warns here: the notes carry all."""
     fitted = estimate(setting, schemes, options)
     return replace(fitted, notes=fitted.notes + cautions(fitted))

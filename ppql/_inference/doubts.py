@@ -95,7 +95,7 @@ def _wide_clusters(fitted: Estimate) -> Caution | None:
         return None
     reach = clustering.pcf.taper_distance(0.05)
     side = np.sqrt(fitted.setting.area.sum())
-    found = f"The clustering reaches {amount(reach)} {fitted.setting.meshes[0].window._unit}"
+    found = f"The clustering reaches {amount(reach)} {fitted.setting.meshes[0].window.unit}"
     if reach > _WIDE * side:
         return Caution(
             f"{found}, so the window holds only a few independent patches, and the errors of the "

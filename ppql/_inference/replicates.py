@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ppql._data.pattern import PointPattern
+from ppql._data.pattern_data import PatternData
 from ppql._design.setting import Setting
 from ppql._fitting.estimate import Estimate
-from ppql._quadrature.scheme import QuadratureScheme
+from ppql._quadrature.scheme_data import SchemeData, count_points
 from ppql._simulate.points import Process
 
 
@@ -29,8 +29,8 @@ class Replicator:
             for plot, region in enumerate(self.setting.regions)
         ]
 
-    def draw(self, rng: np.random.Generator) -> list[QuadratureScheme]:
+    def draw(self, rng: np.random.Generator) -> list[SchemeData]:
         return [
-            QuadratureScheme._of(PointPattern._quietly(process.draw(rng), mesh.window), mesh)
+            count_points(PatternData(process.draw(rng), mesh.window), mesh)
             for process, mesh in zip(self._processes, self.setting.meshes, strict=True)
         ]

@@ -17,6 +17,7 @@ from ppql._lattice.kernel import cell_kernel, reach_of_kernel
 from ppql._lattice.lattice import Lattice
 from ppql.pcf import PairCorrelation
 from ppql.pcf._choice import PairFunction
+from ppql.pcf._integrals import ladder_of, mass_within
 
 Solver: TypeAlias = Callable[[Array, float], Solved]
 
@@ -46,7 +47,7 @@ class Stationary:
     def __init__(self, pcf: PairCorrelation, lattice: Lattice, cell_pcf: str) -> None:
         self.pcf, self.lattice, self._cell_pcf = pcf, lattice, cell_pcf
         with np.errstate(all="ignore"):
-            is_finite = np.isfinite(pcf.excess(np.append(0, pcf._ladder[::8]))).all()
+            is_finite = np.isfinite(pcf.excess(np.append(0, ladder_of(pcf)[::8]))).all()
         if not is_finite:
             raise PpqlError(f"{pcf} is not finite at every distance. Check its parameters.")
         self.kernel = cell_kernel(pcf, lattice, reach_of_kernel(pcf, lattice), cell_pcf)
@@ -57,7 +58,7 @@ class Stationary:
 
     def local_mass(self, taper: float | None) -> float:
         distance = self.pcf.taper_distance(taper or _WCL_TAPER)
-        return float(self.pcf._mass_within(np.array([distance]))[0])
+        return float(mass_within(self.pcf, np.array([distance]))[0])
 
     def solver(self, mean: Array, dispersion: float, taper: float | None) -> Solver:
         if taper is None:

@@ -8,7 +8,7 @@ from scipy import special
 
 from ppql._base.parallel import one_blas_thread
 from ppql._base.types import Array
-from ppql._data.window import Window
+from ppql._data.window_data import WindowData
 from ppql._fitting.estimate import Estimate
 from ppql._quadrature.mesh import Mesh
 
@@ -16,8 +16,8 @@ OF_CLUSTERS = "cluster", "local_intensity"
 VARIABLES = "intensity", "se", "lower", "upper", *OF_CLUSTERS
 
 
-def units(variable: str, window: Window) -> str:
-    return "1" if variable == "cluster" else f"points per {window._unit}2"
+def units(variable: str, window: WindowData) -> str:
+    return "1" if variable == "cluster" else f"points per {window.unit}2"
 
 
 def image(mesh: Mesh, surfaces: Mapping[str, Array], variable: str) -> xr.DataArray:

@@ -11,12 +11,13 @@ from ppql._base.errors import PpqlError
 from ppql._base.limits import CELLS, DEFAULT_CELLS, STREAMED_CELLS
 from ppql._base.notes import Caution, Notes, announce, listing, share
 from ppql._base.types import Array, CellSize, PathLike
+from ppql._base.wrapping import unwrap
 from ppql._data import crs as crs_
 from ppql._data.covariates import COORDINATES, Function, Source, gather, named
 from ppql._data.outline import single_parts
-from ppql._data.placing import require_window
 from ppql._data.raster import Raster, as_raster
-from ppql._data.window import Window
+from ppql._data.window import Window, require_window
+from ppql._data.window_data import WindowData, settle
 from ppql._design.setting import offset_values
 from ppql._files.geotiff import write_geotiff
 from ppql._fitting.estimate import Estimate
@@ -66,19 +67,19 @@ def write(
     place = None
     if covariates is None and window is None and cell_size is None:
         mesh, surfaces = on_fitted_cells(fitted, alpha, clusters)
-        grid, window = mesh.grid, mesh.window
+        grid, outline = mesh.grid, mesh.window
         blocks = [(0, 0, grid.image(mesh.cells, surfaces[variable]))]
     else:
         place = _target(fitted, covariates, window, cell_size, clusters=clusters, streamed=True)
-        grid, window, blocks = place.grid, place.window, place.blocks(variable, alpha)
+        grid, outline, blocks = place.grid, place.window, place.blocks(variable, alpha)
     write_geotiff(
         path,
         blocks,
         shape=grid.shape,
         transform=grid.transform,
-        crs=window.crs,
+        crs=outline.crs,
         name=variable,
-        units=units(variable, window),
+        units=units(variable, outline),
     )
     announce(place.notes() if place else (), fitted.notes)
 
@@ -88,7 +89,7 @@ class _Target:
     """Where to predict, and from what. It keeps count of the cells that get no value."""
 
     fitted: Estimate
-    window: Window
+    window: WindowData
     grid: Grid
     sources: Mapping[str, Source]
     cluster: Raster | None
@@ -155,7 +156,9 @@ def _target(
     is_free = window is not None and all(name in given for name in needed)
     plot = (fitted.plot or 0) if is_free else fitted.the_plot
     home = fitted.setting.meshes[plot]
-    place = home.window if window is None else _in_crs_of(home, require_window(window), fitted)
+    place = (
+        home.window if window is None else _in_crs_of(home, unwrap(require_window(window)), fitted)
+    )
     is_same_grid = window is None and cell_size is None
     chosen = {n: given[n] if n in given else _own(home, n) for n in needed}
     sources, place = gather(chosen, place, list(data.select_dtypes("category")))
@@ -187,22 +190,22 @@ def _own(home: Mesh, name: str) -> Any:
     return raster if levels is None else replace(raster, classes=dict(enumerate(levels)))
 
 
-def _in_crs_of(home: Mesh, window: Window, fitted: Estimate) -> Window:
+def _in_crs_of(home: Mesh, window: WindowData, fitted: Estimate) -> WindowData:
     """The window in the fit's CRS, so that units, x and y mean what they did."""
     crs = home.window.crs
     if crs is None or crs_.same(crs, window.crs):
         return window
-    moved = Window._quietly(crs_.move_geometry(window.geometry, window.crs, crs), crs)
+    moved = settle(crs_.move_geometry(window.geometry, window.crs, crs), crs)
     if crs_.same(moved.crs, crs):
         return moved
     uses_place = any(
         name in COORDINATES or isinstance(home.sources.get(name), Function)
         for name in fitted.setting.design.data
     )
-    if uses_place or window._unit != home.window._unit:
+    if uses_place or window.unit != home.window.unit:
         raise PpqlError(
             f"That window is too far from where the fit's CRS, {crs_.label(crs)}, keeps areas. "
-            f"Give it a CRS in {home.window._unit}, and use a formula without x, y or functions "
+            f"Give it a CRS in {home.window.unit}, and use a formula without x, y or functions "
             "of them."
         )
     return window

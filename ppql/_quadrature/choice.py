@@ -11,7 +11,7 @@ from ppql._base.limits import CELLS, DEFAULT_CELLS, Limit
 from ppql._base.types import CellSize
 from ppql._data.covariates import Source
 from ppql._data.raster import Raster
-from ppql._data.window import Window
+from ppql._data.window_data import WindowData
 from ppql._quadrature.grid import Grid
 from ppql._quadrature.registration import register
 
@@ -26,7 +26,7 @@ def cell_sides(cell_size: Any) -> tuple[float, float]:
 
 
 def choose_grid(
-    window: Window,
+    window: WindowData,
     sources: Mapping[str, Source],
     cell_size: CellSize | None,
     cap: int = DEFAULT_CELLS,
@@ -40,7 +40,7 @@ def choose_grid(
         dx, dy = cell_sides(cell_size)
         limit.check(
             max(1, width / dx) * max(1, height / dy),
-            f"A cell_size of {dx:g} × {dy:g} on a window of {width:g} × {height:g} {window._unit}",
+            f"A cell_size of {dx:g} × {dy:g} on a window of {width:g} × {height:g} {window.unit}",
             "Raise cell_size, which is in the units of the window's CRS.",
         )
         for name, raster in rasters.items():

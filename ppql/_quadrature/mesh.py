@@ -13,11 +13,13 @@ from ppql._base.errors import PpqlError
 from ppql._base.limits import CELLS, DEFAULT_CELLS
 from ppql._base.notes import Notes
 from ppql._base.types import Array, CellSize
+from ppql._base.wrapping import unwrap
 from ppql._data import crs as crs_
 from ppql._data import placing
 from ppql._data.covariates import Function, Source, gather, origin
 from ppql._data.read_raster import class_attributes
 from ppql._data.window import Window
+from ppql._data.window_data import WindowData
 from ppql._quadrature.choice import choose_grid
 from ppql._quadrature.clip import clip
 from ppql._quadrature.grid import Grid
@@ -28,7 +30,7 @@ from ppql._quadrature.overlay import Column, overlay
 class Mesh:
     """Many patterns can share one. ``sources`` are the covariates, to be sampled elsewhere."""
 
-    window: Window
+    window: WindowData
     grid: Grid
     cells: Array
     area: Array
@@ -50,7 +52,7 @@ class Mesh:
 
     def describe(self) -> str:
         grid = self.grid
-        size = f"{grid.dx:.6g} × {grid.dy:.6g} {self.window._unit}"
+        size = f"{grid.dx:.6g} × {grid.dy:.6g} {self.window.unit}"
         return f"{grid.rows:,} rows × {grid.columns:,} columns of {size} ({self.reason})"
 
     def image(self, values: Column, name: str, units: str | None = None) -> xr.DataArray:
@@ -79,7 +81,7 @@ class Mesh:
 
 
 def build_mesh(
-    window: Window,
+    plot: Window,
     given: Mapping[str, Any],
     cell_size: CellSize | None,
     wanted: Collection[str] | None = None,
@@ -87,7 +89,7 @@ def build_mesh(
 ) -> Mesh:
     """Sample the ``wanted`` covariates, by default all, on the grid that they call for."""
     chosen = {name: given[name] for name in given if wanted is None or name in wanted}
-    sources, window = gather(chosen, window, factors)
+    sources, window = gather(chosen, unwrap(plot), factors)
     grid, reason = choose_grid(window, sources, cell_size, DEFAULT_CELLS, CELLS)
     mesh = lay(window, window.geometry, grid, sources)
     require_values(mesh, sources)
@@ -96,7 +98,7 @@ def build_mesh(
     return Mesh(window, grid, *parts, {**given, **sources}, origins)
 
 
-def lay(window: Window, geometry: Any, grid: Grid, sources: Mapping[str, Source]) -> Mesh:
+def lay(window: WindowData, geometry: Any, grid: Grid, sources: Mapping[str, Source]) -> Mesh:
     """Clip a grid to the part of the window that it covers, and sample the sources."""
     cells, area, centroids = clip(geometry, grid)
     values = {}

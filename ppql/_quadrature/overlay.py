@@ -11,7 +11,7 @@ from ppql._base.errors import PpqlError
 from ppql._base.notes import Caution, Notes
 from ppql._base.types import Array
 from ppql._data.covariates import Function, Polygons, Source
-from ppql._data.window import Window
+from ppql._data.window_data import WindowData
 from ppql._quadrature.grid import Grid
 from ppql._quadrature.registration import register
 from ppql._quadrature.resample import resample
@@ -22,7 +22,7 @@ _POINTS_AT_ONCE = 250_000
 
 
 def overlay(
-    source: Source, window: Window, grid: Grid, cells: Array, centroids: Array
+    source: Source, window: WindowData, grid: Grid, cells: Array, centroids: Array
 ) -> tuple[Column, Notes]:
     """The values of one covariate."""
     if isinstance(source, Function):

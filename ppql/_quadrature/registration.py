@@ -9,7 +9,7 @@ from ppql._base.types import Array
 from ppql._data import crs as crs_
 from ppql._data import placing
 from ppql._data.raster import Raster, apply
-from ppql._data.window import Window
+from ppql._data.window_data import WindowData
 
 # A map that is off by less than this share of a pixel, anywhere in the window, counts as exact.
 SLACK = 1e-3
@@ -20,7 +20,7 @@ class Registration:
     """``affine`` takes map coordinates to (column, row), exactly or as a local approximation."""
 
     raster: Raster
-    window: Window
+    window: WindowData
     affine: Affine
     is_exact: bool
 
@@ -60,7 +60,7 @@ def _rounded(side: float, slack: float) -> float:
     return short if abs(short / side - 1) <= slack else float(side)
 
 
-def register(raster: Raster, window: Window) -> Registration:
+def register(raster: Raster, window: WindowData) -> Registration:
     """Place a raster, which must meet the window.
 
     A change of datum or unit is affine to within rounding, so such a raster keeps its own grid.
@@ -85,7 +85,7 @@ def register(raster: Raster, window: Window) -> Registration:
     return Registration(raster, window, Affine(a, b, c, d, e, f), bool(error <= SLACK))
 
 
-def _reprojected(raster: Raster, window: Window, xy: Array) -> tuple[Array, Array]:
+def _reprojected(raster: Raster, window: WindowData, xy: Array) -> tuple[Array, Array]:
     x, y = crs_.move(xy, window.crs, raster.crs).T
     with np.errstate(invalid="ignore"):
         if raster.crs is not None and raster.crs.is_geographic:

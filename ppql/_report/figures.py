@@ -19,14 +19,14 @@ if TYPE_CHECKING:
 
 
 def _unit(fitted: Estimate) -> str:
-    return fitted.setting.meshes[0].window._unit
+    return fitted.setting.meshes[0].window.unit
 
 
 def _map(
     fitted: Estimate, ax: "Axes | None", values: Array, label: str, centre: float | None = None
 ) -> "Axes":
     mesh = fitted.setting.meshes[fitted.the_plot]
-    ax = maps.window(ax, mesh.window.geometry, mesh.window._unit)
+    ax = maps.window(ax, mesh.window.geometry, mesh.window.unit)
     maps.surface(ax, mesh.grid.image(mesh.cells, values), mesh.grid.bounds, label, centre)
     return ax
 

@@ -19,7 +19,7 @@ def findings(fitted: Estimate, noun: str) -> list[str]:
         if terms:
             p = wald_test(fitted, terms).pvalue
             found.append((p, _sentence(fitted, name, terms, p, noun)))
-    unit = fitted.setting.meshes[0].window._unit
+    unit = fitted.setting.meshes[0].window.unit
     level = fitted.mean.sum() / fitted.setting.area.sum()
     only = f"With no covariate, the fitted intensity averages {level:.3g} {noun} per {unit}²."
     return [sentence for _, sentence in sorted(found)] or [only]
@@ -62,5 +62,5 @@ def _amount(fitted: Estimate, ends: np.ndarray, noun: str) -> str:
             for v in np.exp(np.clip(ends, -50, 50))
         )
         return f"{middle} times as many {noun}, {lower} to {upper}"
-    unit = fitted.setting.meshes[0].window._unit
+    unit = fitted.setting.meshes[0].window.unit
     return f"a change of {ends[0]:+.3g} {noun} per {unit}², {ends[1]:+.3g} to {ends[2]:+.3g}"

@@ -181,10 +181,10 @@ def _record(fitted: Estimate, command: str | None) -> dict[str, str]:
     record = {"Command": command} if command else {}
     record["Formula"] = fitted.setting.design.formula
     for plot, scheme in enumerate(fitted.schemes):
-        tag, window = f", plot {plot}" if len(fitted.schemes) > 1 else "", scheme.window
-        record[f"Points{tag}"] = scheme.pattern._origin
-        record[f"Window{tag}"] = f"{window._origin}; {crs_.extent(window.bounds)}"
-        record |= {f"Covariate {name}{tag}": text for name, text in scheme._mesh.origins.items()}
-        record[f"Cell size{tag}"] = "{:.10g} × {:.10g}".format(*scheme.cell_size)
+        tag, window = f", plot {plot}" if len(fitted.schemes) > 1 else "", scheme.mesh.window
+        record[f"Points{tag}"] = scheme.pattern.origin
+        record[f"Window{tag}"] = f"{window.origin}; {crs_.extent(window.bounds)}"
+        record |= {f"Covariate {name}{tag}": text for name, text in scheme.mesh.origins.items()}
+        record[f"Cell size{tag}"] = f"{scheme.mesh.grid.dx:.10g} × {scheme.mesh.grid.dy:.10g}"
     record["Options"] = ", ".join(f"{name}={value!r}" for name, value in options.items())
     return record | {"Versions": ", ".join(" ".join(pair) for pair in fitted.versions)}

@@ -1,6 +1,5 @@
 """Poisson, cluster and log-Gaussian Cox points, for an intensity that is constant in each cell."""
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +15,8 @@ from ppql._quadrature.region import Fine, Region
 from ppql._simulate.fields import GaussianField
 from ppql.pcf import PairCorrelation, Poisson
 from ppql.pcf._choice import Held
+from ppql.pcf._integrals import total_mass
+from ppql.pcf._offspring import Scatter, scatter_of
 
 _FIELD_CELLS = 250_000
 _FIELD_STEPS_PER_SCALE = 8
@@ -42,8 +43,8 @@ class Process:
     def draw(self, rng: np.random.Generator) -> Array:
         """The coordinates of one pattern."""
         region = self._region
-        if hasattr(self._pcf, "_scatter"):
-            xy = self._clusters(self._pcf._scatter, rng)
+        if scatter := scatter_of(self._pcf):
+            xy = self._clusters(scatter, rng)
         elif isinstance(self._pcf, Poisson):
             xy = self._poisson(region.grid, region.cells, self._intensity, rng)
         else:
@@ -83,7 +84,7 @@ class Process:
         grid, cells = self._region.grid, self._region.cells
         return np.pad(grid.image(cells, self._intensity / self._intensity.max(), 0), 1)
 
-    def _clusters(self, scatter: Callable[..., Array], rng: np.random.Generator) -> Array:
+    def _clusters(self, scatter: Scatter, rng: np.random.Generator) -> Array:
         """Clusters, each reached through its first point in the window, so no margin is needed.
 
         Give every point a uniform birth time. By Palm theory, a cluster's first point is a point
@@ -92,7 +93,7 @@ class Process:
         region = self._region
         first = self._poisson(region.grid, region.cells, self._intensity, rng)
         parents, birth = first - scatter(len(first), rng), rng.random(len(first))
-        size = self._intensity.max() * self._pcf._mass
+        size = self._intensity.max() * total_mass(self._pcf)
         elders, is_first, batch = rng.poisson(size * birth), np.ones(len(first), bool), 2
         while len(open_ := np.flatnonzero(is_first & (elders > 0))):
             drawn = np.minimum(elders[open_], min(batch, 1 + _BLOCK // len(open_)))
@@ -109,7 +110,7 @@ class Process:
         return np.vstack(points)
 
     def _offspring(
-        self, parents: Array, parent: Array, scatter: Callable[..., Array], rng: np.random.Generator
+        self, parents: Array, parent: Array, scatter: Scatter, rng: np.random.Generator
     ) -> tuple[Array, Array]:
         """One child for each entry of ``parent``, thinned by the intensity and the window."""
         grid = self._region.grid

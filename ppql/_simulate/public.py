@@ -11,9 +11,10 @@ from ppql._base.errors import PpqlError
 from ppql._base.notes import Caution, announce, percent
 from ppql._base.parallel import generator
 from ppql._base.types import Array, CellSize, Seed
+from ppql._base.wrapping import unwrap, wrap
 from ppql._data.pattern import PointPattern
-from ppql._data.placing import require_window
-from ppql._data.window import Window
+from ppql._data.pattern_data import PatternData
+from ppql._data.window import Window, require_window
 from ppql._lattice.fourier import lag_distances
 from ppql._quadrature.choice import choose_grid
 from ppql._quadrature.mesh import Mesh, build_mesh
@@ -21,6 +22,7 @@ from ppql._quadrature.region import Region
 from ppql._simulate.fields import GaussianField
 from ppql._simulate.points import Process
 from ppql.pcf import LogGaussian, PairCorrelation, Poisson
+from ppql.pcf._families import log_covariance
 
 
 def simulate_field(
@@ -53,11 +55,12 @@ def simulate_field(
         A seed or a NumPy generator.
     """
     model = LogGaussian(variance, scale, covariance, nu)
-    grid, _ = choose_grid(require_window(window), {}, cell_size)
+    plot = unwrap(require_window(window))
+    grid, _ = choose_grid(plot, {}, cell_size)
     field = GaussianField(
-        grid.shape, lambda reach: model._log_covariance(lag_distances(reach, grid.dx, grid.dy))
+        grid.shape, lambda reach: log_covariance(model, lag_distances(reach, grid.dx, grid.dy))
     )
-    box = Mesh(window, grid, np.arange(grid.size), np.empty(0), np.empty((0, 2)), {})
+    box = Mesh(plot, grid, np.arange(grid.size), np.empty(0), np.empty((0, 2)), {})
     return box.image(field.draw(generator(rng)).ravel(), "field")
 
 
@@ -117,4 +120,5 @@ def draw_patterns(
     announce(notes)
     region = Region(mesh.grid, mesh.window.geometry, mesh.cells, mesh.area)
     process = Process(region, np.nan_to_num(intensity), pcf, dispersion)
-    return [PointPattern._quietly(process.draw(rng), mesh.window, None, notes) for rng in streams]
+    drawn = (PatternData(process.draw(rng), mesh.window, None, notes) for rng in streams)
+    return [wrap(PointPattern, pattern) for pattern in drawn]

@@ -15,8 +15,8 @@ from ppql._base.limits import CELLS
 from ppql._base.notes import Caution, Note, Notes
 from ppql._base.types import Array, PathLike
 from ppql._clustering.best_family import Clustering
-from ppql._data.pattern import PointPattern
-from ppql._data.window import Window
+from ppql._data.pattern_data import PatternData
+from ppql._data.window_data import WindowData
 from ppql._design.columns import Design
 from ppql._design.setting import Setting
 from ppql._files.paths import existing
@@ -25,7 +25,7 @@ from ppql._fitting.options import Options
 from ppql._quadrature.grid import Grid
 from ppql._quadrature.mesh import Mesh
 from ppql._quadrature.overlay import Column
-from ppql._quadrature.scheme import QuadratureScheme
+from ppql._quadrature.scheme_data import SchemeData, count_points
 from ppql._storage import clustering
 from ppql._storage.old_notes import kind_from_wording
 from ppql._storage.saving import FORMAT, VERSION
@@ -92,7 +92,7 @@ def _estimate(document: dict[str, Any], archive: zipfile.ZipFile, trust: bool) -
     candidates = pcf if options["pcf"] is None else clustering.decode_candidates(options["pcf"])
     comparison = tuple(map(tuple, found["comparison"]))
     fitted = Estimate(
-        Setting(tuple(scheme._mesh for scheme in schemes), used, design, exposure),
+        Setting(tuple(scheme.mesh for scheme in schemes), used, design, exposure),
         schemes,
         Options.checked(**options | {"pcf": candidates}),
         Clustering(pcf, found["dispersion"], found["rmax"], comparison, _notes(found["notes"])),
@@ -115,18 +115,14 @@ def _estimate(document: dict[str, Any], archive: zipfile.ZipFile, trust: bool) -
     return fitted
 
 
-def _window(entry: dict[str, Any]) -> Window:
-    window = Window.__new__(Window)
-    window._geometry, window._given = shapely.from_wkb([entry["geometry"], entry["given_geometry"]])
-    window._crs, window._given_crs = (
-        entry[k] and CRS.from_wkt(entry[k]) for k in ("crs", "given_crs")
-    )
-    window._notes, window._origin = _notes(entry["notes"]), entry["origin"]
-    window._plot_unit = entry["unit"]
-    return window
+def _window(entry: dict[str, Any]) -> WindowData:
+    geometry, given = shapely.from_wkb([entry["geometry"], entry["given_geometry"]])
+    crs, given_crs = (entry[key] and CRS.from_wkt(entry[key]) for key in ("crs", "given_crs"))
+    notes = _notes(entry["notes"])
+    return WindowData(geometry, crs, given, given_crs, notes, entry["origin"], entry["unit"])
 
 
-def _scheme(plot: dict[str, Any], archive: zipfile.ZipFile) -> QuadratureScheme:
+def _scheme(plot: dict[str, Any], archive: zipfile.ZipFile) -> SchemeData:
     window, grid = _window(plot["window"]), Grid(**plot["grid"])
     CELLS.check(grid.size / 2, "Its grid", "")
     cells, area, centroids, xy = (
@@ -146,7 +142,5 @@ def _scheme(plot: dict[str, Any], archive: zipfile.ZipFile) -> QuadratureScheme:
         plot["covariate_origins"],
     )
     marks = plot["marks"] and pd.read_parquet(io.BytesIO(archive.read(plot["marks"])))
-    pattern = PointPattern._quietly(
-        xy, window, marks, _notes(plot["point_notes"]), plot["point_origin"]
-    )
-    return QuadratureScheme._of(pattern, mesh)
+    pattern = PatternData(xy, window, marks, _notes(plot["point_notes"]), plot["point_origin"])
+    return count_points(pattern, mesh)

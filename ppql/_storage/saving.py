@@ -12,12 +12,12 @@ import pyarrow
 
 from ppql._base.notes import Caution, Notes
 from ppql._base.types import Array, PathLike
-from ppql._data.window import Window
+from ppql._data.window_data import WindowData
 from ppql._files.paths import atomic
 from ppql._fitting.estimate import Estimate
 from ppql._prediction.surfaces import cluster_field
 from ppql._quadrature.overlay import Column
-from ppql._quadrature.scheme import QuadratureScheme
+from ppql._quadrature.scheme_data import SchemeData
 from ppql._storage import clustering
 
 FORMAT, VERSION = "ppql fit", 1
@@ -110,20 +110,20 @@ def _notes(notes: Notes) -> list[dict[str, Any]]:
     ]
 
 
-def _window(window: Window) -> dict[str, Any]:
+def _window(window: WindowData) -> dict[str, Any]:
     return {
         "geometry": window.geometry.wkb_hex,
         "crs": window.crs and window.crs.to_wkt(),
-        "given_geometry": window._given.wkb_hex,
-        "given_crs": window._given_crs and window._given_crs.to_wkt(),
-        "origin": window._origin,
-        "unit": window._unit,
+        "given_geometry": window.given.wkb_hex,
+        "given_crs": window.given_crs and window.given_crs.to_wkt(),
+        "origin": window.origin,
+        "unit": window.unit,
         "notes": _notes(window.notes),
     }
 
 
-def _plot(name: str, scheme: QuadratureScheme, used: Array, archive: _Archive) -> dict[str, Any]:
-    mesh, pattern = scheme._mesh, scheme.pattern
+def _plot(name: str, scheme: SchemeData, used: Array, archive: _Archive) -> dict[str, Any]:
+    mesh, pattern = scheme.mesh, scheme.pattern
     arrays = {"cells": mesh.cells, "area": mesh.area, "centroids": mesh.centroids}
     arrays |= {"used": used, "xy": pattern.xy}
     values = enumerate(mesh.values.items())
@@ -136,10 +136,10 @@ def _plot(name: str, scheme: QuadratureScheme, used: Array, archive: _Archive) -
         "covariate_origins": dict(mesh.origins),
         "covariate_notes": _notes(mesh.notes),
         "marks": None
-        if pattern._marks is None
-        else archive.add(f"{name}/marks.parquet", _parquet(pattern.marks)),
-        "point_origin": pattern._origin,
-        "point_notes": _notes(pattern._own_notes),
+        if pattern.marks is None
+        else archive.add(f"{name}/marks.parquet", _parquet(pattern.marks.copy())),
+        "point_origin": pattern.origin,
+        "point_notes": _notes(pattern.own_notes),
     }
 
 

@@ -12,10 +12,7 @@ from scipy.optimize import brentq
 from ppql._base.checks import fraction, positive
 from ppql._base.errors import PpqlError
 from ppql._base.types import Array
-
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
-# In units of the scale. Holds 1 and 2, where compactly supported families have a kink.
-_LADDER = 2.0 ** np.arange(-24, 40.1, 0.25)
+from ppql.pcf._integrals import ladder_of, mass_within
 
 
 @dataclass(frozen=True)
@@ -113,7 +110,7 @@ class PairCorrelation(ABC):
             Radii.
         """
         radii = np.asarray(r, dtype=float)
-        return np.pi * radii**2 + self._mass_within(radii)
+        return np.pi * radii**2 + mass_within(self, radii)
 
     def taper_distance(self, epsilon: float = 0.01) -> float:
         """The distance beyond which c(r) stays below a share of c(0).
@@ -126,7 +123,7 @@ class PairCorrelation(ABC):
         level = fraction("epsilon", epsilon) * self._peak
         if level <= 0:
             return 0.0
-        ladder = np.append(0.0, self._ladder)
+        ladder = np.append(0.0, ladder_of(self))
         last = np.flatnonzero(np.abs(self.excess(ladder)) > level)[-1]
         if last == len(ladder) - 1:
             return np.inf
@@ -139,23 +136,6 @@ class PairCorrelation(ABC):
     @property
     def _peak(self) -> float:
         return self._at(0.0)
-
-    @property
-    def _ladder(self) -> Array:
-        return getattr(self, "scale", 1.0) * _LADDER
-
-    @property
-    def _mass(self) -> float:
-        """The integral of c over the plane: one over the density of clusters."""
-        return float(self._mass_within(self._ladder[-1:])[0])
-
-    def _mass_within(self, radii: Array) -> Array:
-        ladder = self._ladder
-        edges = np.union1d(np.append(0.0, ladder[ladder < radii.max(initial=0)]), radii)
-        half = np.diff(edges)[:, None] / 2
-        r = edges[:-1, None] + half * (1 + _NODES)
-        rings = (2 * np.pi * r * self.excess(r) * half) @ _WEIGHTS
-        return np.append(0.0, np.cumsum(rings))[np.searchsorted(edges, radii)]
 
 
 @dataclass(frozen=True)
@@ -175,7 +155,7 @@ class Family:
 
     def __post_init__(self) -> None:
         try:
-            self._member(1.0, 1.0)
+            member(self, 1.0, 1.0)
         except TypeError as error:
             raise PpqlError(
                 f"{self} cannot be estimated: {error}. A family is a frozen dataclass whose first "
@@ -186,5 +166,6 @@ class Family:
         held = ", ".join(f"{name}={value!r}" for name, value in self.fixed.items())
         return self.kind.__name__ + (f"({held})" if held else "")
 
-    def _member(self, peak: float, scale: float) -> PairCorrelation:
-        return self.kind.from_peak(peak, scale, **self.fixed)
+
+def member(family: Family, peak: float, scale: float) -> PairCorrelation:
+    return family.kind.from_peak(peak, scale, **family.fixed)

@@ -1,7 +1,4 @@
-"""The built-in families.
-
-Those of a cluster process also say how offspring scatter about their parent, for simulation.
-"""
+"""The built-in families."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -52,9 +49,6 @@ class Thomas(PairCorrelation):
     def from_peak(cls, peak: float, scale: float, **fixed: Any) -> Self:
         return cls(1 / (4 * np.pi * scale**2 * peak), scale, **fixed)
 
-    def _scatter(self, count: int, rng: np.random.Generator) -> Array:
-        return rng.normal(0, self.scale, (count, 2))
-
 
 @dataclass(frozen=True)
 class Gaussian(PairCorrelation):
@@ -73,9 +67,6 @@ class Gaussian(PairCorrelation):
 
     def excess(self, r: Array) -> Array:
         return self.variance * _correlations.gaussian(r / self.scale)
-
-    def _scatter(self, count: int, rng: np.random.Generator) -> Array:
-        return rng.normal(0, self.scale / 2, (count, 2))
 
 
 @dataclass(frozen=True)
@@ -99,10 +90,6 @@ class Matern(PairCorrelation):
     def excess(self, r: Array) -> Array:
         return self.variance * _correlations.matern(r / self.scale, self.nu)
 
-    def _scatter(self, count: int, rng: np.random.Generator) -> Array:
-        spread = self.scale * np.sqrt(2 * rng.gamma((self.nu + 1) / 2, size=(count, 1)))
-        return spread * rng.normal(size=(count, 2))
-
 
 @dataclass(frozen=True)
 class Cauchy(PairCorrelation):
@@ -121,9 +108,6 @@ class Cauchy(PairCorrelation):
 
     def excess(self, r: Array) -> Array:
         return self.variance * _correlations.cauchy(r / self.scale)
-
-    def _scatter(self, count: int, rng: np.random.Generator) -> Array:
-        return self.scale / 2 * rng.normal(size=(count, 2)) / rng.normal(size=(count, 1))
 
 
 @dataclass(frozen=True)
@@ -147,10 +131,6 @@ class MaternCluster(PairCorrelation):
     @classmethod
     def from_peak(cls, peak: float, scale: float, **fixed: Any) -> Self:
         return cls(1 / (np.pi * scale**2 * peak), scale, **fixed)
-
-    def _scatter(self, count: int, rng: np.random.Generator) -> Array:
-        radius, angle = self.scale * np.sqrt(rng.random(count)), rng.uniform(0, 2 * np.pi, count)
-        return np.column_stack([radius * np.cos(angle), radius * np.sin(angle)])
 
 
 @dataclass(frozen=True)
@@ -181,12 +161,7 @@ class LogGaussian(PairCorrelation):
             one_of("covariance", self.covariance, _correlations.BY_NAME)
 
     def excess(self, r: Array) -> Array:
-        return np.expm1(self._log_covariance(r))
-
-    def _log_covariance(self, r: Array) -> Array:
-        if callable(self.covariance):
-            return self.variance * self.covariance(r / self.scale)
-        return self.variance * _correlations.BY_NAME[self.covariance](r / self.scale, self.nu)
+        return np.expm1(log_covariance(self, r))
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -196,3 +171,10 @@ class LogGaussian(PairCorrelation):
     @classmethod
     def from_peak(cls, peak: float, scale: float, **fixed: Any) -> Self:
         return cls(float(np.log1p(peak)), scale, **fixed)
+
+
+def log_covariance(pcf: LogGaussian, r: Array) -> Array:
+    """The covariance of the Gaussian field."""
+    if callable(pcf.covariance):
+        return pcf.variance * pcf.covariance(r / pcf.scale)
+    return pcf.variance * _correlations.BY_NAME[pcf.covariance](r / pcf.scale, pcf.nu)

@@ -1,0 +1,52 @@
+"""A point pattern as plain data."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ppql._base.notes import Note, Notes, share
+from ppql._base.types import Array
+from ppql._data.window_data import IN_MEMORY, WindowData
+
+
+@dataclass(frozen=True, eq=False)
+class PatternData:
+    """Locations known to lie in the window. ``marks`` is None where there is no column."""
+
+    xy: Array
+    window: WindowData
+    marks: pd.DataFrame | None = None
+    own_notes: Notes = ()
+    origin: str = IN_MEMORY
+
+    def __post_init__(self) -> None:
+        if self.marks is not None:
+            marks = self.marks.reset_index(drop=True) if self.marks.shape[1] else None
+            object.__setattr__(self, "marks", marks)
+        self.xy.flags.writeable = False
+
+    def __len__(self) -> int:
+        return len(self.xy)
+
+    @cached_property
+    def multiplicity(self) -> Array:
+        """For each point, how many share its location."""
+        group, _ = pd.factorize(self.xy[:, 0] + 1j * self.xy[:, 1])
+        return np.bincount(group)[group]
+
+    @property
+    def notes(self) -> Notes:
+        """The window's notes, the pattern's own, and any on repeated locations."""
+        shared = self.multiplicity[self.multiplicity > 1]
+        repeats = len(shared) - round((1 / shared).sum())
+        repeated = Note(
+            f"{share(repeats, len(self), 'points')} repeat a location, and were kept.",
+            "repeated_locations",
+        )
+        return self.window.notes + self.own_notes + (repeated,) * (repeats > 0)
+
+    def facts(self) -> dict[str, str]:
+        marks = "none" if self.marks is None else ", ".join(map(str, self.marks))
+        return {"Points": f"{len(self):,}", "Marks": marks, **self.window.facts()}
