@@ -25,12 +25,12 @@ class Note(str):
 
     __module__ = "ppql"
     __slots__ = ("_kind",)
-    _kind: str
 
     def __new__(cls, text: str, kind: str) -> Self:
-        note = super().__new__(cls, text)
-        note._kind = kind
-        return note
+        return super().__new__(cls, text)
+
+    def __init__(self, text: str, kind: str) -> None:
+        self._kind = kind
 
     @property
     def kind(self) -> str:
