@@ -16,7 +16,7 @@ from ppql._base.notes import Caution
 from ppql._base.wrapping import unwrap
 from ppql._cli import inputs
 from ppql._cli.wording import in_flags
-from ppql._design.formula import quoted
+from ppql._design.expression import quoted
 from ppql._files.paths import staging
 from ppql._files.table import write_table
 from ppql._report import page, summary

@@ -16,7 +16,8 @@ from ppql._base.errors import PpqlError
 from ppql._base.notes import listing, share
 from ppql._base.parallel import one_blas_thread
 from ppql._base.types import Array
-from ppql._design.formula import Parsed, alias, is_plain, parse
+from ppql._design.formula import Parsed, parse
+from ppql._design.recipe import Recipe, learn
 from ppql._quadrature.overlay import Column, factor
 
 _CONSTANT, _COLLINEAR = 1e-12, 1e-6
@@ -36,38 +37,44 @@ class Design:
 
     @cached_property
     def parsed(self) -> Parsed:
-        parsed = parse(self.formula, list(self.data))
-        if not (self.is_trusted or is_plain(parsed.terms)):
-            raise PpqlError(
-                f"The saved formula {self.formula!r} is more than arithmetic and standard "
-                "transforms, so it was not run. If you trust it, use ppql.load(path, trust=True)."
-            )
+        parsed = parse(self.formula, list(self.data), is_trusted=self.is_trusted, is_new=False)
+        if set(parsed.variables) != set(self.data) or len(parsed.terms) < len(self.terms):
+            raise self._altered()
         return parsed
 
     @cached_property
-    def _spec(self) -> Any:
+    def _recipe(self) -> Recipe:
         """What the transforms learnt: centres, knots and levels."""
-        return _evaluate(self.parsed.terms, self.data, self.formula)[1]
+        recipe, raw = learn(self.parsed, self.data)
+        with np.errstate(all="ignore"):
+            if len(raw) != len(self.names) or not np.allclose(
+                self.basis @ raw, self.matrix, 0, 0.01
+            ):
+                raise self._altered()
+        return recipe
+
+    def _altered(self) -> PpqlError:
+        return PpqlError(
+            f"The formula {self.formula!r} does not give the columns that were fitted, so the "
+            "saved fit is damaged or out of date. Copy it again from its source, or fit again."
+        )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            name: value for name, value in vars(self).items() if name not in ("_spec", "parsed")
-        }
+        return {name: vars(self)[name] for name in self.__dataclass_fields__}
 
     def at(self, columns: Mapping[str, Column], count: int) -> Array:
         """The design for other values of the covariates; NaN where one is missing or unseen."""
         frame = pd.DataFrame({n: self._like(n, columns[n]) for n in self.data}, range(count))
-        known = frame.notna().all(axis=1).to_numpy()
-        matrix = np.full((len(self.names), count), np.nan)
-        if known.any():
-            raw, _ = _evaluate(self._spec, frame if known.all() else frame[known], self.formula)
-            matrix[:, known] = self.basis @ np.where(np.isfinite(raw), raw, np.nan)
-        return matrix
+        return self.basis @ self._recipe.at(frame)
 
     def _like(self, name: str, values: Column) -> Column:
         seen = self.data[name].dtype
         if isinstance(seen, pd.CategoricalDtype):
             classes = values if isinstance(values, pd.Categorical) else factor(values)
+            # A saved fit holds classes such as dates and intervals by their text.
+            by_text = {str(level): level for level in seen.categories}
+            if classes.categories.dtype.kind not in "biuf":
+                classes = classes.rename_categories(lambda level: by_text.get(str(level), level))
             return classes.set_categories(seen.categories)
         if isinstance(values, pd.Categorical):
             raise PpqlError(
@@ -83,7 +90,8 @@ def build_design(parsed: Parsed, data: pd.DataFrame) -> Design:
     for name in data.select_dtypes("category"):
         if len(data[name].cat.categories) < 2:
             raise _constant(name)
-    raw, spec = _evaluate(parsed.terms, data, parsed.text)
+    recipe, raw = learn(parsed, data)
+    spec = recipe.spec
     names = tuple(spec.column_names)
     if not names:
         raise PpqlError('The formula has no terms. For a constant intensity, use "1".')
@@ -97,29 +105,9 @@ def build_design(parsed: Parsed, data: pd.DataFrame) -> Design:
     basis = _whitening(raw, names)
     terms = {str(term): tuple(places) for term, places in spec.term_indices.items() if places}
     terms = {"Intercept" if name == "1" else name: places for name, places in terms.items()}
-    design = Design(parsed.text, names, terms, basis, basis @ raw, data)
-    vars(design).update(_spec=spec, parsed=parsed)
+    design = Design(parsed.text, names, terms, basis, basis @ raw, data, parsed.is_trusted)
+    vars(design).update(_recipe=recipe, parsed=parsed)
     return design
-
-
-def _evaluate(model: Any, data: pd.DataFrame, text: str) -> tuple[Array, Any]:
-    aliases = {alias(name): data[name] for name in data if alias(name) not in data}
-    data = data.assign(**aliases) if aliases else data
-    try:
-        with np.errstate(all="ignore"):
-            matrix = model.get_model_matrix(data, context={}, output="numpy", na_action="ignore")
-        return np.array(np.asarray(matrix).T, float, order="C"), matrix.model_spec
-    except Exception as error:
-        cause = str(error).splitlines()[0].rstrip(".")
-        remedy = (
-            (
-                "To predict beyond the fitted range of a spline, fit with bs(..., "
-                'extrapolation="clip").'
-            )
-            if "bounds" in cause
-            else "A formula may use the covariates, NumPy as np, and formulaic's transforms."
-        )
-        raise PpqlError(f"The formula {text!r} failed: {cause}. {remedy}") from error
 
 
 def _whitening(raw: Array, names: tuple[str, ...]) -> Array:

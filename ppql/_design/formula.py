@@ -1,31 +1,23 @@
-"""The text of a formula: which covariates it names, and whether it is plain arithmetic."""
+"""The text of a formula: its terms, and which covariates they name.
 
-import ast
-import builtins
-import keyword
+formulaic splits the text and expands the operators, but is given a stand-in for every factor.
+It would run the factors as Python, some of them even while parsing.
+"""
+
 import re
-import unicodedata
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import formulaic
-from formulaic.transforms import TRANSFORMS
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.algos import tokenize
+from formulaic.parser.types import ASTNode, Factor, Term
 
 from ppql._base.errors import PpqlError
 from ppql._base.notes import listing
+from ppql._design.expression import Expression, code, covariate, quoted
 
-_QUOTED = re.compile(r"""(`[^`]*`|"[^"]*"|'[^']*')""")
-_PLAIN_CALLS = re.compile(
-    r"C|I|Q|abs|bs|cc|center|cr|cs|exp|exp10|exp2|log|log10|log2|poly|scale|standardize"
-    r"|Treatment|Poly|Sum|Helmert|Diff|contr\.(treatment|SAS|sum|poly|helmert|diff)"
-    r"|np\.(abs|clip|cos|deg2rad|exp|hypot|log|log10|log1p|log2|maximum|minimum|pi|radians|sin"
-    r"|sqrt|square|tan|tanh|where)"
-)
-_PLAIN_NODES = (
-    *(ast.Expression, ast.Call, ast.keyword, ast.Name, ast.Attribute, ast.Constant, ast.List),
-    *(ast.Tuple, ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop),
-    ast.Load,
-)
+_OPERATOR_OR_NUMBER = re.compile(r"[-+*/:^~|]+|[()\[\]]|[0-9]+\.?[0-9]*|\.[0-9]+")
 
 
 class Parsed(NamedTuple):
@@ -35,41 +27,56 @@ class Parsed(NamedTuple):
     terms: Any
     variables: tuple[str, ...]
     factors: tuple[str, ...]
+    is_trusted: bool
+
+    def without(self, dropped: Any) -> "Parsed":
+        """The same formula less one term."""
+        terms = [term for term in self.terms if term != dropped]
+        return _parsed(spelled(terms), terms, self.is_trusted)
 
 
-def quoted(name: str) -> str:
-    """A covariate's name as a formula must spell it to take it as text."""
-    if "`" in name:
-        raise PpqlError(f"A formula cannot name {name!r}, since it has a backtick. Rename it.")
-    is_bare = name.isidentifier() and not keyword.iskeyword(name)
-    return name if is_bare and unicodedata.is_normalized("NFKC", name) else f"`{name}`"
+def parse(
+    formula: str, names: Collection[str], *, is_trusted: bool = True, is_new: bool = True
+) -> Parsed:
+    """Read a formula over the named covariates, without evaluating it.
 
-
-def parse(formula: str, names: Collection[str]) -> Parsed:
-    """Read a formula over the named covariates, without evaluating it."""
+    Only a new one is refused for a likely slip: one that was fitted stands as it is.
+    """
     if not isinstance(formula, str):
         raise PpqlError(f'The formula comes first, as text such as "pH + K", not {formula!r}.')
     text = _with_quotes(formula.strip().removeprefix("~").strip(), names) or "1"
     try:
-        terms = formulaic.Formula(text)
+        skeleton, factors = _skeleton(text, names)
+        if not (is_trusted or all(factor.is_plain for factor in factors.values())):
+            raise PpqlError(
+                f"The saved formula {formula!r} is more than arithmetic and standard transforms, "
+                "so it was not run. If you trust it, use ppql.load(path, trust=True)."
+            )
+        terms = formulaic.Formula(skeleton)
         if not isinstance(terms, formulaic.SimpleFormula):
             raise PpqlError(
                 f"The formula {formula!r} has more than one part. Give only the right-hand side."
             )
-        uses = [use for term in terms for factor in term.factors for use in _uses(factor, names)]
-    except (formulaic.errors.FormulaicError, SyntaxError) as error:
+        if is_new:
+            _refuse_lost_powers(DefaultFormulaParser().get_ast(skeleton), factors)
+    except PpqlError:
+        raise
+    except Exception as error:
+        cause = (str(error) or type(error).__name__).splitlines()[0].rstrip(".")
+        cause = re.sub(r"\bf\d+\b", "…", cause)
+        remedy = "Join terms with +, and put odd names in backticks: pH + `soil depth`."
         raise PpqlError(
-            f"The formula {formula!r} cannot be read: {str(error).splitlines()[0].rstrip('.')}. "
-            "Join terms with +, and put odd names in backticks: pH + `soil depth`."
+            f"The formula {formula!r} cannot be read: {cause}. "
+            + ("For as.factor(z), write C(z)." if "as.factor(" in text else remedy)
         ) from error
-    variables = tuple(dict.fromkeys(name for name, _ in uses))
-    unknown = [name for name in variables if name not in names]
+    parsed = _parsed(text, [_restored(term, factors) for term in terms], is_trusted)
+    unknown = [name for name in parsed.variables if name not in names]
     if unknown:
         raise PpqlError(
             f"The formula names {listing(unknown)}, but the covariates are {listing(names)}. "
             "Correct the name, or add that covariate."
         )
-    return Parsed(text, terms, variables, tuple(name for name, is_factor in uses if is_factor))
+    return parsed
 
 
 def _with_quotes(text: str, names: Collection[str]) -> str:
@@ -80,76 +87,81 @@ def _with_quotes(text: str, names: Collection[str]) -> str:
             continue
         pattern = re.compile(rf"`[^`]*`|(?<![\w.\"'])({re.escape(name)})(?![\w.\"'])")
         text = pattern.sub(lambda match: f"`{match[1]}`" if match[1] else match[0], text)
-    return _QUOTED.sub(_for_python, text)
+    return text
 
 
-def _for_python(match: re.Match[str]) -> str:
-    """Within a call, formulaic cannot take a name that Python reserves or would respell."""
-    name, before = match[0][1:-1], _QUOTED.sub("", match.string[: match.start()])
-    is_within = len(re.findall(r"[({]", before)) > len(re.findall(r"[)}]", before))
-    return f"`{alias(name)}`" if match[0][0] == "`" and is_within else match[0]
+def _skeleton(text: str, names: Collection[str]) -> tuple[str, dict[str, Expression]]:
+    """The formula as stand-ins, operators and numbers, and the factor of each stand-in."""
+    words, stand_ins, factors = [], dict[str, str](), dict[str, Expression]()
+    for token in tokenize(text):
+        word, kind = token.token, token.kind and token.kind.value
+        if kind in ("name", "python"):
+            factor = (covariate if kind == "name" else code)(word, names)
+            word = stand_ins.setdefault(factor.label, f"f{len(stand_ins)}")
+            factors.setdefault(word, factor)
+        elif word == "in":
+            word = "%in%"
+        elif word == ".":
+            every = " + ".join(quoted(name) for name in names if name not in ("x", "y"))
+            raise PpqlError(f"A formula has no dot for all the covariates. Write {every or 1}.")
+        elif not _OPERATOR_OR_NUMBER.fullmatch(word):
+            raise SyntaxError(f"{word!r} has no meaning outside a call such as I(z > 1)")
+        words.append(word)
+    return " ".join(words), factors
 
 
-def alias(name: str) -> str:
-    """The name, or a stand-in where Python reserves it or would respell it."""
-    return unicodedata.normalize("NFKC", name) + "_" * keyword.iskeyword(name)
-
-
-def _tree(expression: str) -> ast.Expression:
-    """The syntax of a Python factor, with `names` turned into Q("names")."""
-    parts = _QUOTED.split(expression)
-    code = "".join(f"Q({part[1:-1]!r})" if part.startswith("`") else part for part in parts)
-    return ast.parse(code.strip(), mode="eval")
-
-
-def _named(node: ast.AST) -> str | None:
-    if isinstance(node, ast.Call) and ast.unparse(node.func) == "Q" and node.args:
-        return str(getattr(node.args[0], "value", None))
-    return node.id if isinstance(node, ast.Name) else None
-
-
-def _uses(factor: Any, names: Collection[str]) -> Iterator[tuple[str, bool]]:
-    own = {alias(name): name for name in names} | {name: name for name in names}
-    if factor.eval_method.value == "lookup":
-        yield own.get(factor.expr, factor.expr), False
-    if factor.eval_method.value != "python":
+def _refuse_lost_powers(node: Any, factors: Mapping[str, Expression]) -> None:
+    """Between terms, ** and * mean interactions, and that of a term with itself is the term."""
+    if not isinstance(node, ASTNode):
         return
-    nodes = list(ast.walk(_tree(factor.expr)))
-    calls = [node for node in nodes if isinstance(node, ast.Call)]
-    functions = {id(call.func) for call in calls}
-    wrapped = {id(call.args[0]) for call in calls if ast.unparse(call.func) == "C" and call.args}
-    for node in nodes:
-        name = _named(node)
-        if name is None or id(node) in functions:
-            continue
-        if name in own or not (name in TRANSFORMS or hasattr(builtins, name)):
-            yield own.get(name, name), id(node) in wrapped
+    symbol, sides = node.operator.symbol, [getattr(side, "token", "") for side in node.args]
+    is_power = symbol in ("**", "^") and sides[1] != "1"
+    if sides[0] in factors and (is_power or (symbol in ("*", ":") and sides[0] == sides[1])):
+        base, power = factors[sides[0]].spelling, sides[1] if is_power else 2
+        base = f"({base[1:-1]})" if base.startswith("{") else base
+        written = f"{base}{symbol}{power if is_power else base}"
+        raise PpqlError(
+            f"In a formula, {written} is an interaction of {base} with itself, which is just "
+            f"{base}. For the power, write I({base}**{power})."
+        )
+    for side in node.args:
+        _refuse_lost_powers(side, factors)
+
+
+def _restored(term: Any, factors: Mapping[str, Expression]) -> Term:
+    """A term whose factors formulaic looks up by their labels."""
+
+    def restore(factor: Any) -> Factor:
+        if factor.expr not in factors:
+            return factor
+        own = factors[factor.expr]
+        return Factor(own.label, eval_method="lookup", metadata={"expression": own})
+
+    return Term(map(restore, term.factors))
+
+
+def _parsed(text: str, terms: list[Any], is_trusted: bool) -> Parsed:
+    every = list(expressions(terms))
+    variables = tuple(dict.fromkeys(name for factor in every for name in factor.variables))
+    classes = tuple(name for factor in every for name in factor.classes)
+    return Parsed(text, formulaic.SimpleFormula(terms), variables, classes, is_trusted)
+
+
+def expressions(terms: Iterable[Any]) -> Iterator[Expression]:
+    """Each factor of the terms once, but for constants."""
+    found = {f.expr: f.metadata.get("expression") for term in terms for f in term.factors}
+    return filter(None, found.values())
 
 
 def variables_of(term: Any, names: Collection[str]) -> set[str]:
-    return {name for factor in term.factors for name, _ in _uses(factor, names)}
-
-
-def is_plain(terms: Any) -> bool:
-    """Whether a formula holds only arithmetic and well-known transforms."""
-    expressions = (f.expr for t in terms for f in t.factors if f.eval_method.value == "python")
-    return all(_is_plain(node) for text in expressions for node in ast.walk(_tree(text)))
-
-
-def _is_plain(node: ast.AST) -> bool:
-    if isinstance(node, ast.Call | ast.Attribute):
-        return bool(_PLAIN_CALLS.fullmatch(ast.unparse(getattr(node, "func", node))))
-    return isinstance(node, _PLAIN_NODES)
+    return {name for factor in expressions([term]) for name in factor.variables if name in names}
 
 
 def spelled(terms: Iterable[Any]) -> str:
     """The text of a formula with just these terms."""
 
     def spell(factor: Any) -> str:
-        if factor.eval_method.value == "python":
-            is_call = isinstance(_tree(factor.expr).body, ast.Call)
-            return factor.expr if is_call else f"{{{factor.expr}}}"
-        return quoted(factor.expr) if factor.eval_method.value == "lookup" else factor.expr
+        return factor.metadata["expression"].spelling if factor.metadata else factor.expr
 
     texts = [":".join(map(spell, term.factors)) for term in terms]
     return " + ".join(texts[1:] or texts) if texts[:1] == ["1"] else " + ".join(["0", *texts])

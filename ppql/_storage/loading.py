@@ -27,6 +27,7 @@ from ppql._quadrature.mesh import Mesh
 from ppql._quadrature.overlay import Column
 from ppql._quadrature.scheme_data import SchemeData, count_points
 from ppql._storage import clustering
+from ppql._storage.consistency import require_consistent
 from ppql._storage.old_notes import kind_from_wording
 from ppql._storage.saving import FORMAT, VERSION
 
@@ -34,7 +35,7 @@ from ppql._storage.saving import FORMAT, VERSION
 def load(path: PathLike, trust: bool) -> Estimate:
     file = existing(path)
     try:
-        with zipfile.ZipFile(file) as archive:
+        with zipfile.ZipFile(file) as archive, np.errstate(all="ignore"):
             document = json.loads(archive.read("fit.json"))
             if document["format"] != FORMAT:
                 raise ValueError("it is of another format")
@@ -108,10 +109,7 @@ def _estimate(document: dict[str, Any], archive: zipfile.ZipFile, trust: bool) -
         document["cluster"] and _array(archive, document["cluster"]),
         bool(document["fell_back"]),
     )
-    if not fitted.mean.shape == fitted.cells.counts.shape or len(fitted.natural().values) != len(
-        design.names
-    ):
-        raise ValueError("its arrays do not match")
+    require_consistent(fitted)
     return fitted
 
 

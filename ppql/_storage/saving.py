@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow
 
 from ppql._base.notes import Caution, Notes
 from ppql._base.types import Array, PathLike
@@ -19,6 +18,7 @@ from ppql._prediction.surfaces import cluster_field
 from ppql._quadrature.overlay import Column
 from ppql._quadrature.scheme_data import SchemeData
 from ppql._storage import clustering
+from ppql._storage.marks import to_parquet
 
 FORMAT, VERSION = "ppql fit", 1
 
@@ -137,17 +137,7 @@ def _plot(name: str, scheme: SchemeData, used: Array, archive: _Archive) -> dict
         "covariate_notes": _notes(mesh.notes),
         "marks": None
         if pattern.marks is None
-        else archive.add(f"{name}/marks.parquet", _parquet(pattern.marks.copy())),
+        else archive.add(f"{name}/marks.parquet", to_parquet(pattern.marks.copy())),
         "point_origin": pattern.origin,
         "point_notes": _notes(pattern.own_notes),
     }
-
-
-def _parquet(marks: pd.DataFrame) -> bytes:
-    """Marks that Parquet has no type for, such as a mix of numbers and words, are kept as text."""
-    for name in marks:
-        try:
-            pyarrow.array(marks[name])
-        except (pyarrow.ArrowException, TypeError):
-            marks[name] = marks[name].astype(object).map(str, na_action="ignore")
-    return marks.rename(columns=str).to_parquet()

@@ -39,7 +39,7 @@ def test_a_name_is_never_evaluated(tmp_path, monkeypatch):
         ("z +", {}, "cannot be read"),
         ("n ~ z", {}, "only the right-hand side"),
         ("0", {}, "no terms"),
-        ("sqrt(z)", {}, "failed.*NumPy as np"),
+        ("np.root(z)", {}, "failed.*NumPy as np"),
         ("np.log(z)", {}, "'np.log\\(z\\)' is not finite in .* cells"),
         ("z + flat", {"flat": lambda x, y: 0.1}, "'flat' is constant"),
         ("z + one", {"one": lambda x, y: "clay"}, "'one' is constant"),

@@ -19,7 +19,9 @@ def reopened(fit, folder, **options):
 
 
 def edited(fit, folder, members=(), **changes):
-    fit.save(folder / "a.ppql")
+    """A copy of a fit, or of the one already saved in the folder, with changes."""
+    if fit:
+        fit.save(folder / "a.ppql")
     with zipfile.ZipFile(folder / "a.ppql") as old, zipfile.ZipFile(folder / "b.ppql", "w") as new:
         contents = {name: old.read(name) for name in old.namelist()} | dict(members)
         contents["fit.json"] = json.dumps(json.loads(contents["fit.json"]) | changes)

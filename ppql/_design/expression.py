@@ -1,0 +1,233 @@
+"""One factor of a formula, such as ``log(pH)``.
+
+Its text is read once, into a tree. That tree is what is checked, and what is evaluated.
+"""
+
+import ast
+import builtins
+import copy
+import keyword
+import re
+import unicodedata
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ppql._base.errors import PpqlError
+from ppql._base.notes import listing
+from ppql._design.transforms import FUNCTIONS, PLAIN, respelling
+
+_QUOTED = re.compile(r"""(`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')""")
+_MODULES = "np", "contr"
+# These differ from one set of cells to another, as they should.
+_SIZES = "len", "np.size", "np.shape"
+_LOGICAL = ast.Compare, ast.Call, ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert
+_PLAIN_NODES = (
+    *(ast.Constant, ast.List, ast.Tuple, ast.BinOp, ast.UnaryOp, ast.Compare, ast.Load),
+    *(ast.operator, ast.unaryop, ast.cmpop),
+)
+
+
+class _Covariate(ast.expr):
+    """A leaf of the tree, so that no covariate's name is ever read as code."""
+
+    _fields = ("name",)
+    name: str
+
+
+@dataclass(frozen=True, eq=False)
+class Expression:
+    """``label`` names the factor's columns, and ``spelling`` stands for it in a formula."""
+
+    label: str
+    spelling: str
+    tree: ast.expr
+
+    @property
+    def variables(self) -> list[str]:
+        return [node.name for node in ast.walk(self.tree) if isinstance(node, _Covariate)]
+
+    @property
+    def classes(self) -> list[str]:
+        """The covariates that stand alone in C()."""
+        calls = (n for n in ast.walk(self.tree) if isinstance(n, ast.Call) and n.args)
+        wrapped = (call.args[0] for call in calls if _dotted(call.func) == "C")
+        return [node.name for node in wrapped if isinstance(node, _Covariate)]
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it holds only arithmetic and well-known transforms."""
+        return _is_plain(self.tree)
+
+    def evaluate(self, data: pd.DataFrame, learnt: dict[Any, Any]) -> Any:
+        """Its values. The first use puts centres, knots and statistics in ``learnt``."""
+        if isinstance(self.tree, _Covariate):
+            return data[self.tree.name]
+        is_first = learnt.setdefault("data", data) is data
+
+        def call(number: int, function: Callable[..., Any], /, *args: Any, **options: Any) -> Any:
+            if number in learnt:
+                return learnt[number]
+            if getattr(function, "__is_stateful_transform__", False):
+                return function(*args, **options, _state=learnt.setdefault((number, "state"), {}))
+            value = function(*args, **options)
+            if is_first and _is_statistic(value, len(data)):
+                learnt[number] = value
+            return value
+
+        code = ast.fix_missing_locations(ast.Expression(_Hooked().visit(copy.deepcopy(self.tree))))
+        hooks = {"ppql call": call, "ppql covariate": lambda name: data[name].copy()}
+        scope = {**FUNCTIONS, **hooks, "__builtins__": {} if self.is_plain else builtins}
+        return eval(compile(code, "formula", "eval"), scope)
+
+
+def _is_statistic(value: Any, cells: int) -> bool:
+    """Whether this sums up the cells, as a mean or some quantiles do."""
+    is_numeric = isinstance(value, int | float | np.generic | np.ndarray | pd.Series)
+    return is_numeric and np.shape(value)[:1] != (cells,)
+
+
+class _Hooked(ast.NodeTransformer):
+    """Sends covariates and calls through two functions, under names that no formula can spell."""
+
+    def __init__(self) -> None:
+        self._calls = 0
+
+    def visit__Covariate(self, node: _Covariate) -> ast.expr:
+        return ast.Call(ast.Name("ppql covariate", ast.Load()), [ast.Constant(node.name)], [])
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        self.generic_visit(node)
+        if _dotted(node.func) in _SIZES:
+            return node
+        self._calls += 1
+        arguments = [ast.Constant(self._calls), node.func, *node.args]
+        return ast.Call(ast.Name("ppql call", ast.Load()), arguments, node.keywords)
+
+
+def _dotted(node: ast.AST) -> str:
+    """A name such as np.log, or nothing if the node is anything else."""
+    if isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name):
+        return f"{node.value.id}.{node.attr}"
+    return node.id if isinstance(node, ast.Name) else ""
+
+
+def _is_plain(node: ast.AST) -> bool:
+    if isinstance(node, ast.Name | ast.Attribute):
+        return bool(PLAIN.fullmatch(_dotted(node)))
+    if isinstance(node, ast.Call):
+        is_allowed = bool(PLAIN.fullmatch(_dotted(node.func)))
+    elif isinstance(node, ast.keyword):
+        is_allowed = node.arg is not None and not node.arg.startswith("_")
+    else:
+        is_allowed = isinstance(node, (*_PLAIN_NODES, _Covariate))
+    return is_allowed and all(map(_is_plain, ast.iter_child_nodes(node)))
+
+
+def quoted(name: str) -> str:
+    """A covariate's name as a formula must spell it to take it as text."""
+    if "`" in name:
+        raise PpqlError(f"A formula cannot name {name!r}, since it has a backtick. Rename it.")
+    return name if name.isidentifier() and _alias(name) == name else f"`{name}`"
+
+
+def _alias(name: str) -> str:
+    """How a name appears within a call, where Python reserves it or would respell it."""
+    return unicodedata.normalize("NFKC", name) + "_" * keyword.iskeyword(name)
+
+
+def covariate(name: str, names: Collection[str]) -> Expression:
+    """A factor that is just a name."""
+    return Expression(name, quoted(name), _leaf(name, names))
+
+
+def _leaf(name: str, names: Collection[str]) -> _Covariate:
+    leaf = _Covariate()
+    leaf.name = name if name in names else {_alias(n): n for n in names}.get(name, name)
+    return leaf
+
+
+def code(text: str, names: Collection[str]) -> Expression:
+    """A factor that is Python, with any odd names in backticks."""
+    prefix = "q" * (1 + max(map(len, re.findall("q+", text)), default=1))
+    parts = _QUOTED.split(text)
+    hidden = {
+        f"{prefix}{i}_": part[1:-1] for i, part in enumerate(parts) if i % 2 and part[0] == "`"
+    }
+    parts = [f" {prefix}{i}_ " if f"{prefix}{i}_" in hidden else p for i, p in enumerate(parts)]
+    tree = ast.parse("".join(parts).strip(), mode="eval").body
+    if any(map(_is_power_in_r, ast.walk(tree))):
+        parts[::2] = [part.replace("^", "**") for part in parts[::2]]
+        tree = ast.parse("".join(parts).strip(), mode="eval").body
+
+    def spell(node: ast.AST) -> str:
+        return re.sub(rf"{prefix}\d+_", shown, ast.unparse(node).replace("\n", " "))
+
+    def shown(match: re.Match[str]) -> str:
+        name = hidden.get(match[0], match[0])
+        return f"`{name if _alias(name) in names else _alias(name)}`"
+
+    label = spell(tree)
+    spelling = label if isinstance(tree, ast.Call) else f"{{{label}}}"
+    return Expression(label, spelling, _Resolved(names, hidden, spell).visit(tree))
+
+
+def _is_power_in_r(node: ast.AST) -> bool:
+    """Whether this is a ^ that cannot be Python's, which joins two conditions."""
+    return (
+        isinstance(node, ast.BinOp)
+        and isinstance(node.op, ast.BitXor)
+        and not all(isinstance(getattr(n, "op", n), _LOGICAL) for n in (node.left, node.right))
+    )
+
+
+class _Resolved(ast.NodeTransformer):
+    """Tells covariates from functions by where they stand, so that the two may share a name."""
+
+    def __init__(
+        self, names: Collection[str], hidden: Mapping[str, str], spell: Callable[[ast.AST], str]
+    ) -> None:
+        self._leaf, self._names = partial(_leaf, names=names), names
+        self._hidden, self._spell = hidden, spell
+
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        leaf = self._leaf(self._hidden.get(node.id, node.id))
+        if leaf.name in self._names or node.id in self._hidden:
+            return leaf
+        if remedy := respelling(node.id, None):
+            raise PpqlError(f"A formula does not know {node.id}. Write {remedy}.")
+        return node if _is_function(node.id) else leaf
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        is_module = isinstance(node.value, ast.Name) and node.value.id in _MODULES
+        return node if is_module else self.generic_visit(node)
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        function = node.func
+        if not isinstance(function, ast.Name):
+            return self.generic_visit(node)
+        first = node.args[0] if node.args else ast.Constant(...)
+        if function.id == "Q" and isinstance(first, ast.Constant):
+            return self._leaf(str(first.value))
+        if not _is_function(function.id):
+            remedy = respelling(function.id, self._spell(first))
+            known = listing(sorted(name for name in FUNCTIONS if PLAIN.fullmatch(name)))
+            raise PpqlError(
+                f"A formula has no function {self._spell(function)}. "
+                + (f"Write {remedy}." if remedy else f"Use NumPy as np, or one of {known}.")
+            )
+        if function.id == "log" and (len(node.args) > 1 or node.keywords):
+            raise PpqlError(
+                "In a formula, log takes no base. Write log10(z), or I(log(z) / log(3))."
+            )
+        node.args = [self.visit(argument) for argument in node.args]
+        node.keywords = [self.visit(argument) for argument in node.keywords]
+        return node
+
+
+def _is_function(name: str) -> bool:
+    return name in FUNCTIONS or hasattr(builtins, name)

@@ -1,0 +1,102 @@
+"""Whether the parts of a loaded fit agree with each other, as those of every real fit do."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import astuple
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from ppql._data import crs as crs_
+from ppql._data.pattern_data import PatternData
+from ppql._fitting.estimate import Estimate
+from ppql._quadrature.mesh import Mesh
+
+Findings = Iterator[tuple[str, Any]]
+
+
+def require_consistent(fitted: Estimate) -> None:
+    """Raise a ValueError that names the first part that cannot be right."""
+    for part, is_sound in _model(fitted):
+        if not is_sound:
+            raise ValueError(f"its {part} cannot be right")
+
+
+def _model(fitted: Estimate) -> Findings:
+    setting, design = fitted.setting, fitted.setting.design
+    for scheme, used in zip(fitted.schemes, setting.used, strict=True):
+        yield from _mesh(scheme.mesh)
+        yield from _pattern(scheme.pattern)
+        yield "used cells", used.dtype == bool and used.shape == scheme.mesh.cells.shape
+        needed = {*design.data, fitted.options.offset} - {None}
+        yield "covariates", needed <= set(scheme.mesh.columns)
+    cells, size = sum(used.sum() for used in setting.used), len(design.names)
+    yield "plot number", fitted.plot is None or _is_place(fitted.plot, len(fitted.schemes))
+    yield "formula", _is_text([design.formula, *design.names]) and len(set(design.names)) == size
+    places = [place for term in design.terms.values() for place in term]
+    yield "terms", all(_is_place(p, size) for p in places) and sorted(places) == [*range(size)]
+    yield "design", _is_finite(design.matrix, size, cells) and _is_finite(design.basis, size, size)
+    yield "exposure", _is_finite(setting.exposure, cells) and setting.exposure.min() > 0
+    for name in design.data:
+        values = design.data[name]
+        yield "covariates", values.dtype in ("category", float) and values.notna().all()
+    for values, covariance in fitted.coefficients, fitted.poisson:
+        yield "coefficients", values.shape == (size,) and covariance.shape == (size, size)
+    if fitted.converged:
+        parts = *fitted.coefficients, *fitted.poisson, fitted.mean
+        yield "coefficients", all(np.isfinite(part).all() for part in parts)
+    yield "cluster map", fitted.saved_cluster is None or _is_finite(fitted.saved_cluster, cells)
+    yield from _record(fitted)
+
+
+def _record(fitted: Estimate) -> Findings:
+    found = fitted.clustering
+    yield "clustering", isinstance(found.dispersion, Real) and 0 < found.dispersion < np.inf
+    yield "clustering", found.rmax is None or (isinstance(found.rmax, Real) and found.rmax > 0)
+    yield "comparison", all(_is_row(row, str, str, Real) for row in found.comparison)
+    yield "test", fitted.agreement is None or _is_row(fitted.agreement, Real, Real, Real)
+    yield "steps", all(_is_row(step, str, Real, Real, Real) for step in fitted.steps)
+    yield "versions", all(map(_is_text, fitted.versions))
+
+
+def _mesh(mesh: Mesh) -> Findings:
+    window, grid, cells = mesh.window, mesh.grid, mesh.cells
+    shapes = window.geometry, window.given
+    yield "window", all(shapely.get_type_id(s) in (3, 6) and s.area > 0 for s in shapes)
+    yield "window", _is_text([window.origin, window.plot_unit, mesh.reason, *mesh.origins.values()])
+    yield "window", all(c is None or crs_.parse(c) for c in (window.crs, window.given_crs))
+    yield "grid", _is_row(astuple(grid), Real, Real, Real, Real, int, int)
+    yield "grid", min(grid.dx, grid.dy, *grid.shape) > 0
+    gaps = np.subtract(grid.bounds, window.bounds) / [grid.dx, grid.dy, grid.dx, grid.dy]
+    yield "grid", np.abs(gaps).max() <= 1.01
+    yield "cells", cells.dtype.kind == "i" and cells.ndim == 1
+    yield "cells", (np.diff(cells, prepend=-1, append=grid.size) > 0).all()
+    yield "cells", _is_finite(mesh.area, len(cells)) and _is_finite(mesh.centroids, len(cells), 2)
+    yield "cells", mesh.area.min() > 0 and np.isclose(mesh.area.sum(), window.area, 1e-4, 0)
+    for values in mesh.values.values():
+        is_column = isinstance(values, pd.Categorical) or values.dtype == float
+        yield "covariates", is_column and values.shape == cells.shape
+
+
+def _pattern(pattern: PatternData) -> Findings:
+    yield "points", _is_finite(pattern.xy, len(pattern), 2)
+    yield "marks", pattern.marks is None or len(pattern.marks) == len(pattern)
+    yield "points", _is_text([pattern.origin])
+
+
+def _is_finite(array: Any, *shape: int) -> bool:
+    return array.dtype == float and array.shape == shape and np.isfinite(array).all()
+
+
+def _is_text(values: Iterable[object]) -> bool:
+    return all(isinstance(value, str) for value in values)
+
+
+def _is_place(value: object, count: int) -> bool:
+    return type(value) is int and 0 <= value < count
+
+
+def _is_row(row: Any, *kinds: Any) -> bool:
+    return len(row) == len(kinds) and all(map(isinstance, row, kinds))
