@@ -32,7 +32,7 @@ class Parsed(NamedTuple):
     def without(self, dropped: Any) -> "Parsed":
         """The same formula less one term."""
         terms = [term for term in self.terms if term != dropped]
-        return _parsed(spelled(terms), terms, self.is_trusted)
+        return _parsed(_spelled(terms), terms, self.is_trusted)
 
 
 def parse(
@@ -157,7 +157,7 @@ def variables_of(term: Any, names: Collection[str]) -> set[str]:
     return {name for factor in expressions([term]) for name in factor.variables if name in names}
 
 
-def spelled(terms: Iterable[Any]) -> str:
+def _spelled(terms: Iterable[Any]) -> str:
     """The text of a formula with just these terms."""
 
     def spell(factor: Any) -> str:

@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 from ppql._base.errors import PpqlError
-from ppql._design.formula import parse, spelled
 from ppql._design.setting import build_setting
 from ppql._fitting.estimate import Estimate
 from ppql._inference.checked import checked_estimate
@@ -27,7 +26,7 @@ def select_backward(fitted: Estimate, alpha: float) -> Estimate:
             return replace(fitted, steps=steps)
         steps += ((str(worst), *tests[worst]),)
         setting = fitted.setting
-        parsed = parse(spelled(t for t in terms if t != worst), list(setting.design.data))
+        parsed = setting.design.parsed.without(worst)
         smaller = build_setting(parsed, setting.meshes, fitted.options.offset, setting.used)
         fitted = replace(
             checked_estimate(smaller, fitted.schemes, fitted.options), plot=fitted.plot
