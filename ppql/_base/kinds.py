@@ -16,6 +16,9 @@ KINDS = (
     "crs_assumed",
     "crs_ignored",
     "looks_like_degrees",
+    "datum_shift_unknown",
+    "distances_distorted",
+    "crosses_antimeridian",
     # Windows, points and cells
     "window_from_line",
     "non_polygons_ignored",

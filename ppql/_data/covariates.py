@@ -1,4 +1,4 @@
-"""Whatever a user gives as a covariate, as one of three kinds of source in the window's CRS."""
+"""Whatever a user gives as a covariate, as one of three kinds of source, each with its CRS."""
 
 import os
 from collections.abc import Callable, Collection, Mapping
@@ -17,7 +17,8 @@ from ppql._base.errors import PpqlError
 from ppql._base.notes import Notes, listing
 from ppql._base.types import Array, Bounds
 from ppql._data import crs as crs_
-from ppql._data import placing
+from ppql._data import placing, seams
+from ppql._data.outline import spots
 from ppql._data.raster import Raster, as_raster
 from ppql._data.read_raster import load_raster
 from ppql._data.window_data import WindowData
@@ -92,11 +93,18 @@ def gather(
         crs, notes = placing.assume(window, layer.crs, layer.bounds, layer.subject)
         layer = replace(layer, crs=crs, notes=layer.notes + notes)
         if isinstance(layer, Polygons):
-            layer = _moved(layer, window)
+            _require_near(layer, window)
         elif name in factors and layer.classes is None:
             layer = replace(layer, classes={})
         sources[name] = layer
     return sources, window
+
+
+def _require_near(polygons: Polygons, window: WindowData) -> None:
+    xy = crs_.move(spots(window.geometry), window.crs, polygons.crs)
+    xy = xy[np.isfinite(xy).all(axis=1)]
+    if not (len(xy) and seams.meet(crs_.bounds_of(xy), polygons.bounds, polygons.crs)):
+        raise placing.miss(polygons.subject, polygons.bounds, polygons.crs, window)
 
 
 def origin(value: Any) -> str:
@@ -156,7 +164,8 @@ def _polygons(frame: Any, column: str | None, name: str, subject: str) -> Polygo
     frame = frame[is_area]
     crs, notes = crs_.declared(frame.crs, None, frame.total_bounds, f"The layer of {subject}")
     values = _polygon_values(frame, column, name, subject)
-    shapes = shapely.make_valid(shapely.force_2d(geometry[is_area]))
+    shapes, joined = seams.across(geometry[is_area], crs, f"The layer of {subject}")
+    shapes, notes = shapely.make_valid(shapely.force_2d(shapes)), notes + joined
     return Polygons(shapes, values if values.nunique() > 1 else None, crs, subject, notes)
 
 
@@ -172,11 +181,3 @@ def _polygon_values(frame: Any, column: str | None, name: str, subject: str) -> 
         f"The polygons of {subject} have the columns {listing(attributes)}. Choose one with "
         '(path, "column"), or --covariate name=path:column.'
     )
-
-
-def _moved(polygons: Polygons, window: WindowData) -> Polygons:
-    geometries = crs_.move_geometry(polygons.geometries, polygons.crs, window.crs)
-    moved = replace(polygons, geometries=geometries, crs=window.crs)
-    if not crs_.overlap(moved.bounds, window.bounds):
-        raise placing.miss(polygons.subject, polygons.bounds, polygons.crs, window)
-    return moved

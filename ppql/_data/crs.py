@@ -1,5 +1,6 @@
-"""Coordinate reference systems: reading them, choosing one to work in, and moving between them."""
+"""Coordinate reference systems: reading them, and moving between them."""
 
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
@@ -13,7 +14,6 @@ from ppql._base.notes import Caution, Note, Notes
 from ppql._base.types import Array, Bounds
 
 LON_LAT = "EPSG:4326"
-_MOST_DISTORTION = 0.01
 # Longer edges bend visibly under reprojection. Shorter ones are left straight, so that a plot
 # that was stored by its corners comes back as it was surveyed.
 _LONGEST_EDGE_METRES = 5000
@@ -98,7 +98,10 @@ def overlap(first: Bounds, second: Bounds) -> bool:
 
 def could_be_degrees(bounds: Bounds) -> bool:
     """Whether the bounds lie on the globe, give or take the edge of a global raster."""
-    return bounds[0] >= -183 and bounds[2] <= 363 and bounds[1] >= -93 and bounds[3] <= 93
+    west, south, east, north = bounds
+    # Some maps of the oceans run from 20°E to 380°E.
+    last = 383 if 357 <= east - west <= 363 else 363
+    return west >= max(-363, east - 546) and east <= last and south >= -93 and north <= 93
 
 
 def looks_like_degrees(bounds: Bounds) -> bool:
@@ -134,47 +137,19 @@ def move_geometry(geometry: Any, source: CRS | None, target: CRS | None) -> Any:
     return shapely.transform(dense, lambda xy: move(xy, source, target))
 
 
-def working(crs: CRS, geometry: Any) -> tuple[CRS, Notes]:
-    """The CRS itself if it keeps areas over the geometry, or else a local metric one."""
-    outline = shapely.get_coordinates(geometry)
-    lon, lat = move(outline[:: 1 + len(outline) // 200], crs, parse(LON_LAT)).T
-    if not (np.isfinite(lon).all() and np.abs(lat).max() <= 90 and np.abs(lon).max() <= 360):
-        raise PpqlError(
-            f"The window spans {extent(geometry.bounds)}, which is not on the globe in "
-            f"{label(crs)}. Check that x and y are not swapped, or give its true CRS with crs=."
-        )
-    distortion = np.inf if crs.is_geographic else _distortion(crs, lon, lat)
-    if distortion <= _MOST_DISTORTION:
-        return crs, ()
-    middle = np.angle(np.exp(1j * np.radians(lon)).mean(), deg=True), (lat.min() + lat.max()) / 2
-    local = CRS((32601 if middle[1] >= 0 else 32701) + int((middle[0] + 180) // 6) % 60)
-    if abs(middle[1]) > 80 or _distortion(local, lon, lat) > _MOST_DISTORTION / 2:
-        local = CRS(
-            proj="laea", lon_0=round(middle[0], 2), lat_0=round(middle[1], 2), datum="WGS84"
-        )
-        local = CRS(local.to_json_dict() | {"name": "a local Lambert equal-area projection"})
-    fault = "is in degrees" if crs.is_geographic else f"distorts area by {distortion:.0%} here"
-    return local, (
-        Note(
-            f"The window's CRS, {label(crs)}, {fault}, so all was moved to {label(local)}. "
-            "Distances, cell sizes, x and y are in metres.",
-            "reprojected",
-        ),
-    )
+def lacks_datum_shift(xy: Array, source: CRS | None, target: CRS | None) -> bool:
+    """Whether PROJ knows no shift between two datums at a place, and the ellipsoids call for one.
 
-
-def _distortion(crs: CRS, lon: Array, lat: Array) -> float:
-    """The largest relative error in area, from tiny triangles at the locations."""
-    step = 1e-4
-    lat = np.clip(lat, -89.9, 89.9)
-    here, east, north = (
-        move(np.column_stack([lon + east, lat + north]), parse(LON_LAT), crs)
-        for east, north in ((0, 0), (step, 0), (0, step))
-    )
-    if not np.isfinite([here, east, north]).all():
-        return np.inf
-    (a, b), (c, d) = (east - here).T, (north - here).T
-    mapped = np.abs(a * d - b * c) * crs.axis_info[0].unit_conversion_factor ** 2
-    globe = pyproj.Geod(ellps="WGS84")
-    true = globe.inv(lon, lat, lon + step, lat)[2] * globe.inv(lon, lat, lon, lat + step)[2]
-    return float(np.abs(mapped / true - 1).max())
+    Spheres are left out: data on them carry their latitudes over unchanged.
+    """
+    if not (source and target and source.ellipsoid and target.ellipsoid):
+        return False
+    first, second = source.ellipsoid, target.ellipsoid
+    is_alike = abs(first.semi_major_metre - second.semi_major_metre) < 5
+    if is_alike or any(e.semi_major_metre == e.semi_minor_metre for e in (first, second)):
+        return False
+    transformer = _transformer(source, target)
+    transformer.transform(*xy)
+    with suppress(pyproj.exceptions.ProjError):
+        transformer = transformer.get_last_used_operation()
+    return "ballpark" in transformer.description.lower()

@@ -14,6 +14,7 @@ from ppql._base.notes import Caution, Note, Notes, listing, share
 from ppql._base.types import Array
 from ppql._data import crs as crs_
 from ppql._data import placing
+from ppql._data.outline import edge_distances
 from ppql._data.window_data import WindowData
 from ppql._files.table import DEGREE_NAMES, coordinate_columns, find_column, plain_name
 
@@ -140,7 +141,7 @@ def place(
 def _outside(strays: Array, total: int, window: WindowData) -> Caution:
     lost = f"{share(len(strays), total, 'points')} lie outside the window"
     is_measurable = len(strays) <= _MEASURED_STRAYS and np.isfinite(strays).all()
-    gap = shapely.distance(window.geometry, shapely.points(strays)).max() if is_measurable else 0
+    gap = edge_distances(window.geometry, strays).max() if is_measurable else 0
     if not 0 < gap < 0.05 * np.sqrt(window.area):
         return Caution(
             f"{lost}, and were left out. If that is not meant, check their coordinates and the "

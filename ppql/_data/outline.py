@@ -12,6 +12,7 @@ from ppql._base.types import Array
 
 # Gaps between touching polygons that are below this share of the whole come from rounding.
 _SLIVER = 1e-8
+_SPOTS_PER_SIDE, _SPOTS_ON_EDGE, _SEGMENTS_PER_PIECE = 40, 200, 32
 
 
 def single_parts(geometries: Any) -> Array:
@@ -59,6 +60,33 @@ def outline(geometries: Any, subject: str) -> tuple[Any, Notes]:
             f"{subject} encloses no area (its geometry: {found}). Give a polygon or a closed line."
         )
     return whole, tuple(notes)
+
+
+def spots(geometry: Any) -> Array:
+    """Some locations all over a polygon and along its edge."""
+    minx, miny, maxx, maxy = geometry.bounds
+    steps = (np.arange(_SPOTS_PER_SIDE) + 0.5) / _SPOTS_PER_SIDE
+    lattice = np.stack(np.meshgrid(minx + steps * (maxx - minx), miny + steps * (maxy - miny)), -1)
+    lattice = lattice.reshape(-1, 2)
+    shapely.prepare(geometry)
+    edge = shapely.get_coordinates(shapely.segmentize(geometry, geometry.length / _SPOTS_ON_EDGE))
+    inner = lattice[shapely.intersects_xy(geometry, *lattice.T)]
+    return np.vstack([inner, edge[:: max(1, len(edge) // _SPOTS_ON_EDGE)]])
+
+
+def edge_distances(geometry: Any, xy: Array, most: float | None = None) -> Array:
+    """From each location to the outline; infinite beyond ``most``. The outline may be detailed."""
+    rings = shapely.get_rings(shapely.get_parts(geometry))
+    vertices, ring = shapely.get_coordinates(rings, return_index=True)
+    first = np.flatnonzero(ring[1:] == ring[:-1])
+    piece = np.unique(first // _SEGMENTS_PER_PIECE + ring[first], return_inverse=True)[1]
+    lines = shapely.linestrings(vertices[np.c_[first, first + 1].ravel()], indices=piece.repeat(2))
+    (found, _), lengths = shapely.STRtree(lines).query_nearest(
+        shapely.points(xy), most, return_distance=True, all_matches=False
+    )
+    distances = np.full(len(xy), np.inf)
+    distances[found] = lengths
+    return distances
 
 
 def _without_slivers(union: Any) -> Any:

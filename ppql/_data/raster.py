@@ -113,6 +113,11 @@ def as_raster(array: xr.DataArray, subject: str) -> Raster:
         raise PpqlError(f"The values of {subject} are of type {pixels.dtype}. Make them numbers.")
     transform = _transform(array, x, y, subject)
     bounds = Raster(pixels, transform, None, None, subject).bounds
+    if not crs_.could_be_degrees(bounds):
+        # The pixels of a coarse global raster may reach well past the poles.
+        half = abs(transform.e) / 2
+        inner = bounds[0], bounds[1] + half, bounds[2], bounds[3] - half
+        bounds = inner if crs_.could_be_degrees(inner) else bounds
     stated = _stated_crs(array)
     screened = array.attrs.get("ppql_warnings", "").splitlines()
     earlier = tuple(Caution(text, "undeclared_nodata") for text in screened)

@@ -16,6 +16,7 @@ from ppql._base.notes import Notes, announce
 from ppql._base.types import Array, Bounds, PathLike
 from ppql._base.wrapping import Wrapper, hold, wrap
 from ppql._data import crs as crs_
+from ppql._data import seams
 from ppql._data.raster import as_raster
 from ppql._data.window_data import WindowData, settle
 from ppql._draw import maps, notebook
@@ -65,17 +66,23 @@ class Window(Wrapper[WindowData]):
         Parameters
         ----------
         minx, miny, maxx, maxy
-            Its edges.
+            Its edges. In degrees, 176 and -177 span the antimeridian.
         crs
             Their CRS. None means plot coordinates.
         """
         is_finite = all(isinstance(v, Real) and np.isfinite(v) for v in (minx, miny, maxx, maxy))
+        parsed = crs_.parse(crs)
+        in_degrees = parsed is not None and parsed.is_geographic
+        if is_finite and in_degrees and 180 <= minx - maxx < 360:
+            minx, maxx = (minx, maxx + 360) if minx < 180 else (minx - 360, maxx)
         if not (is_finite and minx < maxx and miny < maxy):
             raise PpqlError(
                 f"The bounds {minx}, {miny}, {maxx}, {maxy} enclose no area. Give numbers in the "
                 "order minx, miny, maxx, maxy."
+                + " Across the antimeridian, let maxx run on, as 183 for -177."
+                * in_degrees
             )
-        return cls(shapely.box(minx, miny, maxx, maxy), crs)
+        return cls(seams.as_drawn(shapely.box(minx, miny, maxx, maxy), parsed), parsed)
 
     @classmethod
     def from_file(
@@ -132,6 +139,10 @@ class Window(Wrapper[WindowData]):
         inside = values == 1 if array.dtype == bool else ~np.isnan(values)
         shapes = rasterio.features.shapes(inside.view(np.uint8), inside, transform=raster.transform)
         polygons = np.array([shapely.geometry.shape(shape) for shape, _ in shapes], dtype=object)
+        if raster.crs and raster.crs.is_geographic:
+            # A global raster may have its pixels' centres on the poles.
+            polygons = shapely.transform(polygons, lambda xy: xy.clip([-np.inf, -90], [np.inf, 90]))
+        polygons = seams.as_drawn(polygons, raster.crs)
         window = settle(polygons, raster.crs, raster.notes + notes, "The window's raster")
         announce(window.notes)
         return wrap(cls, window)

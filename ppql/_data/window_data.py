@@ -10,7 +10,8 @@ from pyproj import CRS
 from ppql._base.notes import Caution, Notes, amount
 from ppql._base.types import Array, Bounds
 from ppql._data import crs as crs_
-from ppql._data.outline import outline
+from ppql._data import projection, seams
+from ppql._data.outline import edge_distances, outline
 
 IN_MEMORY = "in memory"
 
@@ -54,7 +55,8 @@ class WindowData:
         shapely.prepare(self.geometry)
         inside = shapely.intersects_xy(self.geometry, x, y)
         doubtful = near & ~inside
-        inside[doubtful] = shapely.dwithin(self.geometry, shapely.points(xy[doubtful]), slack)
+        if doubtful.any():
+            inside[doubtful] = edge_distances(self.geometry, xy[doubtful], slack) <= slack
         return inside
 
     def facts(self) -> dict[str, str]:
@@ -69,12 +71,12 @@ def settle(
     geometries: Any, crs: CRS | None, notes: Notes = (), subject: str = "The window"
 ) -> WindowData:
     """One valid outline of the geometries, in a CRS that keeps areas."""
+    if crs:
+        projection.require_on_globe(geometries, crs)
+    geometries, joined = seams.across(geometries, crs, subject)
     given, mended = outline(geometries, subject)
-    working, moved = crs_.working(crs, given) if crs else (None, ())
-    geometry = crs_.move_geometry(given, crs, working) if moved else given
-    if moved and not geometry.is_valid:
-        geometry, _ = outline(geometry, subject)
-    notes += mended + moved
+    geometry, working, moved = projection.flatten(given, crs) if crs else (given, None, ())
+    notes += joined + mended + moved
     if not (crs and crs.is_geographic) and crs_.looks_like_degrees(given.bounds):
         doubt = Caution(
             f"{subject} spans {crs_.extent(given.bounds)}, which looks like degrees read as "

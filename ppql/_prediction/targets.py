@@ -14,13 +14,14 @@ from ppql._base.types import Array, CellSize, PathLike
 from ppql._base.wrapping import unwrap
 from ppql._data import crs as crs_
 from ppql._data.covariates import COORDINATES, Function, Source, gather, named
-from ppql._data.outline import single_parts
+from ppql._data.outline import single_parts, spots
 from ppql._data.raster import Raster, as_raster
 from ppql._data.window import Window, require_window
 from ppql._data.window_data import WindowData, settle
 from ppql._design.setting import offset_values
 from ppql._files.geotiff import write_geotiff
 from ppql._fitting.estimate import Estimate
+from ppql._prediction.frames import Frame
 from ppql._prediction.surfaces import (
     OF_CLUSTERS,
     cluster_field,
@@ -94,6 +95,7 @@ class _Target:
     sources: Mapping[str, Source]
     cluster: Raster | None
     remarks: Notes
+    frame: Frame
     _cells: int = 0
     _blank: int = 0
 
@@ -113,8 +115,11 @@ class _Target:
 
     def _surfaces(self, mesh: Mesh, alpha: float) -> dict[str, Array]:
         fitted, count = self.fitted, len(mesh.cells)
-        design = fitted.setting.design.at(mesh.columns, count)
-        offset = offset_values(mesh.columns, fitted.options.offset, count)
+        columns = mesh.columns
+        if set(COORDINATES) & {*fitted.setting.design.data, fitted.options.offset}:
+            columns |= dict(zip(COORDINATES, self.frame.xy(*mesh.centroids.T), strict=True))
+        design = fitted.setting.design.at(columns, count)
+        offset = self.frame.area * offset_values(columns, fitted.options.offset, count)
         surfaces = from_design(fitted, design, offset, alpha)
         self._cells += count
         self._blank += int(np.isnan(surfaces["intensity"]).sum())
@@ -156,12 +161,22 @@ def _target(
     is_free = window is not None and all(name in given for name in needed)
     plot = (fitted.plot or 0) if is_free else fitted.the_plot
     home = fitted.setting.meshes[plot]
-    place = (
-        home.window if window is None else _in_crs_of(home, unwrap(require_window(window)), fitted)
-    )
+    place = home.window if window is None else unwrap(require_window(window))
+    if place.crs is None and home.window.crs is not None:
+        place = settle(place.geometry, home.window.crs)
     is_same_grid = window is None and cell_size is None
     chosen = {n: given[n] if n in given else _own(home, n) for n in needed}
     sources, place = gather(chosen, place, list(data.select_dtypes("category")))
+    frame = Frame.between(home.window, place)
+    placed = [n for n in needed if n not in given and isinstance(sources[n], Function)]
+    placed += [n for n in (*data, fitted.options.offset) if n in COORDINATES]
+    if placed and frame.is_far:
+        raise PpqlError(
+            f"That window is too far from where the fit's CRS, {crs_.label(home.window.crs)}, "
+            f"holds, so {listing(placed)} have no meaning there. Use a formula without x, y or "
+            "functions of them, or pass those covariates anew."
+        )
+    sources = {n: frame.function(s) if isinstance(s, Function) else s for n, s in sources.items()}
     stale = [name for name in needed if name not in given and name not in home.sources]
     note = Caution(
         f"A saved fit holds {listing(stale)} only on its own cells, which were resampled. Pass the "
@@ -171,14 +186,14 @@ def _target(
     cap, limit = (STREAMED_CELLS.most, STREAMED_CELLS) if streamed else (DEFAULT_CELLS, CELLS)
     grid = home.grid if is_same_grid else choose_grid(place, sources, cell_size, cap, limit)[0]
     cluster = None
-    is_near = crs_.same(place.crs, home.window.crs) and crs_.overlap(
-        place.bounds, home.window.bounds
-    )
+    reached = crs_.bounds_of(np.column_stack(frame.xy(*spots(place.geometry).T)))
+    is_near = not frame.is_far and bool(place.crs) == bool(home.window.crs)
+    is_near = is_near and crs_.overlap(reached, home.window.bounds)
     if clusters and is_near and (fitted.plot is not None or len(fitted.schemes) == 1):
         field = fitted.setting.on_mesh(plot, cluster_field(fitted))
         cluster = as_raster(home.image(field, "cluster"), "the cluster map")
     return _Target(
-        fitted, place, grid, sources, cluster, (note,) * bool(stale and not is_same_grid)
+        fitted, place, grid, sources, cluster, (note,) * bool(stale and not is_same_grid), frame
     )
 
 
@@ -188,24 +203,3 @@ def _own(home: Mesh, name: str) -> Any:
     raster = as_raster(home.image(home.values[name], name), f"the saved covariate {name!r}")
     levels = getattr(home.values[name], "categories", None)
     return raster if levels is None else replace(raster, classes=dict(enumerate(levels)))
-
-
-def _in_crs_of(home: Mesh, window: WindowData, fitted: Estimate) -> WindowData:
-    """The window in the fit's CRS, so that units, x and y mean what they did."""
-    crs = home.window.crs
-    if crs is None or crs_.same(crs, window.crs):
-        return window
-    moved = settle(crs_.move_geometry(window.geometry, window.crs, crs), crs)
-    if crs_.same(moved.crs, crs):
-        return moved
-    uses_place = any(
-        name in COORDINATES or isinstance(home.sources.get(name), Function)
-        for name in fitted.setting.design.data
-    )
-    if uses_place or window.unit != home.window.unit:
-        raise PpqlError(
-            f"That window is too far from where the fit's CRS, {crs_.label(crs)}, keeps areas. "
-            f"Give it a CRS in {home.window.unit}, and use a formula without x, y or functions "
-            "of them."
-        )
-    return window

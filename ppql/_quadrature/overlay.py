@@ -10,6 +10,7 @@ import shapely
 from ppql._base.errors import PpqlError
 from ppql._base.notes import Caution, Notes
 from ppql._base.types import Array
+from ppql._data import crs as crs_
 from ppql._data.covariates import Function, Polygons, Source
 from ppql._data.window_data import WindowData
 from ppql._quadrature.grid import Grid
@@ -28,7 +29,7 @@ def overlay(
     if isinstance(source, Function):
         return _evaluated(source, centroids), ()
     if isinstance(source, Polygons):
-        return _looked_up(source, centroids)
+        return _looked_up(source, crs_.move(centroids, window.crs, source.crs))
     values, notes = resample(register(source, window), grid, cells, centroids)
     return (values if source.classes is None else factor(values, source.classes)), notes
 
@@ -57,18 +58,30 @@ def _evaluated(source: Function, centroids: Array) -> Column:
         raise PpqlError(f"The function of {source.subject} failed: {error}. {remedy}") from error
 
 
+def _on_layer(source: Polygons, xy: Array) -> tuple[Array, Array]:
+    """The locations within the layer's bounds, by any convention of longitude, and their rows."""
+    turns = (0, -360, 360) if source.crs and source.crs.is_geographic else (0,)
+    copies, bounds = np.vstack([xy + np.array([turn, 0]) for turn in turns]), source.bounds
+    kept = np.flatnonzero(((copies >= bounds[:2]) & (copies <= bounds[2:])).all(axis=1))
+    return copies[kept], kept % len(xy)
+
+
 def _looked_up(source: Polygons, centroids: Array) -> tuple[Column, Notes]:
-    """The value of the smallest polygon over each centroid."""
+    """The value of the smallest polygon over each centroid, in the polygons' own CRS.
+
+    Moving the polygons instead would fold those that reach far beyond the window.
+    """
     order = np.argsort(-shapely.area(source.geometries), kind="stable")
     kinds = np.zeros(len(order)) if source.values is None else pd.factorize(source.values)[0][order]
     found, is_contested = np.full(len(centroids), -1), False
     for start in range(0, len(centroids), _POINTS_AT_ONCE):
-        tree = shapely.STRtree(shapely.points(centroids[start : start + _POINTS_AT_ONCE]))
+        xy, owner = _on_layer(source, centroids[start : start + _POINTS_AT_ONCE])
+        tree = shapely.STRtree(shapely.points(xy))
         polygon, point = tree.query(source.geometries[order], predicate="intersects")
-        np.maximum.at(found, start + point, polygon)
-        rival = kinds[polygon] != kinds[found[start + point]]
+        np.maximum.at(found, start + owner[point], polygon)
+        rival = kinds[polygon] != kinds[found[start + owner[point]]]
         shapes = source.geometries[order][polygon[rival]]
-        is_contested |= shapely.contains_xy(shapes, *centroids[start + point[rival]].T).any()
+        is_contested |= shapely.contains_xy(shapes, *xy[point[rival]].T).any()
     if source.values is None:
         return pd.Categorical.from_codes((found >= 0).astype(int), ["outside", "inside"]), ()
     note = Caution(

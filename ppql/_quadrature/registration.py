@@ -7,17 +7,23 @@ from affine import Affine
 
 from ppql._base.types import Array
 from ppql._data import crs as crs_
-from ppql._data import placing
+from ppql._data import placing, seams
+from ppql._data.outline import spots
 from ppql._data.raster import Raster, apply
 from ppql._data.window_data import WindowData
 
 # A map that is off by less than this share of a pixel, anywhere in the window, counts as exact.
 SLACK = 1e-3
+# One that is off by more than this share of the window says nothing of the pixels' size.
+_MOST_BEND = 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class Registration:
-    """``affine`` takes map coordinates to (column, row), exactly or as a local approximation."""
+    """``affine`` takes map coordinates to (column, row), exactly or as a local approximation.
+
+    Where the pixels bend and turn over the window, it has only their typical size.
+    """
 
     raster: Raster
     window: WindowData
@@ -27,7 +33,17 @@ class Registration:
     def to_pixels(self, xy: Array) -> tuple[Array, Array]:
         if self.is_exact:
             return apply(self.affine, xy[:, 0], xy[:, 1])
-        return _reprojected(self.raster, self.window, xy)
+        return _pixels(self.raster, crs_.move(xy, self.window.crs, self.raster.crs))
+
+    @property
+    def period(self) -> int | None:
+        """The number of columns after which a raster of the whole globe repeats."""
+        a, b, _, d = self.raster.transform[:4]
+        if self.is_exact or b or d or not (self.raster.crs and self.raster.crs.is_geographic):
+            return None
+        columns = round(360 / abs(a))
+        is_global = abs(columns - 360 / abs(a)) < 0.01 and columns <= self.raster.shape[1]
+        return columns if is_global else None
 
     @property
     def is_north_up(self) -> bool:
@@ -66,29 +82,63 @@ def register(raster: Raster, window: WindowData) -> Registration:
     A change of datum or unit is affine to within rounding, so such a raster keeps its own grid.
     """
     minx, miny, maxx, maxy = window.bounds
-    lattice = np.array([(u, v) for u in (-1, 0, 1) for v in (-1, 0, 1)])
-    middle, half = (
-        np.array([minx + maxx, miny + maxy]) / 2,
-        np.array([maxx - minx, maxy - miny]) / 2,
-    )
-    pixels = np.column_stack(_reprojected(raster, window, middle + lattice * half))
-    rows, columns = raster.shape
-    reached = crs_.bounds_of(pixels)
-    if not np.isfinite(pixels).all() or not crs_.overlap(reached, (0, 0, columns, rows)):
-        raise placing.miss(raster.subject, raster.bounds, raster.crs, window)
+    middle = np.array([minx + maxx, miny + maxy]) / 2
+    half = np.array([maxx - minx, maxy - miny]) / 2
+    lattice = np.mgrid[-1:1:5j, -1:1:5j].reshape(2, -1).T
+    located = crs_.move(middle + lattice * half, window.crs, raster.crs)
+    centre = located[len(located) // 2, 0]
+    pixels = np.column_stack(_pixels(raster, located, centre))
     if crs_.same(raster.crs, window.crs):
+        _require_met(raster, window, pixels)
         return Registration(raster, window, ~raster.transform, True)
-    slopes = lattice.T @ pixels / 6
-    error = np.abs(pixels - pixels.mean(axis=0) - lattice @ slopes).max()
+    if not np.isfinite(pixels).all():
+        return _bent(raster, window)
+    # The map is fitted at nine of the locations, and tried at all.
+    nine = (lattice % 1 == 0).all(axis=1)
+    mean, slopes = pixels[nine].mean(axis=0), lattice[nine].T @ pixels[nine] / 6
+    errors = np.abs(pixels - mean - lattice @ slopes).max(axis=0)
+    is_wide = (
+        raster.crs and raster.crs.is_geographic and np.ptp(seams.near(located[:, 0], centre)) > 180
+    )
+    if is_wide or (errors > _MOST_BEND * np.ptp(pixels, axis=0)).any():
+        return _bent(raster, window)
+    wrapped = np.column_stack(_pixels(raster, located))
+    _require_met(raster, window, pixels, wrapped)
     (a, d), (b, e) = slopes / half[:, None]
-    c, f = pixels.mean(axis=0) - middle @ [[a, d], [b, e]]
-    return Registration(raster, window, Affine(a, b, c, d, e, f), bool(error <= SLACK))
+    c, f = mean - middle @ [[a, d], [b, e]]
+    is_exact = errors.max() <= SLACK and np.allclose(pixels, wrapped, 0, SLACK)
+    return Registration(raster, window, Affine(a, b, c, d, e, f), bool(is_exact))
 
 
-def _reprojected(raster: Raster, window: WindowData, xy: Array) -> tuple[Array, Array]:
-    x, y = crs_.move(xy, window.crs, raster.crs).T
+def _bent(raster: Raster, window: WindowData) -> Registration:
+    """With square pixels of the median area, taken where the raster and the window meet."""
+    xy, step = spots(window.geometry), 1e-5 * np.sqrt(window.area)
+    here, east, north = (
+        np.array(_pixels(raster, crs_.move(xy + step * shift, window.crs, raster.crs)))
+        for shift in np.eye(3, 2, -1)
+    )
     with np.errstate(invalid="ignore"):
-        if raster.crs is not None and raster.crs.is_geographic:
-            middle = (raster.bounds[0] + raster.bounds[2]) / 2
-            x = x - 360 * np.round((x - middle) / 360)
+        (a, d), (b, e) = (east - here) / step, (north - here) / step
+        density = np.abs(a * e - b * d)
+    known = np.isfinite(density) & (density > 0)
+    _require_met(raster, window, here.T[known])
+    within = known & ((here.T >= 0) & (raster.shape[::-1] >= here.T)).all(axis=1)
+    typical = np.median(density[within if within.any() else known])
+    side = float(f"{typical**-0.5:.3g}")
+    return Registration(raster, window, Affine.scale(1 / side), False)
+
+
+def _require_met(raster: Raster, window: WindowData, *reached: Array) -> None:
+    whole = 0, 0, raster.shape[1], raster.shape[0]
+    if not any(len(pixels) and crs_.overlap(crs_.bounds_of(pixels), whole) for pixels in reached):
+        raise placing.miss(raster.subject, raster.bounds, raster.crs, window)
+
+
+def _pixels(raster: Raster, xy: Array, centre: float | None = None) -> tuple[Array, Array]:
+    """Columns and rows. Longitudes are the raster's own, or else run on about ``centre``."""
+    x, y = xy.T
+    if raster.crs is not None and raster.crs.is_geographic:
+        middle = (raster.bounds[0] + raster.bounds[2]) / 2
+        x = seams.near(x, middle if centre is None else float(seams.near(np.array(centre), middle)))
+    with np.errstate(invalid="ignore"):
         return apply(~raster.transform, x, y)

@@ -5,6 +5,7 @@ from scipy import ndimage, sparse
 
 from ppql._base.notes import Notes
 from ppql._base.types import Array
+from ppql._data import seams
 from ppql._data.raster import apply
 from ppql._quadrature.grid import Grid
 from ppql._quadrature.registration import SLACK, Registration
@@ -26,38 +27,64 @@ def resample(
     if placed.raster.classes is not None:
         is_separable = False
     splits = np.clip(np.ceil(np.array(spans) - 0.05), 1, _MOST_SAMPLES_PER_SIDE).astype(int)
-    column, row = placed.to_pixels(centroids)
-    margin = 1 + np.hypot(*spans)
-    rows, columns = (
-        _reach(*pair, margin) for pair in zip((row, column), placed.raster.shape, strict=True)
-    )
+    is_pooled = not is_separable and max(spans) >= 0.95
+    if len(cells) > 1 and not is_separable and len(cells) * splits.prod() > _MOST_SAMPLES:
+        return _in_halves(placed, grid, cells, centroids)
+    xy = np.vstack([centroids, _samples(grid, cells, splits)]) if is_pooled else centroids
+    column, row = placed.to_pixels(xy)
+    on_map = np.isfinite(column) & np.isfinite(row)
+    if not on_map.any():
+        return np.full(len(cells), np.nan), ()
+    if placed.period:
+        column = seams.near(column, column[on_map][0], placed.period)
+    margin, (height, width) = 1 + np.hypot(*spans), placed.raster.shape
+    rows = _reach(row[on_map], margin, 0, height)
+    columns = _reach(column[on_map], margin, *((-np.inf, np.inf) if placed.period else (0, width)))
     pixels = (rows.stop - rows.start) * (columns.stop - columns.start)
     if not pixels:
         return np.full(len(cells), np.nan), ()
-    samples = 0 if is_separable else len(cells) * splits.prod()
-    if len(cells) > 1 and (pixels > _MOST_PIXELS or samples > _MOST_SAMPLES):
+    if len(cells) > 1 and pixels > _MOST_PIXELS:
         return _in_halves(placed, grid, cells, centroids)
-    image, notes = placed.raster.read(rows, columns)
+    image, notes = _read(placed, rows, columns)
     if is_separable:
         return _area_means(placed, grid, cells, image, (rows.start, columns.start)), notes
     is_class = placed.raster.classes is not None
-    at_centroids = _at(image, row - rows.start, column - columns.start, is_class)
-    if max(spans) < 0.95:
+    found = np.full(len(xy), np.nan)
+    found[on_map] = _at(image, row[on_map] - rows.start, column[on_map] - columns.start, is_class)
+    at_centroids = found[: len(cells)]
+    if not is_pooled:
         return at_centroids, notes
+    values = found[len(cells) :].reshape(len(cells), -1)
+    pooled = _commonest(values, at_centroids) if is_class else _mean(values)
+    return np.where(np.isnan(pooled), at_centroids, pooled), notes
+
+
+def _samples(grid: Grid, cells: Array, splits: Array) -> Array:
+    """Locations spread evenly over each cell in turn."""
     offsets = [
         ((np.arange(n) + 0.5) / n - 0.5) * h
         for n, h in zip(splits, (grid.dx, grid.dy), strict=True)
     ]
     spread = np.stack(np.meshgrid(*offsets), axis=-1).reshape(-1, 2)
-    column, row = placed.to_pixels((grid.centres(cells)[:, None] + spread).reshape(-1, 2))
-    values = _at(image, row - rows.start, column - columns.start, is_class).reshape(len(cells), -1)
-    pooled = _commonest(values, at_centroids) if is_class else _mean(values)
-    return np.where(np.isnan(pooled), at_centroids, pooled), notes
+    return (grid.centres(cells)[:, None] + spread).reshape(-1, 2)
 
 
-def _reach(positions: Array, size: int, margin: float) -> slice:
-    start, stop = np.clip([positions.min() - margin, positions.max() + margin + 1], 0, size)
-    return slice(int(start), int(stop))
+def _reach(positions: Array, margin: float, first: float, last: float) -> slice:
+    start, stop = np.clip([positions.min() - margin, positions.max() + margin + 1], first, last)
+    return slice(int(np.floor(start)), int(np.floor(stop)))
+
+
+def _read(placed: Registration, rows: slice, columns: slice) -> tuple[Array, Notes]:
+    """The pixels; those of a global raster run on past its eastern and western edges."""
+    period = placed.period
+    if not period:
+        return placed.raster.read(rows, columns)
+    parts = [
+        placed.raster.read(rows, slice(max(columns.start - at, 0), min(columns.stop - at, period)))
+        for at in range(columns.start - columns.start % period, columns.stop, period)
+    ]
+    notes = dict.fromkeys(note for _, more in parts for note in more)
+    return np.hstack([image for image, _ in parts]), tuple(notes)
 
 
 def _in_halves(
