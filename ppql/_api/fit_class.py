@@ -24,6 +24,7 @@ from ppql._inference import hypotheses, residuals, tables
 from ppql._inference.bootstrap import Bootstrap, bootstrap
 from ppql._inference.envelope import envelope
 from ppql._prediction import targets
+from ppql._prediction.frames import in_fitted_unit
 from ppql._prediction.surfaces import VARIABLES, image, on_fitted_cells
 from ppql._quadrature.scheme import QuadratureScheme
 from ppql._report import figures, page, summary
@@ -249,6 +250,7 @@ class Fit(Wrapper[Estimate]):
         rng
             A seed or a NumPy generator.
         """
+        window = in_fitted_unit(self._fitted, window)
         mesh, surfaces = targets.predict(self._fitted, None, window, None, 0.05, False)
         pcf, dispersion = self._fitted.clustering[:2]
         return draw_patterns(

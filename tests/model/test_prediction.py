@@ -1,4 +1,6 @@
+import geopandas as gpd
 import numpy as np
+import pyproj
 import pytest
 import rasterio
 import shapely
@@ -116,3 +118,45 @@ def test_replicated_plots_are_mapped_one_at_a_time():
         fit.predict()
     expected = np.exp(fit.params["Intercept"] + fit.params["z"] * schemes[1].covariates["z"])
     np.testing.assert_allclose(fit.for_plot(1).intensity.values.ravel(), expected)
+
+
+FEET = "+proj=utm +zone=17 +datum=WGS84 +units=us-ft"
+
+
+def part_in(crs):
+    return ppql.Window.from_geopandas(gpd.GeoSeries([PART.geometry], crs=CRS).to_crs(crs))
+
+
+@pytest.mark.parametrize(("crs", "metres"), [("EPSG:32616", 1), (FEET, 1200 / 3937)])
+def test_a_prediction_is_in_its_windows_crs_while_x_and_y_stay_the_fits(stand, crs, metres):
+    covariates = {"north": lambda x, y: (y - SOUTH) / 100}
+    fit = ppql.fit("x + north", stand.trees, covariates, pcf="thomas", cell_size=5)
+    found = fit.predict(window=part_in(crs), cell_size=5)
+    assert pyproj.CRS(found.rio.crs.to_wkt()).equals(part_in(crs).crs)
+    middle = found.isel(x=found.sizes["x"] // 2, y=found.sizes["y"] // 2)
+    spot = gpd.points_from_xy([middle.x], [middle.y], crs=crs).to_crs(CRS)[0]
+    expected = np.exp(fit.params @ [1, spot.x, (spot.y - SOUTH) / 100]) * metres**2
+    assert middle["intensity"].item() == pytest.approx(expected)
+    cluster = fit.predict()["cluster"].interp(x=spot.x, y=spot.y).item()
+    assert middle["cluster"].item() == pytest.approx(cluster, rel=0.05)
+
+
+@pytest.mark.parametrize("crs", [32632, 32647])
+def test_a_prediction_on_another_continent(stand, crs):
+    fit = ppql.fit("wet", stand.trees, stand.covariates, pcf="poisson")
+    there = ppql.Window(stand.plot.geometry, crs)
+    found = fit.predict({"wet": stand.covariates["wet"].rio.write_crs(crs)}, window=there)
+    assert found.rio.crs.to_epsg() == crs
+    np.testing.assert_allclose(found["intensity"], fit.intensity)
+    with pytest.raises(ppql.PpqlError, match="window and covariate 'wet' do not meet"):
+        fit.predict(window=there)
+
+
+def test_x_has_no_meaning_on_another_continent(stand):
+    fit = ppql.fit("x", stand.trees, pcf="poisson", cell_size=10)
+    with pytest.raises(ppql.PpqlError, match="'x' have no meaning there"):
+        fit.predict(window=ppql.Window(stand.plot.geometry, 32632))
+
+
+def test_a_simulation_keeps_the_unit_of_the_clustering(fitted):
+    assert fitted.simulate(window=part_in(FEET), rng=0)[0].crs == fitted.scheme.window.crs
