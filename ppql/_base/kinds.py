@@ -6,6 +6,8 @@ KINDS = (
     "encoding_guessed",
     "coordinates_chosen",
     "text_among_numbers",
+    "numbers_as_text",
+    "quadrat_corners",
     "objects_skipped",
     "undeclared_nodata",
     "polygons_overlap",

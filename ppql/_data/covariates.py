@@ -149,9 +149,16 @@ def _read(file: FileSource, name: str, subject: str) -> Raster | Polygons:
     if file.path.suffix.lower() not in vector.SUFFIXES:
         return as_raster(load_raster(file.path, file.part, name, file.decimal), subject)
     layer, _, column = str(file.part or "").rpartition(":")
-    frame, notes = vector.read_layer(file.path, layer or None, ("Polygon",))
-    polygons = _polygons(frame, column or None, name, subject)
-    return replace(polygons, notes=notes + polygons.notes)
+    records = vector.read_layer(file.path, layer or None, ("Polygon",))
+    polygons = _polygons(records.frame, column or None, name, subject)
+    values = polygons.values
+    is_float = values is not None and values.dtype.kind == "f"
+    # A null anywhere in a column of integers has made them floats.
+    if values is not None and is_float and "INT" in records.field(str(values.name), False).kind:
+        values = values.astype("Int64")
+    is_plain = values is None or "".join(map(str, values.unique())).isascii()
+    notes = tuple(n for n in records.notes if not (is_plain and n.kind == "encoding_guessed"))
+    return replace(polygons, values=values, notes=notes + polygons.notes)
 
 
 def _polygons(frame: Any, column: str | None, name: str, subject: str) -> Polygons:

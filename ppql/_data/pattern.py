@@ -93,10 +93,10 @@ class PointPattern(Wrapper[PatternData]):
         """
         file = existing(path)
         if is_table(file):
-            frame, notes = read_table(file, sheet=layer, encoding=encoding, decimal=decimal)
+            records = read_table(file, sheet=layer, encoding=encoding, decimal=decimal)
         else:
-            frame, notes = read_layer(file, layer, ("Point",), encoding)
-        frame, doubts = select(frame, where, file.name)
+            records = read_layer(file, layer, ("Point",), encoding)
+        frame, notes = select(records, where, file.name)
         if isinstance(frame, gpd.GeoDataFrame) and x is None and y is None:
             readings = [locations.from_geometry(frame, crs, f"the points in {file.name}")]
         else:
@@ -105,7 +105,7 @@ class PointPattern(Wrapper[PatternData]):
         origin = described(
             path, layer=layer, where=where, x=x, y=y, crs=crs, encoding=encoding, decimal=decimal
         )
-        return wrap(cls, _placed(readings, window, notes + doubts, origin))
+        return wrap(cls, _placed(readings, window, notes, origin))
 
     @classmethod
     def from_geopandas(cls, frame: gpd.GeoDataFrame | gpd.GeoSeries, window: Window) -> Self:

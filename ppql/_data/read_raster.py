@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ppql._base.limits import CELLS
 from ppql._base.notes import announce
 from ppql._base.types import PathLike
 from ppql._data import crs as crs_
@@ -79,7 +80,9 @@ def load_raster(
 ) -> xr.DataArray:
     """The band that is asked for, or else the only one, or else the one named ``hint``."""
     if is_table(file) and not _is_ascii_grid(file):
-        array = grid_of_table(read_table(file, decimal=decimal)[0], band, hint, file)
+        array = grid_of_table(
+            read_table(file, decimal=decimal, limit=CELLS).frame, band, hint, file
+        )
     else:
         array, classes = open_raster(file, band, hint)
         array.attrs |= class_attributes(classes) if classes else {}

@@ -107,9 +107,11 @@ class Window(Wrapper[WindowData]):
             The CRS, in place of the one that the file states. ``"none"`` means plot coordinates.
         """
         file = existing(path)
-        frame, notes = read_layer(file, layer, ("Polygon", "Line"))
-        frame, doubts = select(frame, where, file.name)
-        window = _from_frame(frame, crs, notes + doubts, f"The window in {file.name}")
+        frame, notes = select(read_layer(file, layer, ("Polygon", "Line")), where, file.name)
+        # The layer's text has no bearing on an outline, unless a condition reads it.
+        is_plain = (where or "").isascii()
+        notes = tuple(n for n in notes if not (is_plain and n.kind == "encoding_guessed"))
+        window = _from_frame(frame, crs, notes, f"The window in {file.name}")
         return wrap(cls, replace(window, origin=described(path, layer=layer, where=where, crs=crs)))
 
     @classmethod

@@ -3,18 +3,21 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
 from ppql._base.checks import one_of
 from ppql._base.errors import PpqlError
+from ppql._base.limits import POINTS, Limit
 from ppql._base.notes import Notes, listing
 from ppql._files.delimited import read_rows
 from ppql._files.numbers import typed
 from ppql._files.paths import atomic
+from ppql._files.text import is_text, read_text
+from ppql._files.where import Field, Records, field_of
 
-TEXT = ".csv", ".tsv", ".txt", ".tab", ".xyz", ".dat"
 WORKBOOKS = ".xlsx", ".xlsm", ".xls", ".ods"
 DEGREE_NAMES = ("lon", "long", "lng", "longitude", "decimallongitude")
 
@@ -29,7 +32,7 @@ _HEADER_WITHIN = 100
 
 
 def is_table(path: Path) -> bool:
-    return path.suffix.lower() in TEXT + WORKBOOKS
+    return path.suffix.lower() in WORKBOOKS or is_text(path)
 
 
 def plain_name(name: object) -> str:
@@ -62,18 +65,47 @@ def read_table(
     sheet: str | int | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
-) -> tuple[pd.DataFrame, Notes]:
+    limit: Limit = POINTS,
+) -> Records:
     """A table, indexed by the numbers of its rows in the file."""
     if decimal is not None:
         one_of("decimal", decimal, [".", ","])
-    if path.suffix.lower() in WORKBOOKS:
-        return typed(_frame(_sheet_rows(path, sheet), path), decimal, "."), ()
-    try:
-        rows, separator, notes = read_rows(path, encoding, coordinate_columns)
-    except OSError as error:
-        raise PpqlError(f"Could not read {path.name}: {error.strerror}. Check the file.") from error
-    likely = "," if separator == ";" and _commas(rows) else None
-    return typed(_frame(rows, path), decimal, likely), notes
+    notes: Notes = ()
+    if is_workbook := path.suffix.lower() in WORKBOOKS:
+        rows, likely = _sheet_rows(path, sheet), "."
+    else:
+        text, notes = read_text(path, encoding, limit)
+        rows, separator = read_rows(text, path.name, coordinate_columns)
+        likely = "," if separator == ";" and _commas(rows) else ""
+    written = _frame(rows, path)
+    table = typed(written, decimal, likely or None)
+    return Records(table, notes, partial(_field, written, table, is_workbook))
+
+
+def _field(
+    written: pd.DataFrame, table: pd.DataFrame, is_workbook: bool, name: str, as_text: bool
+) -> Field:
+    """A table states no types, so they follow from how a column is written, and how it is used."""
+    column = table[name]
+    text = written[name].str.strip().where(column.notna())
+    present = text.dropna()
+    if column.dtype == object:
+        return Field("REAL", column.where(column.notna(), None).tolist())
+    if pd.api.types.is_numeric_dtype(column):
+        if as_text and present.nunique() > column.nunique():
+            # Labels such as 1.1 and 1.10.
+            return field_of(text)
+        is_whole = (column.dropna() % 1 == 0).all() and (column.dropna().abs() < 2**53).all()
+        has_decimals = present.str.contains(r"[.,](?:\d?\d?|\d{4,}|000)$|[eE]").any()
+        return field_of(column.astype("Int64" if is_whole and not has_decimals else float))
+    if not as_text and present.str.lower().isin(["true", "false"]).all():
+        return field_of(text.str.lower() == "true")
+    if is_workbook and present.str.fullmatch(r"\d{4}-\d\d-\d\d \d\d:\d\d:[\d.]+").all():
+        moments = pd.to_datetime(text, format="ISO8601")
+        return field_of(moments.dt.date if present.str.endswith("00:00:00").all() else moments)
+    if present.str.fullmatch(r"-?[1-9]\d{0,17}|0").all():
+        return Field("INTEGER", field_of(text).values)
+    return field_of(column)
 
 
 def _commas(rows: list[list[str]]) -> bool:

@@ -1,9 +1,13 @@
 """Vector layers: GeoPackage, shapefile, GeoJSON, FlatGeobuf, GeoParquet."""
 
+import re
+import sqlite3
 import warnings
-import zipfile
+from collections.abc import Mapping
+from contextlib import closing
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import geopandas as gpd
 import pandas as pd
@@ -12,7 +16,8 @@ import pyogrio
 from ppql._base.errors import PpqlError
 from ppql._base.limits import POINTS
 from ppql._base.notes import Note, Notes, listing
-from ppql._files.delimited import guessed_encoding
+from ppql._files.text import decoded, guessed_encoding, members
+from ppql._files.where import Field, Records, field_of, identifier
 
 PARQUET = ".parquet", ".geoparquet", ".pq"
 _ZIPPED = ".shp", ".gpkg", ".geojson", ".fgb"
@@ -27,16 +32,16 @@ class _Layer(NamedTuple):
 
 def read_layer(
     path: Path, layer: str | int | None, wanted: tuple[str, ...], encoding: str | None = None
-) -> tuple[pd.DataFrame, Notes]:
+) -> Records:
     """One layer: the named one, or the only one with a ``wanted`` kind of geometry."""
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", r"Measured \(M\)")
             if path.suffix.lower() in PARQUET:
-                return _read_parquet(path), ()
+                return _read_parquet(path)
             layers = _layers(path)
             chosen = _choose(layers, layer, wanted, path)
-            frame, notes = _read(chosen, path, encoding)
+            records = _read(chosen, path, encoding)
     except PpqlError:
         raise
     except Exception as error:
@@ -47,24 +52,43 @@ def read_layer(
         ) from error
     is_guess = layer is None and len(layers) > 1
     guess = Note(f"Of the layers in {path.name}, {chosen.name!r} was read.", "layer_chosen")
-    return frame, notes + (guess,) * is_guess
+    return records._replace(notes=records.notes + (guess,) * is_guess)
 
 
-def _read_parquet(path: Path) -> pd.DataFrame:
+def has_polygons(path: Path) -> bool:
+    """Whether a file that may hold rasters too has a layer that may be of polygons."""
+    try:
+        return any("Polygon" in e.geometry or e.geometry == "Unknown" for e in _layers(path))
+    except Exception:
+        return False
+
+
+def _read_parquet(path: Path) -> Records:
     import pyarrow.parquet
 
     metadata = pyarrow.parquet.read_metadata(path)
     _check_size(metadata.num_rows, path)
-    return gpd.read_parquet(path) if b"geo" in (metadata.metadata or {}) else pd.read_parquet(path)
+    frame = gpd.read_parquet(path) if b"geo" in (metadata.metadata or {}) else pd.read_parquet(path)
+    frame = frame.rename(columns=str)
+
+    def field(name: str, as_text: bool) -> Field:
+        if frame[name].dtype.kind != "f":
+            return field_of(frame[name])
+        # pandas turns integers with nulls into floats.
+        stored = pyarrow.parquet.read_table(path, columns=[name])[0]
+        return field_of(
+            pd.Series(stored.to_pylist(), dtype=object).where(frame[name].notna().array)
+        )
+
+    return Records(frame, (), field)
 
 
 def _layers(path: Path) -> list[_Layer]:
-    sources = [str(path.resolve())]
-    if path.suffix.lower() == ".zip":
-        with zipfile.ZipFile(path) as archive:
-            members = [name for name in archive.namelist() if "__MACOSX" not in name]
-        inside = [name for name in members if name.lower().endswith(_ZIPPED)]
-        sources = [f"/vsizip/{{{sources[0]}}}/{name}" for name in inside] or sources
+    whole = str(path.resolve())
+    inside = [name for name in members(path) if name.lower().endswith(_ZIPPED)]
+    # pyogrio reads a plain path as a URL, and so would cut it at these marks.
+    plain = f"/vsisubfile/0_0,{whole}" if re.search("[!;]", whole) else whole
+    sources = [f"/vsizip/{{{whole}}}/{name}" for name in inside] or [plain]
     return [
         _Layer(source, str(name), str(kind))
         for source in sources
@@ -95,29 +119,70 @@ def _check_size(rows: int, path: Path) -> None:
     POINTS.check(rows, f"Reading {path.name}", "Export the part that you need to its own file.")
 
 
-def _read(layer: _Layer, path: Path, encoding: str | None) -> tuple[pd.DataFrame, Notes]:
-    info = pyogrio.read_info(layer.source, layer=layer.name, encoding=encoding)
+def _read(layer: _Layer, path: Path, encoding: str | None) -> Records:
+    options = {"layer": layer.name, "encoding": encoding}
+    info = pyogrio.read_info(layer.source, force_feature_count=True, **options)
     _check_size(info["features"], path)
     frame = pyogrio.read_dataframe(
-        layer.source, layer=layer.name, encoding=encoding, force_2d=True, on_invalid="fix"
+        layer.source, force_2d=True, on_invalid="fix", fid_as_index=True, **options
     )
-    if info["driver"] != "ESRI Shapefile" or encoding:
-        return frame, ()
-    has_accents = not "".join(frame.columns).isascii()
+    ids, key = frame.index.tolist(), info["fid_column"] or None
+    frame = frame.reset_index(drop=True)
+    notes: Notes = ()
+    kinds = dict(zip(info["fields"], info["dtypes"], strict=True))
+    if info["driver"] == "ESRI Shapefile" and not encoding and info["encoding"] != "UTF-8":
+        frame, notes = _decoded(frame, path)
+        kinds = {_mended(name)[0]: kind for name, kind in kinds.items()}
+    if info["driver"] == "FlatGeobuf":
+        # It holds a date as its midnight.
+        times = frame.select_dtypes("datetime")
+        kinds |= {n: "datetime64[D]" for n in times if times[n].dt.normalize().equals(times[n])}
+    if info["driver"] == "GPKG" and path.suffix.lower() == ".gpkg" and key:
+        return Records(frame, notes, partial(_stored, path, layer.name, key, ids), key)
+    return Records(frame, notes, partial(_declared, frame, kinds, ids), key)
+
+
+def _declared(
+    frame: pd.DataFrame, kinds: Mapping[str, Any], ids: list[int], name: str, as_text: bool
+) -> Field:
+    """A column with the type that its layer declares, which pandas loses to nulls and dates."""
+    if name not in frame:
+        return Field("INTEGER", ids)
+    column, kind = frame[name], str(kinds.get(name))
+    if kind.startswith(("int", "bool")):
+        return field_of(column.astype("Int64"))
+    return field_of(pd.to_datetime(column).dt.date if kind == "datetime64[D]" else column)
+
+
+def _stored(path: Path, table: str, key: str, ids: list[int], name: str, as_text: bool) -> Field:
+    """A column exactly as a GeoPackage holds it."""
+    # Unless another program has left changes beside it, the file need not be locked.
+    mode = "mode=ro" if Path(f"{path}-wal").exists() else "immutable=1"
+    try:
+        with closing(sqlite3.connect(f"{path.resolve().as_uri()}?{mode}", uri=True)) as database:
+            database.text_factory = lambda raw: decoded(raw)[0]
+            kinds = dict(database.execute("SELECT name, type FROM pragma_table_info(?)", [table]))
+            query = f"SELECT {identifier(key)}, {identifier(name)} FROM {identifier(table)}"
+            values = dict(database.execute(query))
+    except sqlite3.Error as error:
+        raise PpqlError(
+            f"Could not read column {name!r} of {path.name}: {error}. Export the layer again."
+        ) from error
+    return Field(re.findall(r"^\w*", kinds.get(name, ""))[0].upper(), [values[i] for i in ids])
+
+
+def _decoded(frame: pd.DataFrame, path: Path) -> tuple[pd.DataFrame, Notes]:
+    """A shapefile that does not state its encoding, and so was read as Latin-1."""
+    found = {name: _mended(name) for name in frame}
     for name in frame:
         if pd.api.types.is_string_dtype(frame[name].dropna()):
-            values = frame[name].dropna().unique()
-            mended = {value: _mended(value) for value in values if not value.isascii()}
-            frame[name], has_accents = frame[name].replace(mended), has_accents or bool(mended)
-    is_guess = has_accents and info["encoding"] != "UTF-8"
-    return frame.rename(columns=_mended), (guessed_encoding(path),) * is_guess
+            own = {v: _mended(v) for v in frame[name].dropna().unique() if not v.isascii()}
+            frame[name] = frame[name].replace({value: pair[0] for value, pair in own.items()})
+            found |= own
+    guessed = [text for text, is_guess in found.values() if is_guess]
+    notes = (guessed_encoding(path, guessed),) if guessed else ()
+    return frame.rename(columns=lambda name: found[name][0]), notes
 
 
-def _mended(text: str) -> str:
-    """Text from a shapefile that does not state its encoding, and so was read as Latin-1."""
-    for encoding in "utf-8", "cp1252":
-        try:
-            return text.encode("latin-1").decode(encoding)
-        except UnicodeError:
-            continue
-    return text
+def _mended(text: str) -> tuple[str, bool]:
+    return decoded(text.encode("latin-1")) if max(text, default="") <= "\xff" else (text, False)

@@ -1,90 +1,176 @@
-"""``where=``: one SQL dialect, SQLite's, for layers and tables alike."""
+"""``where=``: SQLite's SQL, on each column as a GeoPackage would hold it."""
 
+import datetime
 import re
 import sqlite3
 import unicodedata
+from collections.abc import Callable, Mapping
 from contextlib import closing
+from decimal import Decimal
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from ppql._base.errors import PpqlError
 from ppql._base.notes import Caution, Notes, listing
 
-_QUOTED = re.compile(r"""'(?:[^']|'')*'|"((?:[^"]|"")*)\"""")
+_QUOTED = re.compile(r"""'(?:[^']|'')*'|"((?:[^"]|"")*)"|`((?:[^`]|``)*)`|\[([^\]]*)\]|--.*""")
+_NUMBER = r"[-+]?\.?\d"
+_COMPARED = r"\s*(?:[<>=!]+|(?:not\s+)?(?:between|in\s*\(|like|glob)|is(?:\s+not)?)\s*"
 
 
-def select(frame: pd.DataFrame, where: str | None, source: str) -> tuple[pd.DataFrame, Notes]:
-    """The rows that meet a condition."""
+class Field(NamedTuple):
+    """A column's SQL type and its values."""
+
+    kind: str
+    values: list[Any]
+
+
+class Records(NamedTuple):
+    """The rows of a file. ``key`` names its own column of row numbers, if it has one.
+
+    ``field`` gives a column, and is told whether the condition compares that with text.
+    """
+
+    frame: pd.DataFrame
+    notes: Notes
+    field: Callable[[str, bool], Field]
+    key: str | None = None
+
+
+def field_of(column: pd.Series) -> Field:
+    """A column under the type that GDAL would give it."""
+    values = column.astype(object).where(column.notna(), None).tolist()
+    kinds = {type(value) for value in values} - {type(None)}
+
+    def of(*allowed: type) -> bool:
+        return all(issubclass(kind, allowed) for kind in kinds)
+
+    def converted(kind: str, convert: Callable[[Any], Any]) -> Field:
+        return Field(kind, [None if value is None else convert(value) for value in values])
+
+    if of(int, np.integer, np.bool_):
+        return converted("INTEGER", lambda value: int(value) if value < 2**63 else float(value))
+    if of(int, float, np.number, Decimal):
+        return converted("REAL", float)
+    if of(datetime.date):
+        return converted("DATETIME", _moment)
+    return converted("BLOB", bytes) if of(bytes) else converted("TEXT", str)
+
+
+def _moment(value: datetime.date) -> str:
+    if not isinstance(value, datetime.datetime):
+        return value.isoformat()
+    return value.isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
+def select(records: Records, where: str | None, source: str) -> tuple[pd.DataFrame, Notes]:
+    """The rows that meet a condition, with the file's notes and any on the condition."""
+    frame, notes = records.frame, records.notes
     if where is None:
-        return frame, ()
+        return frame, notes
+    if not isinstance(where, str):
+        raise PpqlError(f"""where= is SQL in a string, such as "sp = 'litu'", not {where!r}.""")
     where = unicodedata.normalize("NFC", where)
-    attributes = [name for name in frame if frame[name].dtype.name != "geometry"]
-    words = _QUOTED.sub(lambda match: match[1] or "", where)
-    named = [n for n in attributes if re.search(rf"(?i)(?<!\w){re.escape(str(n))}(?!\w)", words)]
-    named = [n for n in named if str(n) in words or not _has_twin(n, named)]
-    columns, notes = {}, []
-    for name in named:
-        columns[name], odd = _values(frame[name])
-        if odd and re.search(rf"(?i){re.escape(str(name))}\W*?\s*([<>]|between)", words):
-            columns[name] = [None if isinstance(value, str) else value for value in columns[name]]
-            notes.append(
+    columns = [str(name) for name in frame if frame[name].dtype.name != "geometry"]
+    columns += [records.key] if records.key and records.key not in columns else []
+    words = _QUOTED.sub(_bare, where)
+    named = [name for name in columns if _is_in(words, name)]
+    named = [name for name in named if name in words or not _has_twin(name, named)]
+    named += [records.key] if records.key and records.key not in named else []
+    fields = {name: records.field(name, _is_compared(words, name, "'")) for name in named}
+    for name, (kind, values) in fields.items():
+        odd = dict.fromkeys(v for v in values if isinstance(v, str)) if kind == "REAL" else {}
+        if odd and re.search(rf"(?i){re.escape(name)}\W*?\s*([<>]|between)", words):
+            fields[name] = Field(kind, [None if isinstance(v, str) else v for v in values])
+            notes += (
                 Caution(
                     f"Column {name!r} of {source} has text among its numbers ({listing(odd)}), "
                     "which where= took as missing. Mend those values to have them compared.",
                     "text_among_numbers",
-                )
+                ),
             )
     try:
-        rows = _matching(columns, len(frame), where)
-    except (sqlite3.Error, sqlite3.Warning) as error:
+        rows = _matching(fields, records.key, len(frame), where)
+        doubts = _numbers_as_text(
+            fields, words, source, rows, lambda f: _matching(f, records.key, len(frame), where)
+        )
+    except (sqlite3.Error, sqlite3.Warning, ValueError) as error:
         raise PpqlError(
-            f"where={where!r} failed on {source}: {error}. Its columns are {listing(attributes)}. "
+            f"where={where!r} failed on {source}: {error}. Its columns are {listing(columns)}. "
             "Write SQL, with text in single quotes: sp = 'litu' AND dbh > 10."
         ) from error
     if not rows:
-        seen = "".join(f" {n!r} holds {listing(frame[n].dropna().unique())}." for n in named)
-        raise PpqlError(f"No row of {source} meets where={where!r}.{seen} Change the condition.")
-    return frame.iloc[rows], tuple(notes)
+        seen = "".join(
+            f" {name!r} holds {listing(dict.fromkeys(v for v in values if v is not None))}."
+            for name, (_, values) in fields.items()
+            if _is_in(words, name)
+        )
+        remedy = " ".join(doubts) or "Change the condition."
+        raise PpqlError(f"No row of {source} meets where={where!r}.{seen} {remedy}")
+    return frame.iloc[rows], notes + doubts
 
 
-def _has_twin(name: object, names: list[object]) -> bool:
-    return sum(str(other).lower() == str(name).lower() for other in names) > 1
+def _bare(match: re.Match[str]) -> str:
+    """A name without its quotes, and of text only the quotes."""
+    name = match[1] or match[2] or match[3] or ""
+    return "''" if match[0][0] == "'" else name.replace(match[0][0] * 2, match[0][0])
 
 
-def _values(column: pd.Series) -> tuple[list[object], list[str]]:
-    """A column as SQLite takes it, and any text that stands among numbers."""
-    values = column.astype(object).where(column.notna(), None).tolist()
-    if pd.api.types.is_numeric_dtype(column):
-        return values, []
-    text = pd.Series([None if v is None else str(v) for v in values], dtype=object)
-    is_text = pd.to_numeric(text, errors="coerce").isna() & text.notna()
-    has_tags = text.str.fullmatch(r"0\d+", na=False).any()
-    if has_tags or is_text.sum() * 2 > text.notna().sum():
-        return [None if v is None else unicodedata.normalize("NFC", v) for v in text], []
-    # Numbers that were stored as text must compare as numbers: 9 < 10.
-    return [v if v is None or odd else float(v) for v, odd in zip(text, is_text, strict=True)], [
-        *text[is_text].unique()
-    ]
+def _is_in(words: str, name: str) -> bool:
+    return bool(re.search(rf"(?i)(?<!\w){re.escape(name)}(?!\w)", words))
 
 
-def _matching(columns: dict[object, list[object]], count: int, where: str) -> list[int]:
-    def identifier(name: object) -> str:
-        return "`" + str(name).replace("`", "``") + "`"
+def _is_compared(words: str, name: str, literal: str) -> bool:
+    column = rf"(?<!\w){re.escape(name)}(?!\w)"
+    return bool(re.search(rf"(?i){column}{_COMPARED}{literal}|{literal}{_COMPARED}{column}", words))
 
-    # SQLite would take a misspelt "name" for text, and compare with that in silence.
-    condition = _QUOTED.sub(
-        lambda match: match[0] if match[1] is None else identifier(match[1].replace('""', '"')),
-        where,
+
+def _has_twin(name: str, names: list[str]) -> bool:
+    return sum(other.lower() == name.lower() for other in names) > 1
+
+
+def _numbers_as_text(
+    fields: Mapping[str, Field],
+    words: str,
+    source: str,
+    rows: list[int],
+    matching: Callable[[Mapping[str, Field]], list[int]],
+) -> Notes:
+    """A warning for each column of text that would give other rows if it held numbers."""
+    return tuple(
+        Caution(
+            f"Column {name!r} of {source} is text, so where= compared it as text, by which '9' "
+            f"comes after '10'. For numbers, write CAST(\"{name}\" AS REAL); for text, put the "
+            "value in single quotes.",
+            "numbers_as_text",
+        )
+        for name, (kind, values) in fields.items()
+        if kind == "TEXT"
+        and _is_compared(words, name, _NUMBER)
+        and matching({**fields, name: Field("REAL", values)}) != rows
     )
-    fields = ["`ppql row` INTEGER"] + [
-        f"{identifier(name)} {'TEXT' if all(isinstance(v, str | None) for v in values) else 'NUM'}"
-        for name, values in columns.items()
-    ]
+
+
+def identifier(name: str) -> str:
+    return "`" + name.replace("`", "``") + "`"
+
+
+def _matching(fields: Mapping[str, Field], key: str | None, count: int, where: str) -> list[int]:
+    # SQLite would take a misspelt "name" for text, and compare with that in silence.
+    condition = _QUOTED.sub(lambda m: m[0] if m[1] is None else identifier(_bare(m)), where)
+    kinds = {name: "INTEGER PRIMARY KEY" if name == key else f.kind for name, f in fields.items()}
+    heads = ["`ppql row` INTEGER", *(f"{identifier(name)} {kind}" for name, kind in kinds.items())]
+    columns = (
+        [unicodedata.normalize("NFC", v) if isinstance(v, str) else v for v in values]
+        for _, values in fields.values()
+    )
     with closing(sqlite3.connect(":memory:")) as database:
-        database.execute(f"CREATE TABLE source ({', '.join(fields)})")
+        database.execute(f"CREATE TABLE source ({', '.join(heads)})")
         database.executemany(
-            f"INSERT INTO source VALUES ({', '.join('?' * len(fields))})",
-            zip(range(count), *columns.values(), strict=True),
+            f"INSERT INTO source VALUES ({', '.join('?' * len(heads))})",
+            zip(range(count), *columns, strict=True),
         )
         query = f"SELECT `ppql row` FROM source WHERE ({condition}\n) ORDER BY 1"
         return [row for (row,) in database.execute(query)]

@@ -1,9 +1,13 @@
+import gzip
+import zipfile
+
 import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import ppql
+from ppql._base.limits import Limit
 from ppql._files.table import read_table, write_table
 
 PLOT = ppql.Window.from_bounds(0, 0, 5000, 9000)
@@ -84,7 +88,7 @@ def test_where_compares_numbers_as_numbers_and_reports_text_among_them(read):
         ("a,b\n1,2\n", {}, "columns are 'a', 'b'. Name the two with x= and y="),
         ("a,b\n1,2\n", {"x": "a", "y": "c"}, "no column 'c'. Its columns are 'a', 'b'"),
         ("x,y\n1,2\n3,5,4,5\n", {}, "Row 3 .* has 4 fields"),
-        ('x,y,n\n1,2,"a\n3,4,b\n', {}, "quotation mark"),
+        ('x,y,n\n1,2,a\n1,2,"a, b\n3,4,b\n', {}, "quotation mark"),
         ("x,y,gx,gy\n1,2,300,400\n", {}, "Both .* meet the window. Choose with x= and y="),
         ("x,y\nNA,NA\n", {}, "None of the points"),
         ("x,y,sp\n1,2,a\n", {"where": "sp = 'b'"}, "No row .* 'sp' holds 'a'"),
@@ -128,3 +132,59 @@ def test_text_never_becomes_a_spreadsheet_formula(tmp_path):
         "'-b,1.0",
         "ok,2.0",
     ]
+
+
+STRAYS = ['"Long Meadow', "30' 12\"", 'the "big" oak', '"', 'a""b', '"open" field', "plain", ""]
+
+
+@given(
+    st.lists(st.tuples(*[st.sampled_from(STRAYS)] * 2), min_size=1, max_size=8),
+    st.sampled_from(["\n", "\r\n"]),
+)
+def test_a_table_that_is_never_quoted_keeps_every_row_and_mark(tmp_path_factory, texts, end):
+    rows = [("place", "x", "remark", "y")]
+    rows += [(a, str(i), b, str(2 * i)) for i, (a, b) in enumerate(texts)]
+    path = tmp_path_factory.getbasetemp() / "download.csv"
+    path.write_bytes("".join("\t".join(row) + end for row in rows).encode())
+    table = read_table(path).frame
+    assert table[["x", "y"]].to_numpy().tolist() == [[i, 2 * i] for i in range(len(texts))]
+    assert [
+        *zip(*(table[n].astype("string").fillna("") for n in ("place", "remark")), strict=True)
+    ] == texts
+
+
+def test_stray_marks_and_real_quoting_in_one_file(read):
+    trees = read('x,y,note\n1,1,"a, b"\n2,2,"tall\n3,3,6 ft 2"\n4,4,"two\nlines"\n5,5,end\n')
+    assert trees.marks["note"].tolist() == ["a, b", '"tall', '6 ft 2"', "two\nlines", "end"]
+
+
+@pytest.mark.parametrize("names", [["0012345.csv"], ["meta.xml", "verbatim.txt", "occurrence.txt"]])
+def test_a_gbif_download_is_read_from_its_zip(tmp_path, names):
+    with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
+        for name in names:
+            archive.writestr(name, 'x\ty\tplace\n1\t2\t"up\n3\t4\tdown"\n' * (name == names[-1]))
+    assert ppql.PointPattern.from_file(tmp_path / "a.zip", PLOT).xy.tolist() == [[1, 2], [3, 4]]
+
+
+def test_rows_in_two_encodings_are_each_read_in_their_own(tmp_path):
+    (tmp_path / "a.csv").write_bytes(
+        "sp,x,y\nChêne,1,2\n".encode() + "Chêne,3,4\n".encode("cp1252")
+    )
+    with pytest.warns(ppql.PpqlWarning, match="Windows-1252.*'Chêne'.*Save it as UTF-8"):
+        trees = ppql.PointPattern.from_file(tmp_path / "a.csv", PLOT)
+    assert trees.marks["sp"].tolist() == ["Chêne"] * 2
+
+
+@pytest.mark.parametrize(
+    ("encoding", "end"), [("utf-8", "\n"), ("utf-16", "\r\n"), ("cp1252", "\r")]
+)
+@pytest.mark.parametrize("name", ["a.csv", "a.csv.gz"])
+def test_rows_are_counted_against_the_limit_before_any_is_read(
+    tmp_path, monkeypatch, encoding, end, name
+):
+    content = end.join(["x,y", *["1,2", ""] * 5]).encode(encoding)
+    (tmp_path / name).write_bytes(gzip.compress(content) if name.endswith("gz") else content)
+    monkeypatch.setattr("ppql._files.text._CHUNK", 7)
+    assert len(read_table(tmp_path / name, limit=Limit(5, "points")).frame) == 5
+    with pytest.raises(ppql.PpqlError, match="needs 5 points; the limit is 4"):
+        read_table(tmp_path / name, encoding="no such encoding", limit=Limit(4, "points"))
