@@ -10,6 +10,7 @@ KINDS = (
     "quadrat_corners",
     "objects_skipped",
     "undeclared_nodata",
+    "codes_as_numbers",
     "polygons_overlap",
     # Coordinate systems
     "reprojected",

@@ -44,9 +44,8 @@ def _choice(flag: str, choices: tuple[str, ...], help: str) -> Callable[..., Any
 @click.argument("points")
 @click.option(
     "--window",
-    required=True,
     metavar="FILE|BOUNDS",
-    help="The plot: a vector file, or minx,miny,maxx,maxy.",
+    help="The plot: a vector file, or minx,miny,maxx,maxy. Required, except for a spatstat ppp.",
 )
 @click.option(
     "--covariate",
@@ -90,7 +89,7 @@ def _choice(flag: str, choices: tuple[str, ...], help: str) -> Callable[..., Any
 @click.option("--diagnostics/--no-diagnostics", default=True, help="Put the slow checks in it.")
 @click.option("--noun", default="trees", help="What the report calls the points.")
 def fit(**flags: Any) -> None:
-    """Fit the POINTS in a vector file or table.
+    """Fit the POINTS in a vector file, a table or an R file.
 
     Writes intensity.tif, coefficients.csv, fit.ppql and report.html. The exit status is 1 for bad
     input, 2 for a bad flag, and 3 for a fit that did not converge.

@@ -3,18 +3,22 @@
 import re
 import unicodedata
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import click
+
 from ppql._base.errors import PpqlError
+from ppql._base.wrapping import unwrap, wrap
 from ppql._data import crs as crs_
 from ppql._data.covariates import FileSource
 from ppql._data.pattern import PointPattern
+from ppql._data.spatstat import R_SUFFIXES, r_images, r_object
 from ppql._data.window import Window
 from ppql._files.gdal_rasters import is_raster
-from ppql._files.paths import existing
-
-_R_FILES = ".rds", ".rda", ".rdata"
+from ppql._files.paths import described, existing
+from ppql._files.where import Records, field_of, select
 
 
 def numbers(text: str) -> list[float] | None:
@@ -25,18 +29,39 @@ def numbers(text: str) -> list[float] | None:
 
 
 def read_pattern(flags: dict[str, Any]) -> PointPattern:
-    if Path(flags["points"]).suffix.lower() in _R_FILES:
-        raise PpqlError("Read R's files in Python, with ppql.read_spatstat, or export a CSV.")
+    if _is_r(flags["points"]):
+        return _r_pattern(flags)
+    if flags["window"] is None:
+        raise click.UsageError("Missing option '--window'. Only a spatstat ppp brings its own.")
     options = {
         name: flags[name] for name in ("layer", "where", "x", "y", "crs", "encoding", "decimal")
     }
     return PointPattern.from_file(flags["points"], _window(flags), **options)
 
 
+def _is_r(path: str) -> bool:
+    return Path(path).suffix.lower() in R_SUFFIXES
+
+
+def _r_pattern(flags: dict[str, Any]) -> PointPattern:
+    """A ppp, in its own window unless another is given."""
+    path = existing(flags["points"])
+    whole = r_object(path, PointPattern, flags["layer"], crs=flags["crs"])
+    frame = whole.to_geopandas()
+    records = Records(frame, unwrap(whole).own_notes, lambda name, _: field_of(frame[name]))
+    kept, notes = select(records, flags["where"], path.name)
+    window = whole.window if flags["window"] is None else _window(flags)
+    pattern = unwrap(PointPattern.from_geopandas(kept, window))
+    origin = described(path, **{name: flags[name] for name in ("layer", "where", "crs")})
+    return wrap(PointPattern, replace(pattern, own_notes=notes + pattern.own_notes, origin=origin))
+
+
 def _window(flags: dict[str, Any]) -> Window:
     bounds, crs = numbers(flags["window"]), flags["window_crs"]
     if bounds is None:
         try:
+            if _is_r(flags["window"]):
+                return r_object(existing(flags["window"]), Window, flags["window_layer"], crs=crs)
             return Window.from_file(
                 flags["window"], layer=flags["window_layer"], where=flags["window_where"], crs=crs
             )
@@ -75,6 +100,9 @@ def _expand(text: str) -> Iterator[tuple[str, Path, str | None]]:
         name, rest = text.split("=", 1)
     path, part = _split_part(rest)
     path = existing(path)
+    if _is_r(str(path)) and not (name or part) and len(images := r_images(path)) > 1:
+        yield from ((image.split("$")[-1], path, image) for image in images)
+        return
     if not path.is_dir() or is_raster(path) or path.suffix.lower() == ".gdb":
         is_named = part is not None and not part.isdigit()
         yield name or (str(part).split(":")[-1] if is_named else path.stem), path, part

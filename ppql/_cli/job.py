@@ -36,7 +36,8 @@ def run(flags: dict[str, Any], command: str) -> bool:
     """Do the job, and say whether it converged."""
     out: Path = flags["out"].expanduser()
     covariates = inputs.find_covariates(flags)
-    sources = [Path(flags["points"]), Path(flags["window"]), *(c.path for c in covariates.values())]
+    sources = [Path(flags[name]) for name in ("points", "window") if flags[name]]
+    sources += [covariate.path for covariate in covariates.values()]
     _check_folder(out, sources, bool(flags["by"]))
     pattern = inputs.read_pattern(flags)
     formula = flags["formula"] or " + ".join(quoted(n) for n in covariates if n != flags["offset"])

@@ -19,12 +19,15 @@ from ppql._base.types import Array, Bounds
 from ppql._data import crs as crs_
 from ppql._data import placing, seams
 from ppql._data.outline import spots
+from ppql._data.quadrats import recentred
 from ppql._data.raster import Raster, as_raster
 from ppql._data.read_raster import load_raster
+from ppql._data.spatstat import R_SUFFIXES, r_object
 from ppql._data.window_data import WindowData
 from ppql._files import vector
+from ppql._files.gdal_rasters import is_raster, raster_names
 from ppql._files.paths import existing
-from ppql._files.table import find_column
+from ppql._files.table import find_column, is_table
 
 Covariates: TypeAlias = Mapping[str, Any] | xr.Dataset
 COORDINATES = "x", "y"
@@ -94,8 +97,9 @@ def gather(
         layer = replace(layer, crs=crs, notes=layer.notes + notes)
         if isinstance(layer, Polygons):
             _require_near(layer, window)
-        elif name in factors and layer.classes is None:
-            layer = replace(layer, classes={})
+        else:
+            is_factor = name in factors and layer.classes is None
+            layer = recentred(replace(layer, classes={}) if is_factor else layer, window)
         sources[name] = layer
     return sources, window
 
@@ -145,9 +149,22 @@ def _source(name: str, value: Any) -> Source:
     )
 
 
+def _is_of_polygons(file: FileSource, name: str) -> bool:
+    """A GeoPackage or an archive may hold rasters, with polygons or without."""
+    if file.path.suffix.lower() not in vector.SUFFIXES or is_table(file.path):
+        return False
+    if not is_raster(file.path):
+        return True
+    return vector.has_polygons(file.path) and (file.part or name) not in raster_names(file.path)
+
+
 def _read(file: FileSource, name: str, subject: str) -> Raster | Polygons:
-    if file.path.suffix.lower() not in vector.SUFFIXES:
-        return as_raster(load_raster(file.path, file.part, name, file.decimal), subject)
+    if file.path.suffix.lower() in R_SUFFIXES:
+        return as_raster(r_object(file.path, xr.DataArray, file.part, name), subject)
+    if not _is_of_polygons(file, name):
+        array, classes, guesses = load_raster(file.path, file.part, name, file.decimal)
+        raster = as_raster(array, subject)
+        return replace(raster, classes=classes or raster.classes, notes=guesses + raster.notes)
     layer, _, column = str(file.part or "").rpartition(":")
     records = vector.read_layer(file.path, layer or None, ("Polygon",))
     polygons = _polygons(records.frame, column or None, name, subject)

@@ -1,32 +1,37 @@
 """A DataArray, however it is laid out, as pixels with a transform."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import rioxarray
 import xarray as xr
 from affine import Affine
 from pyproj import CRS
 
 from ppql._base.errors import PpqlError
-from ppql._base.notes import Caution, Note, Notes, listing
+from ppql._base.notes import Caution, Note, Notes
 from ppql._base.types import Array, Bounds
 from ppql._data import crs as crs_
+from ppql._data.classes import classes_of
+from ppql._data.georeference import in_crs_units, is_longitude, spatial_dims, stated_crs
+from ppql._files.decoding import HUGE, MISSING, PACKING, VALID, Decoding, decoding_of
 from ppql._files.gdal_rasters import unreadable
-from ppql._files.table import DEGREE_NAMES, coordinate_columns, plain_name
 
 _SENTINELS = -9999, -99999, -999999, -32768, -32767, -2147483648, -2147483647
-_HUGE = 1e19
+_SAMPLED_PIXELS = 1_000_000
 # These may be real values, so they are only pointed out, and only where they stand far apart.
 _SUSPECTS = -999, -99, 255, 999, 9999, 32767, 65535, 99999
 
 
 @dataclass(frozen=True, eq=False)
 class Raster:
-    """Pixels, by row and column. ``classes`` is None where the values are continuous."""
+    """Pixels, by row and column. ``classes`` is None where the values are continuous.
+
+    ``is_quantity`` says that the user has ruled classes out, and ``is_table`` that the coordinates
+    are those in a table's rows.
+    """
 
     pixels: xr.Variable
     transform: Affine
@@ -34,6 +39,9 @@ class Raster:
     classes: Mapping[Any, Any] | None
     subject: str
     notes: Notes = ()
+    decoding: Decoding = field(default_factory=Decoding)
+    is_quantity: bool = False
+    is_table: bool = False
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -51,32 +59,26 @@ class Raster:
             stored = self.pixels[rows, columns].to_numpy()
         except OSError as error:
             raise unreadable(self.subject, error) from error
-        values, attrs = stored.astype(float), self.pixels.attrs
-        for key in "_FillValue", "missing_value", "nodata", "nodatavals":
-            for nodata in np.ravel(attrs.get(key, [])).tolist():
-                with np.errstate(over="ignore"):
-                    values[stored == nodata] = np.nan
-        notes = self._screen(values)
-        if "scale_factor" in attrs or "add_offset" in attrs:
-            values = values * attrs.get("scale_factor", 1) + attrs.get("add_offset", 0)
-        return values, notes
+        values = self.decoding(stored)
+        return values, self._screen(values)
 
     def _screen(self, values: Array) -> Notes:
         """Blank out nodata that the raster does not declare."""
         notes: list[Note] = []
         encoding = self.pixels.encoding
-        scale, offset = encoding.get("scale_factor", 1), encoding.get("add_offset", 0)
+        scale = encoding.get("scale_factor", self.decoding.scale)
+        offset = encoding.get("add_offset", self.decoding.offset)
         for extreme in np.fmin, np.fmin, np.fmax:
             value = extreme.reduce(values, axis=None, initial=np.nan)
-            stored = np.round((value - offset) / scale, 1) if abs(value) < _HUGE else value
-            if not (abs(stored) >= _HUGE or stored in _SENTINELS + _SUSPECTS):
+            stored = np.round((value - offset) / scale, 1) if abs(value) < HUGE else value
+            if not (abs(stored) >= HUGE or stored in _SENTINELS + _SUSPECTS):
                 continue
-            others = values[(values != value) & (np.abs(values) < _HUGE)]
+            others = values[(values != value) & (np.abs(values) < HUGE)]
             gap = np.abs(others - value).min(initial=np.inf)
             found = f"The value {stored:g} in {self.subject} looks like nodata but is not declared"
             if stored not in _SUSPECTS and gap >= 0.1 * abs(value - offset):
                 values[values == value] = np.nan
-                outcome = "it was taken as missing. Declare it to silence this."
+                outcome = "it was taken as missing. Declare it with read_raster(nodata=...)."
             elif self.classes is None and len(others) and gap > 3 * np.ptp(others) > 0:
                 outcome = "it was kept. If it is nodata, use read_raster(nodata=...)."
             else:
@@ -94,6 +96,7 @@ def as_raster(array: xr.DataArray, subject: str) -> Raster:
     """Work out a DataArray's axes, transform, CRS and classes."""
     if not isinstance(array, xr.DataArray):
         raise PpqlError(f"{subject} must be a DataArray. Read its file with ppql.read_raster.")
+    array = in_crs_units(array, subject)
     x, y = spatial_dims(array, subject)
     spare = [dim for dim in array.dims if dim not in (x, y)]
     for dim in spare:
@@ -104,12 +107,13 @@ def as_raster(array: xr.DataArray, subject: str) -> Raster:
             )
     pixels = array.variable.isel(dict.fromkeys(spare, 0)) if spare else array.variable
     pixels = pixels if pixels.dims == (y, x) else pixels.transpose(y, x)
-    classes = _classes(array.attrs)
     if pixels.dtype.kind in "OUST":
         codes, labels = pd.factorize(pixels.to_numpy().ravel(), sort=True)
         pixels = xr.Variable((y, x), codes.reshape(pixels.shape), {"nodata": -1})
-        classes = dict(enumerate(map(str, labels)))
-    elif pixels.dtype.kind not in "biuf":
+        classes: dict[Any, Any] | None = dict(enumerate(map(str, labels)))
+    elif pixels.dtype.kind in "biuf":
+        classes = classes_of(array, (x, y))
+    else:
         raise PpqlError(f"The values of {subject} are of type {pixels.dtype}. Make them numbers.")
     transform = _transform(array, x, y, subject)
     bounds = Raster(pixels, transform, None, None, subject).bounds
@@ -118,51 +122,38 @@ def as_raster(array: xr.DataArray, subject: str) -> Raster:
         half = abs(transform.e) / 2
         inner = bounds[0], bounds[1] + half, bounds[2], bounds[3] - half
         bounds = inner if crs_.could_be_degrees(inner) else bounds
-    stated = _stated_crs(array)
+    stated = stated_crs(array, x, subject)
     screened = array.attrs.get("ppql_warnings", "").splitlines()
-    earlier = tuple(Caution(text, "undeclared_nodata") for text in screened)
-    if stated is None and plain_name(x) in DEGREE_NAMES and crs_.could_be_degrees(bounds):
-        note = Note(
-            f"By the names of its axes, {subject} was taken to be in WGS 84 degrees.",
-            "crs_from_names",
-        )
-        return Raster(
-            pixels, transform, crs_.parse(crs_.LON_LAT), classes, subject, (*earlier, note)
-        )
-    crs, notes = crs_.declared(stated, None, bounds, subject[0].upper() + subject[1:])
-    return Raster(pixels, transform, crs, classes, subject, earlier + notes)
+    notes: Notes = tuple(Caution(text, "undeclared_nodata") for text in screened)
+    if stated is None and is_longitude(array[x]) and crs_.could_be_degrees(bounds):
+        text = f"By its axes, {subject} was taken to be in WGS 84 degrees."
+        crs, notes = crs_.parse(crs_.LON_LAT), (*notes, Note(text, "crs_from_names"))
+    else:
+        crs, doubts = crs_.declared(stated, None, bounds, subject[0].upper() + subject[1:])
+        notes += doubts
+    raster = Raster(pixels, transform, crs, classes, subject, notes, _decoding(pixels))
+    is_quantity = array.attrs.get("categorical") in (0, "0")
+    return replace(raster, is_quantity=is_quantity, is_table="ppql_table" in array[x].attrs)
 
 
-def spatial_dims(array: xr.DataArray, subject: str) -> tuple[str, str]:
-    pairs = coordinate_columns(array.dims)
-    if pairs:
-        return pairs[0]
-    try:
-        return str(array.rio.x_dim), str(array.rio.y_dim)
-    except rioxarray.exceptions.RioXarrayError:
-        raise PpqlError(
-            f"The dimensions of {subject} are {listing(array.dims)}. Rename the spatial ones to x "
-            "and y."
-        ) from None
-
-
-def _stated_crs(array: xr.DataArray) -> Any:
-    for coordinate in array.coords.variables.values():
-        text = coordinate.attrs.get("crs_wkt") or coordinate.attrs.get("spatial_ref")
-        if text:
-            return text
-    has_hint = "crs" in array.attrs or "grid_mapping" in {**array.attrs, **array.encoding}
-    return array.rio.crs if has_hint else None
-
-
-def _classes(attrs: Mapping[Any, Any]) -> dict[Any, Any] | None:
-    if attrs.get("categorical") in (0, "0"):
-        return None
-    if "flag_values" not in attrs:
-        return {} if attrs.get("categorical") else None
-    codes = np.ravel(attrs["flag_values"]).astype(int).tolist()
-    names = attrs.get("class_names", str(attrs.get("flag_meanings", "")).split())
-    return dict(zip(codes, names, strict=True)) if len(names) == len(codes) else {}
+def _decoding(pixels: xr.Variable) -> Decoding:
+    """What the attributes call for, less any that arithmetic has carried along and made untrue."""
+    attrs, encoding = dict(pixels.attrs), pixels.encoding
+    is_as_read = "source" in encoding
+    void = [] if is_as_read and "rasterio_dtype" not in encoding else [*VALID]
+    if pixels.dtype == bool:
+        return Decoding()
+    # rioxarray gives every array that it opens a scale, so one without a source was computed.
+    if not is_as_read and attrs.keys() & set(PACKING):
+        stride = 1 + int(np.sqrt(pixels.size / _SAMPLED_PIXELS))
+        values = pd.unique(pixels[::stride, ::stride].to_numpy().ravel())
+        values = values[np.isfinite(values)]
+        is_indicator = set(values) <= {0, 1}
+        void += PACKING if is_indicator or (values % 1).any() else []
+        for nodata in decoding_of(attrs, {}, pixels.dtype).missing:
+            if is_indicator or (values < nodata).any() & (values > nodata).any():
+                void += MISSING
+    return decoding_of({k: v for k, v in attrs.items() if k not in void}, encoding, pixels.dtype)
 
 
 def _transform(array: xr.DataArray, x: str, y: str, subject: str) -> Affine:

@@ -1,24 +1,27 @@
 """Reading a raster from any file that holds one."""
 
 from collections.abc import Mapping
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from ppql._base.errors import PpqlError
 from ppql._base.limits import CELLS
 from ppql._base.notes import announce
 from ppql._base.types import PathLike
-from ppql._data import crs as crs_
-from ppql._data.raster import as_raster, spatial_dims
-from ppql._files.gdal_rasters import open_raster
+from ppql._data.classes import class_attributes, classes_of, with_classes
+from ppql._data.georeference import in_crs_units, spatial_dims, with_crs
+from ppql._data.raster import as_raster
+from ppql._files.decoding import decoded
+from ppql._files.gdal_rasters import Band, is_raster, open_raster
 from ppql._files.paths import existing
 from ppql._files.table import is_table, read_table
 from ppql._files.xyz import grid_of_table
 
 _SCREENED_PIXELS = 25_000_000
-_ASCII_GRID_WORDS = b"ncols", b"nrows"
 
 
 def read_raster(
@@ -35,8 +38,8 @@ def read_raster(
     Parameters
     ----------
     path
-        A raster that GDAL reads (GeoTIFF, ASCII or Arc/Info grid, NetCDF), or a table of x, y and
-        values on a regular grid.
+        Any raster that GDAL reads, such as a GeoTIFF, an ASCII or Arc/Info grid or NetCDF, or a
+        table of x, y and values on a regular grid.
     band
         The band's number from 1, or the name of a band, variable or column, if there are several.
     crs
@@ -45,20 +48,23 @@ def read_raster(
         Whether the values are codes of classes, or a mapping from codes to names. By default they
         are if the file names its classes.
     nodata
-        A value that means missing, beside any that the file declares.
+        A value that means missing, beside any that the file declares. In a scaled raster, a whole
+        number is the stored one.
     decimal
         A table's decimal mark, ``"."`` or ``","``, where its numbers leave that in doubt.
     """
-    array = load_raster(existing(path), band, None, decimal)
+    if not (nodata is None or isinstance(nodata, Real)):
+        raise PpqlError(f"nodata must be a number, not {nodata!r}.")
+    array, classes, notes = load_raster(existing(path), band, None, decimal, nodata)
+    announce(notes)
     if crs is not None:
         array = with_crs(array, crs)
-    if nodata is not None:
-        array.attrs["nodata"] = nodata
-    if isinstance(categorical, Mapping):
-        array.attrs |= class_attributes(categorical)
-    elif categorical is not None:
-        array.attrs["categorical"] = int(categorical)
-    return _screened(array, Path(path).name)
+    array = _screened(in_crs_units(array, Path(path).name), Path(path).name)
+    dims = spatial_dims(array, Path(path).name)
+    if categorical is not None and not isinstance(categorical, Mapping) and not categorical:
+        return array.assign_attrs(categorical=0)
+    named = categorical if isinstance(categorical, Mapping) else classes or classes_of(array, dims)
+    return with_classes(array, named or {}, dims) if categorical or named is not None else array
 
 
 def _screened(array: xr.DataArray, name: str) -> xr.DataArray:
@@ -67,7 +73,7 @@ def _screened(array: xr.DataArray, name: str) -> xr.DataArray:
         return array
     raster = as_raster(array, name)
     values, notes = raster.read(slice(None), slice(None))
-    if not notes and "nodata" not in array.attrs:
+    if not notes:
         return array
     announce(notes)
     blank = xr.Variable(raster.pixels.dims, np.isnan(values))
@@ -76,46 +82,23 @@ def _screened(array: xr.DataArray, name: str) -> xr.DataArray:
 
 
 def load_raster(
-    file: Path, band: int | str | None, hint: str | None, decimal: str | None = None
-) -> xr.DataArray:
+    file: Path,
+    band: int | str | None,
+    hint: str | None,
+    decimal: str | None = None,
+    nodata: float | None = None,
+) -> Band:
     """The band that is asked for, or else the only one, or else the one named ``hint``."""
-    if is_table(file) and not _is_ascii_grid(file):
-        array = grid_of_table(
-            read_table(file, decimal=decimal, limit=CELLS).frame, band, hint, file
+    if is_table(file) and not is_raster(file):
+        records = read_table(file, decimal=decimal, limit=CELLS)
+        array = decoded(grid_of_table(records.frame, band, hint, file), nodata).load()
+        has_accents = (
+            array.dtype == object and not "".join(map(str, set(array.data.flat))).isascii()
         )
+        found = Band(array, {}, records.notes if has_accents else ())
     else:
-        array, classes = open_raster(file, band, hint)
-        array.attrs |= class_attributes(classes) if classes else {}
-    array.name = band if isinstance(band, str) else file.stem
-    array.encoding["source"] = str(file)
-    return array
-
-
-def with_crs(array: xr.DataArray, crs: Any) -> xr.DataArray:
-    """The raster with another CRS stated, or with none."""
-    parsed = crs_.parse(crs)
-    x, y = spatial_dims(array, "the raster")
-    if (x, y) != ("x", "y"):
-        array = array.rename({x: "x", y: "y"})
-    if parsed is not None:
-        # Not in place, this would load every pixel.
-        return array.copy(deep=False).rio.write_crs(parsed, inplace=True)
-    for coordinate in array.coords.values():
-        kept = {key: value for key, value in coordinate.attrs.items() if key == "GeoTransform"}
-        coordinate.attrs = kept
-    return array
-
-
-def class_attributes(classes: Mapping[int, str]) -> dict[str, Any]:
-    """CF's attributes for classes, and the names as they are, since CF's cannot hold spaces."""
-    names = [str(name) for name in classes.values()]
-    return {
-        "flag_values": np.array(list(classes)),
-        "flag_meanings": " ".join("_".join(name.split()) for name in names),
-        "class_names": names,
-    }
-
-
-def _is_ascii_grid(file: Path) -> bool:
-    with file.open("rb") as stream:
-        return stream.read(64).lstrip().lower().startswith(_ASCII_GRID_WORDS)
+        found = open_raster(file, band, hint, nodata)
+    found.array.attrs |= class_attributes(found.classes) if found.classes else {}
+    found.array.name = band if isinstance(band, str) else file.stem
+    found.array.encoding["source"] = str(file)
+    return found

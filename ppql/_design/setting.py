@@ -13,6 +13,7 @@ from ppql._base.errors import PpqlError
 from ppql._base.notes import Caution, Notes, listing, percent, prefixed, share
 from ppql._base.types import Array
 from ppql._design.columns import Design, build_design
+from ppql._design.expression import quoted
 from ppql._design.formula import Parsed
 from ppql._quadrature.mesh import Mesh
 from ppql._quadrature.overlay import Column, factor
@@ -68,7 +69,22 @@ class Setting:
         for number, (scheme, used) in enumerate(zip(schemes, self.used, strict=True)):
             own = scheme.notes + (() if used.all() else (self._left_out(scheme, used),))
             notes += prefixed(f"Plot {number}", own) if len(schemes) > 1 else own
-        return notes
+        return notes + self._codes_as_numbers()
+
+    def _codes_as_numbers(self) -> Notes:
+        coded = {name: codes for mesh in self.meshes for name, codes in mesh.codes.items() if codes}
+        slopes = {factor for term in self.design.terms for factor in term.split(":")}
+        return tuple(
+            Caution(
+                f"Covariate {name!r} has only the whole numbers {', '.join(map(str, codes))}, "
+                f"which look like codes of classes, but got one slope. For classes, write "
+                f"C({quoted(name)}) in the formula; for a quantity, I({quoted(name)}), or read it "
+                "with categorical=False.",
+                "codes_as_numbers",
+            )
+            for name, codes in coded.items()
+            if name in slopes and self.design.data[name].dtype != "category"
+        )
 
     def _left_out(self, scheme: SchemeData, used: Array) -> Caution:
         columns = scheme.mesh.columns

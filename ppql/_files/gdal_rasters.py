@@ -1,46 +1,91 @@
 """Raster files, as DataArrays that read their pixels only when asked."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
-import numpy as np
 import rasterio
 import rasterio.shutil
 import rioxarray
 import xarray as xr
-from rasterio.errors import NotGeoreferencedWarning
+from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from ppql._base.errors import PpqlError
-from ppql._base.notes import listing
+from ppql._base.notes import Notes, listing
+from ppql._files.decoding import VALID, decoded
+from ppql._files.legends import class_names
+from ppql._files.netcdf import grid_names, is_netcdf, open_netcdf, variable
+from ppql._files.text import members
 
 SUFFIXES = ".tif", ".tiff", ".asc", ".nc", ".nc4", ".img", ".vrt", ".grd", ".bil", ".sdat", ".rst"
-
+# GDAL opens these too, but they belong to another file.
+_SIDECARS = ".ovr", ".msk", ".aux", ".rrd", ".hdr", ".xml", ".prj", ".stx", ".clr", ".gri", ".sgrd"
+# These drivers take any file for pixels if a header has its name.
+_HEADER_DRIVERS = "ENVI", "EHdr", "GenBin", "PAux"
+_TABLES = ".csv", ".tsv", ".txt", ".tab", ".xyz", ".xlsx", ".dbf"
 # Smaller rasters are read at once, so that their files may move or change afterwards.
 _EAGER_PIXELS = 1_000_000
-# In a GDAL attribute table: the type of text fields, and the uses of the code and name fields.
-_SIDECAR_STRING, _SIDECAR_VALUE, _SIDECAR_NAME = "2", "5", "2"
+
+
+class Band(NamedTuple):
+    """Masked and scaled pixels, the names of their classes, and any guess that was made."""
+
+    array: xr.DataArray
+    classes: dict[int, str]
+    notes: Notes = ()
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", NotGeoreferencedWarning)
+        warnings.simplefilter("ignore", PendingDeprecationWarning)
+        yield
+
+
+@cache
+def _drivers() -> list[str]:
+    """All but the one for tables of x, y and values, which ppql reads itself."""
+    with rasterio.Env() as gdal:
+        return [name for name in gdal.drivers() if name != "XYZ"]
 
 
 def is_raster(path: Path) -> bool:
-    """Whether this is a raster file, or the folder of an Arc/Info grid."""
-    if path.is_dir():
-        return any(entry.name.lower() == "hdr.adf" for entry in path.iterdir())
-    return path.suffix.lower() in SUFFIXES
-
-
-def open_raster(
-    path: Path, band: int | str | None, hint: str | None
-) -> tuple[xr.DataArray, dict[int, str]]:
-    """One band, masked and scaled, and its class names. ``hint`` may name it among several."""
+    """Whether GDAL opens this as a raster that says where it lies."""
+    suffix = path.suffix.lower()
+    if suffix in SUFFIXES or suffix in _SIDECARS:
+        return suffix in SUFFIXES
+    drivers = [d for d in _drivers() if not (suffix in _TABLES and d in _HEADER_DRIVERS)]
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", NotGeoreferencedWarning)
-            warnings.simplefilter("ignore", PendingDeprecationWarning)
-            if path.suffix.lower() in (".nc", ".nc4"):
-                return _open_netcdf(path, band, hint), {}
-            return _open(path, band, hint)
+        source = _sources(path)[0]
+        with _quiet(), rasterio.Env(), rasterio.DatasetReader(source, driver=drivers) as file:
+            return bool(file.subdatasets) or not file.transform.is_identity
+    except RasterioError:
+        return False
+
+
+def _sources(path: Path) -> list[str]:
+    """GDAL's names for a file, or for the rasters packed in it."""
+    whole = str(path.resolve())
+    packed = [n for n in members(path) if n.lower().endswith((*SUFFIXES, "hdr.adf"))]
+    plain = f"/vsigzip/{whole}" if path.suffix.lower() == ".gz" else whole
+    return [f"/vsizip/{{{whole}}}/{name}" for name in packed] or [plain]
+
+
+def open_raster(path: Path, band: int | str | None, hint: str | None, nodata: float | None) -> Band:
+    """One band. ``hint`` may name it among several."""
+    try:
+        with _quiet():
+            if not is_netcdf(path):
+                return _open(path, band, hint, nodata)
+            with open_netcdf(path) as dataset:
+                names = grid_names(dataset)
+                array = decoded(variable(dataset, names[_pick([*names], band, hint, path)]), nodata)
+                return Band(array.load() if array.size <= _EAGER_PIXELS else array, {})
     except PpqlError:
         raise
     except Exception as error:
@@ -55,24 +100,26 @@ def unreadable(name: str, error: BaseException) -> PpqlError:
     )
 
 
-def _open_netcdf(path: Path, band: int | str | None, hint: str | None) -> xr.DataArray:
-    """By xarray, which goes by the axes' names where GDAL needs CF's attributes or guesses."""
-    dataset = xr.open_dataset(path, engine="netcdf4", decode_times=False, cache=False)
-    dataset = dataset.set_coords([name for name in dataset if dataset[name].ndim == 0])
-    grids = [
-        str(n) for n in dataset if dataset[n].ndim > 1 and not str(n).endswith(("bnds", "bounds"))
-    ]
-    array = dataset[grids[_pick(list(grids), band, hint, path)]]
-    if array.size <= _EAGER_PIXELS:
-        array = array.load()
-    dataset.close()
-    return array
+def _datasets(path: Path) -> list[tuple[str, str]]:
+    """The name and the source of each raster in a file that may hold several."""
+    sources = _sources(path)
+    if len(sources) > 1:
+        return [(Path(source).stem, source) for source in sources]
+    with _quiet(), rasterio.open(sources[0]) as file:
+        if file.count:
+            return [(file.tags().get("IDENTIFIER", ""), sources[0])]
+        return [(source.rpartition(":")[2].strip("/"), source) for source in file.subdatasets]
 
 
-def _open(
-    path: Path, band: int | str | None, hint: str | None
-) -> tuple[xr.DataArray, dict[int, str]]:
-    source = str(path.resolve())
+def raster_names(path: Path) -> list[str]:
+    return [name for name, _ in _datasets(path)]
+
+
+def _open(path: Path, band: int | str | None, hint: str | None, nodata: float | None) -> Band:
+    datasets = _datasets(path)
+    source = datasets[0][1]
+    if len(datasets) > 1 or band == datasets[0][0]:
+        source, band = datasets[_pick([name for name, _ in datasets], band, hint, path)][1], None
     with rasterio.open(source) as file:
         if file.transform.is_identity:
             raise PpqlError(
@@ -82,26 +129,43 @@ def _open(
         names = list(file.descriptions)
         alpha = [kind.name == "alpha" for kind in file.colorinterp]
         place = _pick(names[: -1 if alpha[-1] and len(alpha) > 1 else None], band, hint, path)
-        classes = _class_names(file, place) if "int" in file.dtypes[place] else {}
+        described = _band_as_vrt(file, place)
         is_large = file.width * file.height > _EAGER_PIXELS
         is_rotated = bool(file.transform.b or file.transform.d)
-        scale, offset = file.scales[place], file.offsets[place]
+        packing = {"scale_factor": file.scales[place], "add_offset": file.offsets[place]}
+        tags = {k: v for k, v in file.tags(place + 1).items() if k.startswith("flag_")}
+        if len(set(file.dtypes)) > 1 or len(set(map(str, file.nodatavals))) > 1:
+            # rioxarray takes one type and one nodata for all the bands.
+            source, place = ElementTree.tostring(described, "unicode"), 0
     opened: Any = rioxarray.open_rasterio(
         source, masked=True, cache=False, parse_coordinates=not (is_large and is_rotated)
     )
     array = opened.isel({opened.dims[0]: place}, drop=True)
-    for key in "scale_factor", "add_offset", "scales", "offsets", "long_name":
-        array.attrs.pop(key, None)
+    # The tags of other bands, or of a file that this one was made from, do not hold here.
+    stale = "scales", "offsets", "long_name", "ppql_probes", "_Unsigned", *VALID
+    array.attrs = {k: v for k, v in array.attrs.items() if k not in stale} | tags | packing
     if is_large and is_rotated:
         # It has no coordinates, so a slice of it can be told only by its size.
         array.attrs["ppql_pixels"] = array.size
+    array = decoded(array, nodata)
     if not is_large:
         array = array.load()
         opened.close()
-    if (scale, offset) != (1, 0):
-        array.attrs |= {"scale_factor": scale, "add_offset": offset}
-        array = xr.decode_cf(array.to_dataset(name="band"), decode_times=False)["band"]
-    return array, classes
+    (own,) = described.findall("VRTRasterBand")
+    own.extend(described.findall("Metadata"))
+    return Band(array, *class_names(own, path))
+
+
+def _band_as_vrt(file: rasterio.DatasetReader, place: int) -> ElementTree.Element:
+    """One band as GDAL describes it. rasterio shows its classes in no other way."""
+    with rasterio.MemoryFile(ext=".vrt") as memory:
+        rasterio.shutil.copy(file, memory.name, driver="VRT")
+        dataset = ElementTree.fromstring(memory.read())
+    for number, band in enumerate(dataset.findall("VRTRasterBand")):
+        band.set("band", "1")
+        if number != place:
+            dataset.remove(band)
+    return dataset
 
 
 def _pick(names: list[str | None], band: int | str | None, hint: str | None, path: Path) -> int:
@@ -119,22 +183,3 @@ def _pick(names: list[str | None], band: int | str | None, hint: str | None, pat
         f"{path.name} has the bands {bands}{'' if band is None else f', not {band!r}'}. Choose one "
         "by name or number with read_raster(path, band=...), or --covariate name=path:band."
     )
-
-
-def _class_names(file: rasterio.DatasetReader, place: int) -> dict[int, str]:
-    """GDAL's category names or attribute table, which rasterio shows only through a VRT."""
-    with rasterio.MemoryFile(ext=".vrt") as memory:
-        rasterio.shutil.copy(file, memory.name, driver="VRT")
-        band = ElementTree.fromstring(memory.read()).findall("VRTRasterBand")[place]
-    names = {code: node.text for code, node in enumerate(band.iter("Category")) if node.text}
-    fields = list(band.iter("FieldDefn"))
-    texts = [i for i, field in enumerate(fields) if field.findtext("Type") == _SIDECAR_STRING]
-    if names or not texts:
-        return names
-    usage = [field.findtext("Usage") for field in fields]
-    code = usage.index(_SIDECAR_VALUE) if _SIDECAR_VALUE in usage else 0
-    label = usage.index(_SIDECAR_NAME) if _SIDECAR_NAME in usage else texts[0]
-    rows = ([cell.text for cell in row] for row in band.iter("Row"))
-    return {
-        int(np.float64(row[code])): str(row[label]) for row in rows if row[label] and code != label
-    }

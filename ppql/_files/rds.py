@@ -1,6 +1,7 @@
 """R's data files, as nested Python values, without R."""
 
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -37,11 +38,29 @@ def _factor(value: Any, attrs: Any) -> Factor:
 
 
 def _classed(value: Any, attrs: Any) -> Classed:
-    return Classed(str(attrs["class"][0]), {str(name): part for name, part in value.items()})
+    parts = value.items() if isinstance(value, dict) else enumerate(value, 1)
+    fields = {str(name): part for name, part in parts}
+    return Classed(
+        str(attrs["class"][0]),
+        fields | {"rejects": attrs["rejects"]} if "rejects" in attrs else fields,
+    )
 
 
 def _date(value: Any, attrs: Any) -> Any:
     return pd.to_datetime(numbers(value), unit="D")
+
+
+def _drop_functions(root: Any, kinds: Any) -> None:
+    """Make each function NULL. They hold no data, and rdata fails on most."""
+    todo = [root]
+    while todo:
+        node = todo.pop()
+        if node.info.type in (kinds.CLO, kinds.ENV):
+            node.info = replace(node.info, type=kinds.NILVALUE, object=False)
+            node.value = node.attributes = node.tag = None
+        elif node.info.type in (kinds.LIST, kinds.VEC):
+            todo += node.value
+        todo += filter(None, [node.attributes])
 
 
 def read_r_file(path: Path) -> Any:
@@ -54,9 +73,10 @@ def read_r_file(path: Path) -> Any:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)
             parsed = rdata.parser.parse_file(path, extension=path.suffix.lower())
+            _drop_functions(parsed.object, rdata.parser.RObjectType)
             return rdata.conversion.convert(parsed, classes)
     except Exception as error:
         raise PpqlError(
-            f"Could not read {path.name} as an R data file: {error or type(error).__name__}. Save "
-            "the one object again with saveRDS()."
+            f"Could not read {path.name} as an R data file: {str(error) or type(error).__name__}. "
+            "Save the one object again with saveRDS()."
         ) from error

@@ -48,7 +48,9 @@ def grid_of_table(
     image = np.full((len(ys), len(xs)), np.nan, float if is_numeric else object)
     image[down, across] = values.to_numpy(image.dtype, na_value=np.nan)[located]
     dims = ("lat", "lon") if plain_name(pairs[0][0]) in DEGREE_NAMES else ("y", "x")
-    return xr.DataArray(image[::-1], dict(zip(dims, (ys[::-1], xs), strict=True)), dims)
+    # The mark is on an axis, where it lasts as long as the coordinates are the table's.
+    axes = {dims[0]: ys[::-1], dims[1]: (dims[1], xs, {"ppql_table": 1})}
+    return xr.DataArray(image[::-1], axes, dims)
 
 
 def _value_column(rest: pd.DataFrame, band: int | str | None, hint: str | None, path: Path) -> str:

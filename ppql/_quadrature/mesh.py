@@ -1,7 +1,7 @@
 """The clipped cells of a window, with covariates but without points."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,19 +16,24 @@ from ppql._base.types import Array, CellSize
 from ppql._base.wrapping import unwrap
 from ppql._data import crs as crs_
 from ppql._data import placing
+from ppql._data.classes import likely_codes, with_classes
 from ppql._data.covariates import Function, Source, gather, origin
-from ppql._data.read_raster import class_attributes
+from ppql._data.raster import Raster
 from ppql._data.window import Window
 from ppql._data.window_data import WindowData
 from ppql._quadrature.choice import choose_grid
 from ppql._quadrature.clip import clip
 from ppql._quadrature.grid import Grid
 from ppql._quadrature.overlay import Column, overlay
+from ppql._quadrature.registration import register
 
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """Many patterns can share one. ``sources`` are the covariates, to be sampled elsewhere."""
+    """Many patterns can share one. ``sources`` are the covariates, to be sampled elsewhere.
+
+    ``codes`` has the values of each numeric raster that looks like classes.
+    """
 
     window: WindowData
     grid: Grid
@@ -40,6 +45,7 @@ class Mesh:
     notes: Notes = ()
     sources: Mapping[str, Any] = field(default_factory=dict)
     origins: Mapping[str, str] = field(default_factory=dict)
+    codes: Mapping[str, list[int]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for array in self.cells, self.area, self.centroids:
@@ -58,13 +64,14 @@ class Mesh:
     def image(self, values: Column, name: str, units: str | None = None) -> xr.DataArray:
         """A georeferenced raster of one value for each cell, NaN outside the window."""
         attrs: dict[str, Any] = {} if units is None else {"units": units}
+        classes = None
         if isinstance(values, pd.Categorical):
-            attrs |= class_attributes(dict(enumerate(values.categories)))
+            classes = dict(enumerate(values.categories))
             values = np.where(values.codes < 0, np.nan, values.codes)
         coords = self._coordinates.copy(deep=True)
         array = xr.DataArray(self.grid.image(self.cells, values), coords, ("y", "x"), name, attrs)
         array.encoding |= {"grid_mapping": "spatial_ref", "_FillValue": np.nan}
-        return array
+        return array if classes is None else with_classes(array, classes, ("x", "y"))
 
     @cached_property
     def _coordinates(self) -> xr.Coordinates:
@@ -94,8 +101,23 @@ def build_mesh(
     mesh = lay(window, window.geometry, grid, sources)
     require_values(mesh, sources)
     origins = {name: origin(value) for name, value in chosen.items()}
-    parts = mesh.cells, mesh.area, mesh.centroids, mesh.values, reason, mesh.notes
-    return Mesh(window, grid, *parts, {**given, **sources}, origins)
+    codes = {name: _codes(source, mesh, name) for name, source in sources.items()}
+    return replace(mesh, reason=reason, sources={**given, **sources}, origins=origins, codes=codes)
+
+
+def _codes(source: Source, mesh: Mesh, name: str) -> list[int]:
+    """From the pixels themselves, since resampling blends them."""
+    if not isinstance(source, Raster) or source.classes is not None or source.is_quantity:
+        return []
+    known = mesh.centroids[~pd.isna(mesh.values[name])]
+    sample = known[:: 1 + len(known) // 1000]
+    column, row = register(source, mesh.window).to_pixels(sample)
+    reaches = []
+    for places in row, column:
+        middle = places[np.isfinite(places)][len(places) // 2 :][:1].sum()
+        low, high = np.clip([np.nanmin(places), np.nanmax(places)], middle - 200, middle + 200)
+        reaches.append(slice(max(0, int(low)), max(0, int(high)) + 1))
+    return likely_codes(source.read(*reaches)[0])
 
 
 def lay(window: WindowData, geometry: Any, grid: Grid, sources: Mapping[str, Source]) -> Mesh:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import rasterio
+import rasterio.shutil
 import shapely
 from click.testing import CliRunner
 
@@ -224,3 +225,32 @@ def test_the_main_job_on_scbi_lies_over_the_trees(data, scbi, tmp_path):
         centres = shapely.points(*file.xy(*np.indices(image.shape).reshape(2, -1)))
     assert np.isnan(image.ravel()[shapely.distance(centres, scbi[0].window.geometry) > 7.1]).all()
     assert np.isnan(image).sum() > 50
+
+
+def test_spatstats_files_give_the_librarys_fit(data, tmp_path):
+    points, images = (data / f"gorillas/gorillas_{kind}.rds" for kind in ("ppp", "images"))
+    flags = "--where", "season = 'dry'", "--formula", "elevation + x", "--pcf", "poisson"
+    assert (
+        invoke(
+            "fit", points, "--covariate", images, *flags, "--no-report", "--out", tmp_path
+        ).exit_code
+        == 0
+    )
+    nests = ppql.read_spatstat(points).split("season")["dry"]
+    expected = ppql.fit("elevation + x", nests, ppql.read_spatstat(images), pcf="poisson")
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "coefficients.csv"), expected.tidy())
+
+
+def test_only_spatstats_points_need_no_window(demo, tmp_path):
+    result = invoke("fit", demo / "trees.gpkg", "--out", tmp_path)
+    assert (result.exit_code, "--window" in result.stderr) == (2, True)
+
+
+def test_a_folder_gives_every_raster_once_and_nothing_else(demo, tmp_path):
+    with rasterio.open(demo / "elevation.tif") as file:
+        for name, driver in ("a.dat", "ENVI"), ("b.bil", "EHdr"), ("c.grd", "RRASTER"):
+            rasterio.shutil.copy(file, tmp_path / name, driver=driver)
+    (tmp_path / "a.txt").write_text("Notes on a.")
+    (tmp_path / "trees.csv").write_text("x,y,z\n0,0,1\n1,0,1\n0,1,1\n1,1,1\n")
+    flags = {"covariates": [str(tmp_path)], "covariate_crs": None, "decimal": None}
+    assert list(job.inputs.find_covariates(flags)) == ["a", "b", "c"]

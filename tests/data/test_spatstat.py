@@ -50,3 +50,12 @@ def test_lists_become_dicts(objects):
 def test_a_crs_can_be_given():
     objects = ppql.read_spatstat(FILE, crs="EPSG:32631")
     assert objects["marked"].crs.to_epsg() == objects["image"].rio.crs.to_epsg() == 32631
+
+
+def test_trimmed_masks_scaled_marks_and_functions():
+    with pytest.warns(ppql.PpqlWarning, match="'show' are not ppp"):
+        found = ppql.read_spatstat(FILE.with_name("awkward_objects.rds"))
+    assert found["trimmed"].geometry.equals(shapely.box(4, 1.5, 9.5, 8))
+    assert sorted(found["edge"].marks["marks"]) == ["a", "b"]
+    assert found["scaled"].marks["marks"].tolist() == [-1, 0, 1]
+    assert found["framed"].marks.to_dict("list") == {"a": [1, 2, 3], "b": [-1, 0, 1]}

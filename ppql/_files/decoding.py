@@ -1,0 +1,133 @@
+"""From the numbers that a raster stores to its values, by CF's attributes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from ppql._base.types import Array
+
+MISSING = "_FillValue", "missing_value", "nodata", "nodatavals"
+PACKING = "scale_factor", "add_offset"
+VALID = "valid_range", "valid_min", "valid_max"
+# Nodata beyond this is seldom written with all its digits.
+HUGE = 1e19
+
+
+@dataclass(frozen=True)
+class Decoding:
+    """``missing`` is as stored; ``low`` and ``high`` bound the values after scaling."""
+
+    missing: tuple[float, ...] = ()
+    scale: float = 1
+    offset: float = 0
+    low: float = -np.inf
+    high: float = np.inf
+    is_unsigned: bool = False
+
+    def __call__(self, stored: Array, dtype: Any = float) -> Array:
+        blank = np.zeros(stored.shape, bool)
+        plain = _unsigned(stored) if self.is_unsigned else stored
+        with np.errstate(all="ignore"):
+            for nodata in self.missing:
+                is_huge = abs(nodata) >= HUGE
+                blank |= np.isclose(stored, nodata, 1e-5, 0) if is_huge else stored == nodata
+                blank |= plain == nodata
+            values = plain.astype(dtype) * self.scale + self.offset
+            return np.where(blank | (values < self.low) | (values > self.high), np.nan, values)
+
+
+def _unsigned(stored: Array) -> Array:
+    return stored.astype(f"u{stored.dtype.itemsize}") if stored.dtype.kind == "i" else stored
+
+
+def numbers(value: Any) -> list[float]:
+    """The numbers in an attribute, which a GeoTIFF holds as text."""
+    words = (
+        value.translate(str.maketrans("{}[](),", " " * 7)).split()
+        if isinstance(value, str)
+        else value
+    )
+    try:
+        return [float(word) for word in np.ravel(words) if word is not None]
+    except ValueError:
+        return []
+
+
+def decoding_of(attrs: Mapping[Any, Any], encoding: Mapping[Any, Any], dtype: Any) -> Decoding:
+    """What the attributes leave to be done. ``encoding`` has those that xarray has applied."""
+    missing = tuple(value for key in MISSING for value in numbers(attrs.get(key, [])))
+    scale, offset = _packing(attrs)
+    is_unsigned = str({**encoding, **attrs}.get("_Unsigned")).lower() == "true"
+    stated = [attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf)]
+    stated = list(attrs["valid_range"]) if np.size(attrs.get("valid_range", [])) == 2 else stated
+    step, start = _packing({**encoding, **attrs})
+    is_packed = np.dtype(encoding.get("dtype", dtype)).kind in "iu"
+    limits = []
+    for limit, side in zip(map(np.asarray, stated), (-1, 1), strict=True):
+        if limit.dtype.kind in "iu":
+            whole = _unsigned(limit) if is_unsigned else limit
+            limits.append((float(whole) + side * is_packed / 2) * step + start)
+        elif limit.dtype.kind == "f":
+            # On packed integers, a limit in floats is of the unpacked values.
+            slack = side * abs(step) / 2 * ((step, start) != (1, 0))
+            is_unpacked = is_packed or np.isinf(limit)
+            limits.append(float(limit) + slack if is_unpacked else float(limit) * step + start)
+        else:
+            limits.append(side * np.inf)
+    return Decoding(missing, scale, offset, min(limits), max(limits), is_unsigned)
+
+
+def _packing(attrs: Mapping[Any, Any]) -> tuple[float, float]:
+    scale, offset = (numbers(attrs.get(key, [])) for key in PACKING)
+    return (scale or [1])[0], (offset or [0])[0]
+
+
+class _Decoded(BackendArray):
+    """Pixels that are decoded as they are read."""
+
+    def __init__(self, stored: xr.Variable, decoding: Decoding) -> None:
+        is_packed = (decoding.scale, decoding.offset) != (1, 0)
+        self.stored, self.decoding, self.shape = stored, decoding, stored.shape
+        self.dtype = np.result_type(stored.dtype, "float64" if is_packed else "float32")
+
+    def __getitem__(self, key: Any) -> Any:
+        support = indexing.IndexingSupport.BASIC
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
+
+    def _read(self, key: tuple[Any, ...]) -> Array:
+        return self.decoding(self.stored[key].to_numpy(), self.dtype)
+
+
+def decoded(array: xr.DataArray, nodata: float | None = None) -> xr.DataArray:
+    """The values, lazily, with none of the attributes that were spent on them.
+
+    Arithmetic may carry attributes along, and they would then be applied again.
+    """
+    if array.dtype.kind not in "iuf":
+        return array
+    attrs = dict(array.attrs)
+    if nodata is not None:
+        scale, offset = _packing(attrs)
+        is_stored = float(nodata).is_integer() or (scale, offset) == (1, 0) or np.isnan(nodata)
+        given = nodata if is_stored else round((nodata - offset) / scale)
+        attrs["nodata"] = [*numbers(attrs.get("nodata", [])), given]
+    decoding = decoding_of(attrs, {}, array.dtype)
+    lazy = indexing.LazilyIndexedArray(_Decoded(array.variable, decoding))
+    kept = {k: v for k, v in attrs.items() if k not in (*MISSING, *PACKING, *VALID, "_Unsigned")}
+    flags = np.array(numbers(kept.get("flag_values", [])))
+    if len(flags) and np.isnan(decoding(flags)).all():
+        # They name kinds of missing value in a quantity, and not classes.
+        kept = {key: value for key, value in kept.items() if not str(key).startswith("flag_")}
+    result = xr.DataArray(xr.Variable(array.dims, lazy, kept), array.coords, name=array.name)
+    spent = {key: attrs[key] for key in (*PACKING, "_FillValue") if key in attrs}
+    result.encoding = array.encoding | spent
+    if "_FillValue" not in result.encoding:
+        # No integer is free to stand for NaN, should this be written again.
+        result.encoding.pop("dtype", None)
+        result.encoding.pop("rasterio_dtype", None)
+    return result
