@@ -28,6 +28,7 @@ FAMILIES = [
     pcf.LogGaussian(0.8, 0.15, "spherical"),
     pcf.MaternCluster(60, 0.08),
 ]
+STRETCHED = pcf.Mixture.from_components([(1, 0.03), (1.5, 0.07, 4, 30), (0.2, 0.2)])
 
 
 def wave(x, y):

@@ -60,3 +60,46 @@ def solve(schemes, c, method="ql", working=None, mass=0.0):
     f, mu = weights(beta), mean(beta)
     bread = np.linalg.inv(f.T @ (mu[:, None] * z))
     return beta, bread @ f.T @ variance(mu, c) @ f @ bread.T
+
+
+def mixture_at(pcf, east, north):
+    total = 0
+    for variance, scale, stretch, bearing in pcf.components:
+        turned = (np.asarray(north) + 1j * np.asarray(east)) * np.exp(-1j * np.radians(bearing))
+        total += variance * np.exp(
+            -(turned.real**2 / stretch + turned.imag**2 * stretch) / scale**2
+        )
+    return total
+
+
+def mixture_between(pcf, x, y, cell_size=None, parts=60):
+    """C between cells at x and y: at their centres, or averaged if they have a size."""
+    lags = np.subtract.outer(x, x) + 1j * np.subtract.outer(y, y)
+    if cell_size is None:
+        return mixture_at(pcf, lags.real, lags.imag)
+    t = (np.arange(-parts, parts) + 0.5) / parts
+    weight, (dx, dy) = (1 - np.abs(t)) / parts, cell_size
+    distinct, place = np.unique(lags.round(10), return_inverse=True)
+    means = [
+        weight @ mixture_at(pcf, lag.real + dx * t[:, None], lag.imag + dy * t) @ weight
+        for lag in distinct
+    ]
+    return np.array(means)[place].reshape(lags.shape)
+
+
+def solve_levelled(scheme, c, working=None):
+    """The slope at which generalised least squares finds none left, with Σμ set to the count."""
+    z, counts = design(scheme), scheme.counts
+
+    def parts(slope):
+        shape = scheme.weights * np.exp(slope * z[:, 1])
+        level = counts.sum() / shape.sum()
+        mean = level * shape
+        gradient = mean[:, None] * z
+        f = np.linalg.solve(variance(mean, c if working is None else working), gradient)
+        return level, mean, gradient, np.linalg.solve(f.T @ gradient, f.T)[1]
+
+    slope = optimize.brentq(lambda b: parts(b)[3] @ (counts - parts(b)[1]), -2, 3, xtol=1e-12)
+    level, mean, gradient, pull = parts(slope)
+    influence = np.array([(1 - gradient[:, 1].sum() * pull) / counts.sum(), pull])
+    return np.array([np.log(level), slope]), influence @ variance(mean, c) @ influence.T

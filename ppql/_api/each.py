@@ -26,6 +26,7 @@ from ppql._fitting.estimate import Estimate
 from ppql._fitting.options import Options
 from ppql._inference.checked import checked_estimate
 from ppql._inference.replicates import portable
+from ppql._inference.tables import tidy
 from ppql._quadrature.scheme import QuadratureScheme
 from ppql._quadrature.scheme_data import count_points
 from ppql._report import figures, page
@@ -265,6 +266,8 @@ def _fit_one(setting: Setting, options: Options, pattern: PatternData) -> dict[s
     mesh = replace(setting.meshes[0], window=pattern.window)
     try:
         fitted = checked_estimate(setting, [count_points(pattern, mesh)], options)
+        # The tests take longer than the fit, so the workers do them too.
+        tidy(fitted)
     except Exception as error:
         return str(error) if isinstance(error, PpqlError) else f"{type(error).__name__}: {error}"
     shared = "setting", "schemes", "options"

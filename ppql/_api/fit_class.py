@@ -20,7 +20,7 @@ from ppql._data.window import Window
 from ppql._draw import notebook
 from ppql._fitting.estimate import ChiSquare, Estimate
 from ppql._fitting.weight_function import weights_at
-from ppql._inference import hypotheses, residuals, tables
+from ppql._inference import hypotheses, residuals, scales, tables
 from ppql._inference.bootstrap import Bootstrap, bootstrap
 from ppql._inference.envelope import envelope
 from ppql._prediction import targets
@@ -41,6 +41,7 @@ _PLAIN_FIGURES: dict[str, Callable[..., "Axes"]] = {
     "coefficients": figures.coefficients,
     "residuals": figures.residual_map,
 }
+_COVARIATE_FIGURES = {"effect": figures.effect, "by_scale": figures.by_scale}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,24 +52,23 @@ class Fit(Wrapper[Estimate]):
     def _fitted(self) -> Estimate:
         return self._data
 
-    def _column(self, name: str) -> pd.Series:
-        values = tables.columns(self._fitted)[name]
+    def _column(self, name: str, values: ArrayLike) -> pd.Series:
         return pd.Series(values, list(self._fitted.setting.design.names), name=name)
 
     @property
     def params(self) -> pd.Series:
         """The coefficients."""
-        return self._column("estimate")
+        return self._column("estimate", tables.estimates_and_errors(self._fitted)[0])
 
     @property
     def bse(self) -> pd.Series:
         """Their standard errors."""
-        return self._column("std_error")
+        return self._column("std_error", tables.estimates_and_errors(self._fitted)[1])
 
     @property
     def pvalues(self) -> pd.Series:
         """Their two-sided p-values."""
-        return self._column("p_value")
+        return self._column("p_value", tables.p_values(self._fitted))
 
     @property
     def formula(self) -> str:
@@ -149,6 +149,9 @@ class Fit(Wrapper[Estimate]):
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """A table of term, estimate, std_error, z, p_value, lower and upper.
 
+        ``z`` is the normal deviate that has the p-value. An interval holds the values that the
+        same test does not reject, so in the default fit it need not be symmetric.
+
         Parameters
         ----------
         alpha
@@ -163,12 +166,30 @@ class Fit(Wrapper[Estimate]):
     def wald_test(self, terms: str | Sequence[str]) -> ChiSquare:
         """Test that some terms all have no effect. A factor's name stands for all its classes.
 
+        This is the test behind `pvalues`: Wald's, or for the default fit a score test.
+
         Parameters
         ----------
         terms
             One or more terms of the formula, or names of coefficients.
         """
-        return hypotheses.wald_test(self._fitted, terms)
+        return hypotheses.Hypotheses(self._fitted).of_terms(terms)
+
+    def by_scale(self, covariate: str, *, alpha: float = 0.05) -> pd.DataFrame:
+        """A covariate's slope in each band of distances, finest first. All should be alike.
+
+        The columns are those of `tidy`, with each band's ``shortest`` and ``longest`` distance.
+        ``attrs["p_value"]`` tests that the slopes are equal. For a curve or a factor, each is a
+        multiple of the fitted effect.
+
+        Parameters
+        ----------
+        covariate
+            One that has a term of its own in the formula.
+        alpha
+            One minus the confidence level.
+        """
+        return scales.by_scale(self._fitted, covariate, fraction("alpha", alpha))
 
     def for_plot(self, number: int) -> "Fit":
         """The same fit of replicated plots, with its maps and simulations taken from one of them.
@@ -366,21 +387,22 @@ class Fit(Wrapper[Estimate]):
         ----------
         kind
             A map of ``"intensity"``, ``"uncertainty"``, ``"cluster"`` or ``"residuals"``, or a
-            chart of ``"coefficients"``, ``"effect"``, ``"g"`` or ``"k"``.
+            chart of ``"coefficients"``, ``"effect"``, ``"by_scale"``, ``"g"`` or ``"k"``.
         covariate
-            The covariate whose ``"effect"`` to draw, or along which to draw ``"residuals"``.
+            The covariate of ``"effect"`` or ``"by_scale"``, or along which to draw ``"residuals"``.
         ax
             The axes to draw on. By default, new ones.
         envelope
             For ``"g"`` and ``"k"``, a result of `envelope`. By default one is simulated.
         """
-        if one_of("kind", kind, [*_PLAIN_FIGURES, "effect", "g", "k"]) in ("g", "k"):
+        if one_of("kind", kind, [*_PLAIN_FIGURES, *_COVARIATE_FIGURES, "g", "k"]) in ("g", "k"):
             curves = self.envelope(99, rng=0) if envelope is None else envelope
             return figures.second_order(self._fitted, ax, curves, kind)
-        if kind == "effect":
+        if kind in _COVARIATE_FIGURES:
             names = list(self._fitted.setting.design.data)
             only = names[0] if len(names) == 1 else None
-            return figures.effect(self._fitted, ax, one_of("covariate", covariate or only, names))
+            name = one_of("covariate", covariate or only, names)
+            return _COVARIATE_FIGURES[kind](self._fitted, ax, name)
         if covariate is None:
             return _PLAIN_FIGURES[kind](self._fitted, ax)
         if kind != "residuals":

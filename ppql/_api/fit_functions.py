@@ -52,12 +52,15 @@ def fit(
         have errors that allow for clustering.
     pcf
         ``"auto"``; a family's name or class, or a list of them, to estimate; an instance to hold
-        fixed; or a function g(u, v) of two arrays of locations.
+        fixed; or a function g(u, v) of two arrays of locations. ``"auto"`` is ``"mixture"``,
+        unless ``pcf_method``, ``cell_pcf`` or ``taper`` asks for the paper's recipe: then it is
+        the best of the paper's five families.
     pcf_method
         ``"pairs"``, ``"mincontrast"`` or ``"clik2"``.
     rmax
-        The longest distance used to estimate the clustering. By default a quarter of √area for
-        ``"pairs"``, and of the window's shorter side for the others.
+        The longest distance used to estimate the clustering. For the mixture it is the largest
+        scale, by default half of √area. For a family it is by default a quarter of √area with
+        ``"pairs"``, and of the window's shorter side with the others.
     link
         ``"log"`` or ``"identity"``.
     offset
@@ -106,7 +109,7 @@ def fit(
 
 
 def select_backward(fit: Fit, alpha: float = 0.05) -> Fit:
-    """Drop the least significant term and fit again, until all pass a Wald test.
+    """Drop the least significant term and fit again, until all pass `Fit.wald_test`.
 
     A factor goes whole, and no term goes before an interaction that holds it. ``steps`` and the
     summary of the result show what went. Its p-values take no account of the selection.

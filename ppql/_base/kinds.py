@@ -44,6 +44,9 @@ KINDS = (
     "close_pairs",
     "no_clustering",
     "small_clusters",
+    "fine_detail",
+    "reversed_effect",
+    "stray_points",
     # Using a fit
     "cells_not_predicted",
     "covariates_resampled",

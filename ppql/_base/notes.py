@@ -4,7 +4,7 @@ import inspect
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 from ppql._base.errors import PpqlWarning
 
@@ -42,9 +42,19 @@ class Note(str):
 
 
 class Caution(Note):
-    """A note that the user must see."""
+    """A note that the user must see. ``about`` names the covariates, if it is not about all."""
 
-    __slots__ = ()
+    __slots__ = ("about",)
+
+    def __new__(cls, text: str, kind: str, about: Iterable[str] = ()) -> Self:
+        return super().__new__(cls, text, kind)
+
+    def __init__(self, text: str, kind: str, about: Iterable[str] = ()) -> None:
+        super().__init__(text, kind)
+        self.about = tuple(about)
+
+    def __reduce__(self) -> tuple[type[Self], Any]:
+        return type(self), (str(self), self.kind, self.about)
 
 
 Notes: TypeAlias = tuple[Note, ...]

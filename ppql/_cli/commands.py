@@ -12,7 +12,10 @@ from ppql._base.errors import PpqlError, PpqlWarning
 from ppql._base.version import __version__
 from ppql._cli.wording import in_flags
 
-_FAMILIES = "auto", "poisson", "thomas", "gaussian", "matern", "cauchy", "lgcp", "matern_cluster"
+_FAMILIES = (
+    *("auto", "poisson", "thomas", "gaussian", "matern", "cauchy", "lgcp", "matern_cluster"),
+    "mixture",
+)
 
 
 class _Commands(click.Group):

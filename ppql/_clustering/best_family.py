@@ -1,4 +1,4 @@
-"""Step two of the fit: choose a family and estimate its parameters."""
+"""The clustering under named families: estimate each one's peak and scale, and keep the best."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -17,20 +17,24 @@ from ppql.pcf._choice import Candidates, Held
 METHODS = "pairs", "mincontrast", "clik2"
 
 # The gain in deviance that a choice among families asks before it believes in clustering.
-_EVIDENCE = 6.0
+EVIDENCE = 6.0
 _SHORTEST_RMAX = 10_000  # parts of the window's diagonal
 # Pairs within this share of rmax are close, and this many times too many of them is a misfit.
 _NEAR, _MISFIT = 0.125, 2.0
 
 
 class Clustering(NamedTuple):
-    """``comparison`` has each candidate's family, fitted member and loss."""
+    """``comparison`` has each candidate's family, fitted member and loss.
+
+    ``sizes`` are the one or two scales that best sum up a mixture.
+    """
 
     pcf: Held
     dispersion: float = 1.0
     rmax: float | None = None
     comparison: tuple[tuple[str, str, float], ...] = ()
     notes: Notes = ()
+    sizes: tuple[float, ...] = ()
 
 
 def default_rmax(surveys: Sequence[Survey], method: str) -> float:
@@ -40,7 +44,7 @@ def default_rmax(surveys: Sequence[Survey], method: str) -> float:
     return float((boxes[:, 2:] - boxes[:, :2]).min()) / 4
 
 
-def _usable(rmax: float, surveys: Sequence[Survey]) -> float:
+def usable(rmax: float, surveys: Sequence[Survey]) -> float:
     """An rmax in the wrong unit would find no clustering, and so give tiny errors."""
     boxes = np.array([survey.region.geometry.bounds for survey in surveys])
     diagonal = np.hypot(*(boxes[:, 2:] - boxes[:, :2]).T).max()
@@ -52,6 +56,11 @@ def _usable(rmax: float, surveys: Sequence[Survey]) -> float:
     return rmax
 
 
+def dispersion_of(surveys: Sequence[Survey]) -> float:
+    """Points at one spot inflate every count's variance by this factor, whatever the cell size."""
+    return float(np.concatenate([survey.multiplicity for survey in surveys]).mean())
+
+
 def estimate_clustering(
     surveys: Sequence[Survey],
     first: FirstFit,
@@ -60,15 +69,14 @@ def estimate_clustering(
     rmax: float | None,
 ) -> Clustering:
     """The best of the candidates, or Poisson where the points show no clustering."""
-    rmax = default_rmax(surveys, method) if rmax is None else _usable(rmax, surveys)
-    # Points at one spot inflate every count's variance by this factor, whatever the cell size.
-    dispersion = float(np.concatenate([survey.multiplicity for survey in surveys]).mean())
+    rmax = default_rmax(surveys, method) if rmax is None else usable(rmax, surveys)
+    dispersion = dispersion_of(surveys)
     if method == "pairs" or len(candidates) > 1:
         likelihood = PairLikelihood(surveys, first, rmax, dispersion)
         objective = likelihood.objective(Poisson())
         fits = [search(candidates[0], objective)]
-        if len(candidates) > 1 and objective.loss(Poisson()) - fits[0].loss < _EVIDENCE:
-            return _unclustered(objective, dispersion, rmax)
+        if len(candidates) > 1 and objective.loss(Poisson()) - fits[0].loss < EVIDENCE:
+            return unclustered(objective.loss(Poisson()), dispersion, rmax)
     if method == "pairs":
         # Among several families, a second round takes its weights from the winner of the first.
         for _ in range(min(len(candidates), 2)):
@@ -86,7 +94,7 @@ def estimate_clustering(
         fits = [search(family, objective) for family in candidates]
     best = min(fits, key=_loss)
     if best.peak < 100 * LOWEST_PEAK or best.loss >= objective.loss(Poisson()):
-        return _unclustered(objective, dispersion, rmax)
+        return unclustered(objective.loss(Poisson()), dispersion, rmax)
     comparison = tuple((str(fit.family), str(fit.pcf), fit.loss) for fit in sorted(fits, key=_loss))
     notes = _at_bounds(best, objective) + (_misfit(best, objective) if method == "pairs" else ())
     return Clustering(best.pcf, dispersion, rmax, comparison, notes)
@@ -96,13 +104,13 @@ def _loss(fit: Best) -> float:
     return fit.loss
 
 
-def _unclustered(objective: Objective, dispersion: float, rmax: float) -> Clustering:
+def unclustered(loss: float, dispersion: float, rmax: float) -> Clustering:
     note = Note(
         "The points show no clustering beyond what the covariates explain, so the Poisson model "
         "was used. If they are more regular than that, the errors are on the safe side.",
         "no_clustering",
     )
-    comparison = (("Poisson", str(Poisson()), objective.loss(Poisson())),)
+    comparison = (("Poisson", str(Poisson()), loss),)
     return Clustering(Poisson(), dispersion, rmax, comparison, (note,))
 
 
@@ -120,8 +128,8 @@ def _misfit(best: Best, objective: Objective) -> Notes:
     return (
         Caution(
             f"There are {ratio:.1f} times as many close pairs as {best.family} allows for, "
-            "so the errors of fine-grained covariates may be too small. Try other families with "
-            "pcf=, or lower rmax.",
+            "so the errors of fine-grained covariates may be too small. The default, "
+            'pcf="mixture", holds clusters of every size.',
             "close_pairs",
         ),
     )
@@ -142,8 +150,8 @@ def _at_bounds(best: Best, objective: Objective) -> Notes:
         return (
             Caution(
                 f"The clusters' scale ran to its upper bound, rmax = {largest:.4g}. Patches so "
-                "large cannot be told from a trend, and the errors may be too small. Look for a "
-                "missing covariate in the cluster map, add x and y, or raise rmax.",
+                "large cannot be told from a trend, and the errors may be too small. The default, "
+                'pcf="mixture", allows for that.',
                 "wide_clustering",
             ),
         )

@@ -15,10 +15,13 @@ from ppql.pcf import PairCorrelation
 from ppql.pcf._integrals import mass_within
 
 SMALLEST_SCALE = 0.05  # of a cell of the pair lattice
+# Ground below this share of a typical point's intensity weighs no more than at that level.
+# Otherwise one pair of misplaced records in empty ground could outweigh all the others.
+_FLOOR = 0.2
 
 
 class FirstFit(NamedTuple):
-    """The Poisson fit that clustering is measured against: μ, D and H, over all plots' cells."""
+    """The fit that clustering is measured against: μ, D and H, over all plots' cells."""
 
     mean: Array
     gradient: Array
@@ -36,6 +39,8 @@ class PairLikelihood:
         step = min(rings.step for rings in self._rings)
         widest = max(np.hypot(rings.fine.grid.dx, rings.fine.grid.dy) for rings in self._rings)
         self.scales = min(SMALLEST_SCALE * step, rmax / 100), rmax
+        intensity = first.mean / np.concatenate([survey.region.area for survey in surveys])
+        self._floor = _FLOOR * np.exp(np.average(np.log(intensity + 1e-300), weights=first.mean))
         self._radii = Radii(step / 10, rmax + widest)
         self._mixing = np.vstack([rings.mixing(self._radii) for rings in self._rings])
 
@@ -56,11 +61,12 @@ class PairLikelihood:
         for survey, rings, own_mean, *fields in zip(
             self._surveys, self._rings, *parts, strict=True
         ):
-            weight = self._dispersion / (self._dispersion + mass * own_mean / survey.region.area)
+            intensity = np.maximum(own_mean / survey.region.area, self._floor)
+            weight = self._dispersion / (self._dispersion + mass * intensity)
             noise += (weight**2 * own_mean) ** 2 @ (1 / survey.region.area)
             size += (weight * own_mean) ** 2 @ (1 / survey.region.area)
             first, second = (rings.fine.spread(weight * field) for field in fields)
-            bias = sum(map(rings.power, first, second))
+            bias = sum(map(rings.torus.power, first, second))
             counted.append(rings.pairs(survey, own_mean, weight, bias))
         # On this scale the loss is about a χ², whatever the weights.
         pairs, expected = np.hstack(counted) * size / (noise * self._dispersion**2)

@@ -9,7 +9,6 @@ from ppql._clustering.radii import Radii
 from ppql._lattice.fourier import Torus, lag_distances, reach_of
 from ppql._lattice.kernel import separation_rule
 from ppql._lattice.lattice import lattice_of
-from ppql._quadrature.clip import locate
 from ppql._quadrature.region import Region, Survey
 
 _STEPS_TO_RMAX = 12
@@ -26,8 +25,8 @@ class Rings:
         grid = self.fine.grid
         lattice = lattice_of(grid, self.fine.cells)
         self.step = min(grid.dx, grid.dy)
-        self._torus = Torus(lattice, reach_of(lattice, rmax))
-        self._layout = self._torus.reach, grid.dx, grid.dy, rmax
+        self.torus = Torus(lattice, reach_of(lattice, rmax))
+        self._layout = self.torus.reach, grid.dx, grid.dy, rmax
         self._ring, self._signs = _rings(*self._layout)
 
     @property
@@ -39,21 +38,8 @@ class Rings:
         """The matrix that gives the mean of c over each ring."""
         return _mixing(*self._layout, radii)
 
-    def counts(self, survey: Survey) -> Array:
-        """The points in each fine cell."""
-        if self.fine.grid is survey.region.grid:
-            return survey.counts
-        cell = locate(survey.xy, self.fine.grid, self.fine.cells)
-        return np.bincount(cell, minlength=len(self.fine.cells)).astype(float)
-
-    def power(self, first: Array, second: Array | None = None) -> Array:
-        """The spectrum of the correlation of two fields, or of one with itself."""
-        a = self._torus.forward(first)
-        b = a if second is None else self._torus.forward(second)
-        return a.real * b.real + a.imag * b.imag
-
     def sums(self, power: Array) -> Array:
-        return self._total(self._torus.lag_sums(power))
+        return self._total(self.torus.lag_sums(power)[0])
 
     def pairs(
         self, survey: Survey, mean: Array, weight: Array, bias: Array | float = 0.0
@@ -64,9 +50,9 @@ class Rings:
         a spectrum. That is Landy and Szalay's estimator, whose noise at the edges cancels.
         """
         fine_weight, fine_mean = weight[self.fine.parent], self.fine.spread(mean)
-        expected = self.sums(self.power(fine_weight * fine_mean))
-        residual = fine_weight * (self.counts(survey) - fine_mean)
-        pairs = expected + self.sums(self.power(residual) - bias)
+        expected = self.sums(self.torus.power(fine_weight * fine_mean))
+        residual = fine_weight * (self.fine.counts(survey) - fine_mean)
+        pairs = expected + self.sums(self.torus.power(residual) - bias)
         pairs[0] -= weight[survey.cell] ** 2 @ survey.multiplicity
         return pairs, expected
 

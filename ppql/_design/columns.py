@@ -102,7 +102,7 @@ def build_design(parsed: Parsed, data: pd.DataFrame) -> Design:
                 f"The term {name!r} is not finite in {cells}. Use a transform that is defined for "
                 "all the covariate's values, as np.log1p is at zero."
             )
-    basis = _whitening(raw, names)
+    basis = whitening(raw, names)
     terms = {str(term): tuple(places) for term, places in spec.term_indices.items() if places}
     terms = {"Intercept" if name == "1" else name: places for name, places in terms.items()}
     design = Design(parsed.text, names, terms, basis, basis @ raw, data, parsed.is_trusted)
@@ -110,7 +110,8 @@ def build_design(parsed: Parsed, data: pd.DataFrame) -> Design:
     return design
 
 
-def _whitening(raw: Array, names: tuple[str, ...]) -> Array:
+def whitening(raw: Array, names: tuple[str, ...]) -> Array:
+    """The basis in which these columns are orthonormal."""
     count = raw.shape[1]
     if count < len(names):
         raise PpqlError(

@@ -23,6 +23,7 @@ def intervals(
     series: Mapping[str, Array],
     label: str,
     zero: bool = True,
+    line: tuple[str, float] | None = None,
 ) -> "Axes":
     """A row for each name. Each series is three rows: estimates, lower ends and upper ends."""
     ax = axes(ax)
@@ -31,9 +32,13 @@ def intervals(
         y = np.arange(len(names)) + 0.24 * (place - (len(series) - 1) / 2)
         colour, marker = styles[place]
         spread = np.abs([middle - lower, upper - middle])
+        # An end that the data do not bound runs past all the others.
+        spread[np.isinf(spread)] = 3 * spread[np.isfinite(spread)].max(initial=1e-9)
         ax.errorbar(middle, y, xerr=spread, fmt=marker, color=colour, markersize=4, label=name)
     if zero:
         ax.axvline(0, color=GREY, linewidth=0.8)
+    if line:
+        ax.axvline(line[1], color=ORANGE, linestyle="--", label=line[0])
     ax.set_yticks(range(len(names)), [literal(name, 32) for name in names])
     ax.set(ylim=(len(names) - 0.5, -0.5), xlabel=label)
     ax.locator_params(axis="x", nbins=5)

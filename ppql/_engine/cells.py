@@ -32,6 +32,11 @@ class Link:
     def has_vanished(self, predictor: Array) -> bool:
         return False
 
+    def level(self, design: Array, coefficients: Array) -> Array | None:
+        """The direction in β that scales λ alike everywhere, if the design has one."""
+        direction = np.linalg.solve(design @ design.T, design.sum(axis=1))
+        return direction if np.abs(direction @ design - 1).max() < 1e-6 else None
+
 
 class IdentityLink(Link):
     """λ = η, which must stay above zero."""
@@ -48,6 +53,9 @@ class IdentityLink(Link):
 
     def has_vanished(self, predictor: Array) -> bool:
         return bool(predictor.min() < 1e-7 * predictor.mean())
+
+    def level(self, design: Array, coefficients: Array) -> Array | None:
+        return coefficients
 
 
 LINKS: dict[str, Link] = {"log": Link(), "identity": IdentityLink()}
@@ -77,6 +85,14 @@ class Cells:
 
     def mean(self, coefficients: Array) -> Mean:
         return self.link.mean(self.exposure, coefficients @ self.design)
+
+    def levelled(self, coefficients: Array) -> Array:
+        """The coefficients with the same shape of λ, at which Σμ is the number of points."""
+        level = self.link.level(self.design, coefficients)
+        if level is None:
+            return coefficients
+        ratio = self.counts.sum() / self.mean(coefficients).value.sum()
+        return coefficients + level * (self.link.predictor(ratio) - self.link.predictor(1.0))
 
     def gradient(self, mean: Mean) -> Array:
         """D = dμ/dβ."""

@@ -15,12 +15,10 @@ from ppql._engine.cells import Cells
 from ppql._engine.weights import Equation, WeightFunction
 
 MOST_STEPS = 100
-# A root is found when it is within this many standard errors, and λ has stopped moving.
-_SETTLED = 1e-6
-_SETTLED_STRIDE = 1e-3
+EXACT = 1e-6
 # The most that one step may change log λ in any cell.
 _LONGEST_STRIDE = 3.0
-_LOOSEST_SOLVE, _TIGHTEST_SOLVE = 5e-2, 2e-4
+_LOOSEST_SOLVE = 5e-2
 # A step damped this much follows the score's flow, and is taken even if the score grows.
 _FLOWING = 4.0
 
@@ -37,20 +35,33 @@ def constant_start(cells: Cells) -> Array:
     return np.linalg.solve(cells.design @ cells.design.T, level * cells.design.sum(axis=1))
 
 
-def find_root(cells: Cells, weights: WeightFunction, start: Array, leash: float = np.inf) -> Root:
-    """Solve F·(Y − μ) = 0, giving up if log λ moves by over ``leash`` in root mean square."""
+def find_root(
+    cells: Cells,
+    weights: WeightFunction,
+    start: Array,
+    leash: float = np.inf,
+    precision: float = EXACT,
+) -> Root:
+    """Solve F·(Y − μ) = 0, giving up if log λ moves by over ``leash`` in root mean square.
+
+    A root is found when it is within ``precision`` standard errors, and λ has stopped moving.
+    """
     _require_positive(cells, start)
+    # The score's error is the product of the errors of two solves.
+    tightest = min(0.2 * np.sqrt(precision), _LOOSEST_SOLVE)
     coefficients, tolerance = start, _LOOSEST_SOLVE
     equation = weights(cells, coefficients, tolerance)
     for _ in range(MOST_STEPS):
         try:
             distance = _distance(equation.score, equation)
-            if tolerance == _TIGHTEST_SOLVE and _has_settled(cells, coefficients, equation):
+            if tolerance == tightest and _has_settled(cells, coefficients, equation, precision):
                 return Root(coefficients, equation, equation.is_accurate)
-            tolerance = float(np.clip(2e-2 * distance, _TIGHTEST_SOLVE, _LOOSEST_SOLVE))
+            tolerance = float(np.clip(2e-2 * distance, tightest, _LOOSEST_SOLVE))
             if distance < 5e-2:
-                tolerance = _TIGHTEST_SOLVE
-            coefficients, equation = _step(cells, weights, coefficients, equation, tolerance)
+                tolerance = tightest
+            coefficients, equation = _step(
+                cells, weights, coefficients, equation, tolerance, precision
+            )
         except np.linalg.LinAlgError:
             break
         _require_positive(cells, coefficients)
@@ -60,7 +71,12 @@ def find_root(cells: Cells, weights: WeightFunction, start: Array, leash: float 
 
 
 def _step(
-    cells: Cells, weights: WeightFunction, coefficients: Array, here: Equation, tolerance: float
+    cells: Cells,
+    weights: WeightFunction,
+    coefficients: Array,
+    here: Equation,
+    tolerance: float,
+    precision: float,
 ) -> tuple[Array, Equation]:
     predictor, distance = coefficients @ cells.design, _distance(here.score, here)
     flattest = np.linalg.eigvals(np.linalg.solve(here.sensitivity, here.curvature)).real.min()
@@ -69,7 +85,7 @@ def _step(
         step = np.linalg.solve(here.curvature + damping * here.sensitivity, here.score)
         if cells.link.stride(predictor, step @ cells.design) <= _LONGEST_STRIDE:
             there = weights(cells, coefficients + step, tolerance)
-            is_nearer = _distance(there.score, here) < max(distance, _SETTLED)
+            is_nearer = _distance(there.score, here) < max(distance, precision)
             if is_nearer or flattest <= 0 or damping >= _FLOWING:
                 return coefficients + step, there
         damping = max(0.25, 4 * damping)
@@ -86,12 +102,12 @@ def _distance(score: Array, equation: Equation) -> float:
     return float(np.sqrt(abs(score @ np.linalg.solve(equation.sensitivity, score))))
 
 
-def _has_settled(cells: Cells, coefficients: Array, equation: Equation) -> bool:
-    if not _distance(equation.score, equation) < _SETTLED:
+def _has_settled(cells: Cells, coefficients: Array, equation: Equation, precision: float) -> bool:
+    if not _distance(equation.score, equation) < precision:
         return False
     # A coefficient on its way to infinity has a vanishing score too, but steps that stay long.
     change = np.linalg.solve(equation.sensitivity, equation.score) @ cells.design
-    return cells.link.stride(coefficients @ cells.design, change) < _SETTLED_STRIDE
+    return cells.link.stride(coefficients @ cells.design, change) < np.sqrt(precision)
 
 
 def _require_positive(cells: Cells, coefficients: Array) -> None:

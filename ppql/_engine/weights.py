@@ -1,4 +1,4 @@
-"""The three weight functions: CL, WCL and QL."""
+"""The weight functions: CL, WCL, and QL in the paper's form and in the default one."""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
@@ -8,6 +8,7 @@ import numpy as np
 from ppql._base.types import Array
 from ppql._engine.cells import Cells
 from ppql._lattice.correlation import Solver
+from ppql._lattice.count_covariance import CountCovariance
 
 
 class Equation(NamedTuple):
@@ -60,4 +61,49 @@ class Optimal:
         pull -= design * (residual * root * (mean.slope**2 / 2 + mean.bend))
         return Equation(
             whitened / root, score, whitened @ gradient.T, pull @ design.T, solved.converged
+        )
+
+
+class Levelled:
+    """QL with all of V following β, in which the count sets the level.
+
+    The slopes solve QL's equations with the level's direction projected out, so they keep QL's
+    variance. In place of the level's own equation, Σμ equals the number of points.
+    """
+
+    def __init__(self, covariance: CountCovariance, taper: float | None = None) -> None:
+        self._covariance, self._taper = covariance, taper
+        self._last: Array | None = None
+
+    def __call__(self, cells: Cells, coefficients: Array, tolerance: float) -> Equation:
+        mean, design = cells.mean(coefficients), cells.design
+        root, gradient = np.sqrt(np.maximum(mean.value, 1e-300)), cells.gradient(mean)
+        expected = mean.value * (1 + (cells.points.crowding if cells.points else 0))
+        targets = np.vstack([gradient, cells.counts - expected]) / root
+        start = None if self._last is None else self._last * root
+        solved = self._covariance.solver(mean.value, self._taper)(targets, tolerance, start)
+        self._last = solved.solution / root
+        weights, residual = self._last[:-1], self._last[-1]
+        # The second term makes the score's error the product of the errors of two solves.
+        score = gradient @ residual + solved.solution[:-1] @ solved.residual[-1]
+        score += cells.point_score(coefficients, mean, 1.0)
+        level = cells.link.level(design, coefficients)
+        counting = np.zeros_like(score)
+        if level is not None:
+            own, total = level @ weights, mean.value.sum()
+            information = own @ mean.value
+            overlap = gradient @ own / information
+            residual = residual - own * (level @ score) / information
+            weights, score = weights - np.outer(overlap, own), score - overlap * (level @ score)
+            counting = gradient.sum(axis=1) * information / total**2
+        # Y − φμV⁻¹(Y − μ) is the local intensity, which stands for μ in the true Jacobian.
+        local = cells.counts - self._covariance.dispersion * mean.value * residual
+        pull = weights * (mean.slope * local) - design * (mean.bend * mean.value * residual)
+        weights = weights + counting[:, None]
+        return Equation(
+            weights,
+            score + counting * (cells.counts - mean.value).sum(),
+            weights @ gradient.T,
+            pull @ design.T + np.outer(counting, gradient.sum(axis=1)),
+            solved.converged,
         )

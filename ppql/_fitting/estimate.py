@@ -19,6 +19,8 @@ from ppql._fitting.options import Options
 from ppql._lattice.count_covariance import CountCovariance
 from ppql._quadrature.region import Survey
 from ppql._quadrature.scheme_data import SchemeData
+from ppql.pcf import Mixture
+from ppql.pcf._choice import MIXTURE
 
 
 class Coefficients(NamedTuple):
@@ -38,7 +40,9 @@ class ChiSquare(NamedTuple):
 
 def chi_square(gap: Array, covariance: Array) -> ChiSquare:
     """The test that a normal vector has mean zero."""
-    spread = np.sqrt(np.diag(covariance))
+    spread = np.sqrt(np.abs(np.diag(covariance)))
+    if not (np.isfinite(covariance).all() and spread.all()):
+        return ChiSquare(np.nan, len(gap), np.nan)
     correlation = covariance / np.outer(spread, spread)
     statistic = float((gap / spread) @ np.linalg.pinv(correlation) @ (gap / spread))
     return ChiSquare(statistic, len(gap), float(special.chdtrc(len(gap), statistic)))
@@ -49,6 +53,7 @@ class Estimate:
     """``poisson`` is the CL fit with the errors that ignore clustering.
 
     ``plot`` is the one that maps and simulations are of, where there are several.
+    ``answers`` holds the tests and intervals that have been worked out, which are costly.
     """
 
     setting: Setting
@@ -66,6 +71,13 @@ class Estimate:
     versions: tuple[tuple[str, str], ...] = field(default_factory=provenance.versions)
     saved_cluster: Array | None = None
     fell_back: bool = False
+    answers: dict[str, list[float]] = field(default_factory=dict)
+
+    @property
+    def has_score_tests(self) -> bool:
+        """Whether a mixture was estimated, and so can be estimated again under a hypothesis."""
+        is_mixture = self.options.pcf == MIXTURE and isinstance(self.clustering.pcf, Mixture)
+        return is_mixture and self.converged
 
     @property
     def method(self) -> str:

@@ -8,7 +8,7 @@ from ppql._base.errors import PpqlError
 from ppql._clustering.best_family import METHODS
 from ppql._engine.cells import LINKS
 from ppql.pcf import PairCorrelation
-from ppql.pcf._choice import Candidates, Held, interpret
+from ppql.pcf._choice import MIXTURE, PAPERS, Candidates, Held, interpret
 
 
 @dataclass(frozen=True)
@@ -31,18 +31,16 @@ class Options:
         for name in unknown:
             one_of("option", name, [*cls.__dataclass_fields__, "cell_size"])
         raw = cls(**given)
+        cell_pcf = "centre" if raw.cell_pcf == "center" else raw.cell_pcf
+        is_papers = (raw.pcf_method, cell_pcf, raw.taper) != ("pairs", "average", None)
         options = cls(
             one_of("method", raw.method, ["ql", "wcl", "cl"]),
-            interpret(pcf),
+            interpret(pcf, PAPERS if is_papers else MIXTURE),
             one_of("pcf_method", raw.pcf_method, METHODS),
             None if raw.rmax is None else positive("rmax", raw.rmax),
             one_of("link", raw.link, LINKS),
             raw.offset,
-            one_of(
-                "cell_pcf",
-                "centre" if raw.cell_pcf == "center" else raw.cell_pcf,
-                ["average", "centre"],
-            ),
+            one_of("cell_pcf", cell_pcf, ["average", "centre"]),
             one_of("score", raw.score, ["counts", "points"]),
             None if raw.taper is None else fraction("taper", raw.taper),
         )
@@ -50,4 +48,9 @@ class Options:
             raise PpqlError('offset must be the name of a covariate, as in offset="effort".')
         if options.score == "points" and not isinstance(options.pcf, tuple | PairCorrelation):
             raise PpqlError('score="points" needs a family from ppql.pcf. Use score="counts".')
+        if options.pcf == MIXTURE and options.pcf_method != "pairs":
+            raise PpqlError(
+                f'pcf_method="{options.pcf_method}" estimates a peak and one scale, which a '
+                'mixture has many of. Leave it out, or name a family, such as pcf="thomas".'
+            )
         return options

@@ -5,25 +5,27 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from ppql._base.parallel import one_blas_thread
 from ppql._base.types import Array
 from ppql._clustering.best_family import Clustering, estimate_clustering
+from ppql._clustering.mixture import MixtureSearch
 from ppql._clustering.pairs import FirstFit
 from ppql._clustering.region_covariance import count_covariance
 from ppql._design.at_points import exact_points
 from ppql._design.setting import Setting, require_points
 from ppql._engine.cells import LINKS, Cells
 from ppql._engine.sandwich import influence, sandwich
-from ppql._engine.scoring import Root, constant_start, find_root
-from ppql._engine.weights import Composite, Optimal, WeightFunction
+from ppql._engine.scoring import EXACT, Root, constant_start, find_root
+from ppql._engine.weights import Composite, Levelled, Optimal, WeightFunction
 from ppql._fitting.estimate import ChiSquare, Coefficients, Estimate, chi_square
 from ppql._fitting.options import Options
 from ppql._lattice.count_covariance import CountCovariance
 from ppql._quadrature.region import Survey
 from ppql._quadrature.scheme_data import SchemeData
-from ppql.pcf import Poisson
+from ppql.pcf import Mixture, Poisson
+from ppql.pcf._choice import MIXTURE
 
 # With G fixed at the CL fit, QL's equation has spurious roots where log λ is far from that fit,
 # and under a poor model it may have no others. WCL's equation has just one.
@@ -31,6 +33,9 @@ _LEASH = 2.0
 # Where QL and CL nearly coincide, their gap is of second order and its variance tiny. This share
 # of CL's own variance is added, so that only a gap that matters beside the errors counts.
 _FLOOR = 0.05
+# How near its root, in standard errors, the fit is from which the mixture is estimated, and the
+# final one. The mixture itself is found to less than that.
+_ROUGH, _ENOUGH = 0.5, 1e-3
 
 
 @one_blas_thread()
@@ -42,11 +47,12 @@ def estimate(setting: Setting, schemes: Sequence[SchemeData], options: Options) 
     cells = Cells(counts, setting.exposure, setting.design.matrix, LINKS[options.link])
 
     start = find_root(cells, Composite(), constant_start(cells))
-    mean = cells.mean(start.coefficients)
-    gradient = cells.gradient(mean)
-    first = FirstFit(mean.value, gradient, influence(start.equation.weights, gradient))
+    first = linearised(cells, start.coefficients, start.equation.weights)
 
-    if isinstance(options.pcf, tuple):
+    guess = start.coefficients
+    if options.pcf == MIXTURE:
+        clustering, guess = _mixture(cells, setting, surveys, options, start, first)
+    elif isinstance(options.pcf, tuple):
         clustering = estimate_clustering(
             surveys, first, options.pcf, options.pcf_method, options.rmax
         )
@@ -60,16 +66,18 @@ def estimate(setting: Setting, schemes: Sequence[SchemeData], options: Options) 
     root, variance, agreement, fell_back = start, composite, None, False
     is_weighted = options.method != "cl" and not isinstance(clustering.pcf, Poisson)
     if start.converged and (is_weighted or options.score == "points"):
-        solve = partial(_solve, cells, setting, surveys, clustering, covariance, start.coefficients)
-        root = solve(options)
+        solve = partial(_solve, cells, setting, surveys, clustering, covariance)
+        root = solve(guess, options)
         if fell_back := options.method == "ql" and not root.converged:
-            root = solve(replace(options, method="wcl"))
-        mean = cells.mean(root.coefficients)
-        effect = influence(root.equation.weights, cells.gradient(mean))
-        variance = sandwich(effect, mean.value, covariance)
+            root = solve(start.coefficients, replace(options, method="wcl"))
+        last = linearised(cells, root.coefficients, root.equation.weights)
+        variance = sandwich(last.influence, last.mean, covariance)
         if is_weighted and options.method == "ql" and not fell_back:
+            compared = _slopes(cells, start.coefficients, clustering)
             gap = root.coefficients - start.coefficients
-            agreement = _agreement(gap, root.equation.weights, first, composite, covariance)
+            agreement = _agreement(
+                gap, compared, root.equation.weights, first, composite, covariance
+            )
 
     likelihood = special.xlogy(counts, first.mean / setting.area).sum() - first.mean.sum()
     penalty = np.trace(start.equation.sensitivity @ composite)
@@ -88,6 +96,35 @@ def estimate(setting: Setting, schemes: Sequence[SchemeData], options: Options) 
     )
 
 
+def linearised(cells: Cells, coefficients: Array, weights: Array) -> FirstFit:
+    """μ, D and H at some coefficients."""
+    mean = cells.mean(coefficients)
+    gradient = cells.gradient(mean)
+    return FirstFit(mean.value, gradient, influence(weights, gradient))
+
+
+def _mixture(
+    cells: Cells,
+    setting: Setting,
+    surveys: Sequence[Survey],
+    options: Options,
+    start: Root,
+    first: FirstFit,
+) -> tuple[Clustering, Array]:
+    """The mixture, and the coefficients at which to go on. It is that of QL's own residuals."""
+    search = MixtureSearch(surveys, options.cell_pcf, options.rmax)
+    clustering = search.rough(first)
+    if not isinstance(clustering.pcf, Mixture):
+        return clustering, start.coefficients
+    if options.method == "ql" and start.converged:
+        pcf, dispersion = clustering[:2]
+        weights = Levelled(count_covariance(setting.regions, pcf, options.cell_pcf, dispersion))
+        root = find_root(cells, weights, start.coefficients, precision=_ROUGH)
+        if root.converged:
+            start, first = root, linearised(cells, root.coefficients, root.equation.weights)
+    return search.final(first), start.coefficients
+
+
 def _solve(
     cells: Cells,
     setting: Setting,
@@ -97,31 +134,52 @@ def _solve(
     start: Array,
     options: Options,
 ) -> Root:
-    is_optimal = options.method == "ql"
-    weights = weight_function(
-        options.method, options.taper, covariance, cells.mean(start).value, setting.area
-    )
+    is_optimal, pcf = options.method == "ql", clustering.pcf
+    weights = weight_function(options, pcf, covariance, cells.mean(start).value, setting.area)
     if options.score == "points":
-        crowded = clustering.pcf if is_optimal else Poisson()
+        crowded = pcf if is_optimal else Poisson()
         cells = replace(cells, points=exact_points(setting, surveys, crowded, options.cell_pcf))
-    return find_root(cells, weights, start, _LEASH if is_optimal else np.inf)
+    if not isinstance(weights, Levelled):
+        return find_root(cells, weights, start, _LEASH if is_optimal else np.inf)
+    root = find_root(cells, weights, start, precision=_ENOUGH if options.pcf == MIXTURE else EXACT)
+    return root._replace(coefficients=cells.levelled(root.coefficients))
+
+
+def _slopes(cells: Cells, coefficients: Array, clustering: Clustering) -> Array:
+    """The combinations of β in which QL and CL can differ: under a mixture, all but the level."""
+    level = cells.link.level(cells.design, coefficients)
+    if level is None or len(level) == 1 or not isinstance(clustering.pcf, Mixture):
+        return np.eye(len(coefficients))
+    return linalg.null_space(level[None]).T
 
 
 def _agreement(
-    gap: Array, weights: Array, first: FirstFit, composite: Array, covariance: CountCovariance
+    gap: Array,
+    compared: Array,
+    weights: Array,
+    first: FirstFit,
+    composite: Array,
+    covariance: CountCovariance,
 ) -> ChiSquare:
     """Hausman's test: both QL and CL are consistent if the model holds."""
     difference = first.influence - influence(weights, first.gradient)
-    return chi_square(gap, sandwich(difference, first.mean, covariance) + _FLOOR * composite)
+    variance = sandwich(difference, first.mean, covariance) + _FLOOR * composite
+    return chi_square(compared @ gap, compared @ variance @ compared.T)
 
 
 def weight_function(
-    method: str, taper: float | None, covariance: CountCovariance, mean: Array, area: Array
+    options: Options,
+    pcf: object,
+    covariance: CountCovariance,
+    mean: Array,
+    area: Array,
 ) -> WeightFunction:
-    """The method's weights, with the clustering's part fixed at the CL fit's ``mean``."""
-    if method == "ql":
-        return Optimal(covariance.solver(mean, taper))
-    if method == "wcl":
-        mass = covariance.local_mass(taper)
+    """The method's weights. The paper's fix the clustering's part at the CL fit's ``mean``."""
+    if options.method == "ql" and isinstance(pcf, Mixture):
+        return Levelled(covariance, options.taper)
+    if options.method == "ql":
+        return Optimal(covariance.solver(mean, options.taper))
+    if options.method == "wcl":
+        mass = covariance.local_mass(options.taper)
         return Composite(1 / (covariance.dispersion + mean / area * mass))
     return Composite()

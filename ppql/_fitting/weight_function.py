@@ -1,5 +1,6 @@
 """The weight function that a fit used: in each cell, and by Nyström's formula anywhere."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,22 +8,22 @@ import numpy as np
 from ppql._base.errors import PpqlError
 from ppql._base.types import Array
 from ppql._design.at_points import design_at, kernels
+from ppql._engine.weights import Optimal
 from ppql._fitting.estimate import Estimate
 from ppql._fitting.steps import weight_function
 from ppql._quadrature.clip import locate
-from ppql.pcf import PairCorrelation
+from ppql.pcf import Mixture, PairCorrelation
 
 
 def _function(fitted: Estimate) -> Any:
     first_mean = fitted.cells.mean(fitted.poisson.values).value
-    return weight_function(
-        fitted.method, fitted.options.taper, fitted.covariance, first_mean, fitted.setting.area
-    )
+    options, pcf = replace(fitted.options, method=fitted.method), fitted.clustering.pcf
+    return weight_function(options, pcf, fitted.covariance, first_mean, fitted.setting.area)
 
 
-def fitted_weights(fitted: Estimate) -> Array:
+def fitted_weights(fitted: Estimate, tolerance: float = 1e-8) -> Array:
     """F at the estimate, in the design's basis."""
-    return _function(fitted)(fitted.cells, fitted.coefficients.values, 1e-8).weights
+    return _function(fitted)(fitted.cells, fitted.coefficients.values, tolerance).weights
 
 
 def weights_at(fitted: Estimate, xy: Array) -> Array:
@@ -37,9 +38,12 @@ def weights_at(fitted: Estimate, xy: Array) -> Array:
     design = design_at(setting, plot, xy, cell)
     values = design * cells.link.mean(1.0, beta @ design).slope
     if fitted.method == "ql":
-        # G stays at the CL fit while M follows β, so each μ is the geometric mean of the two.
-        now, then = (cells.mean(b).value[span] for b in (beta, fitted.poisson.values))
-        pull = fitted_weights(fitted)[:, span] * np.sqrt(now * then)
+        # The paper's G stays at the CL fit, so each μ is the geometric mean of that and the last.
+        anchor = beta if isinstance(pcf, Mixture) else fitted.poisson.values
+        now, then = (cells.mean(b).value for b in (beta, anchor))
+        optimal = Optimal(fitted.covariance.solver(then, fitted.options.taper))
+        now, then = now[span], then[span]
+        pull = optimal(cells, beta, 1e-8).weights[:, span] * np.sqrt(now * then)
         for some, block in kernels(region, pcf, fitted.options.cell_pcf, xy):
             values[:, some] -= pull @ block.T * np.sqrt(then / now)[cell[some]]
         values /= fitted.clustering.dispersion

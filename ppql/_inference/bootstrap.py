@@ -14,6 +14,7 @@ from ppql._base.types import Array, Seed
 from ppql._fitting.estimate import Estimate
 from ppql._fitting.steps import estimate
 from ppql._inference.replicates import Replicator
+from ppql._inference.tables import estimates_and_errors
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,20 +80,15 @@ def bootstrap(
             ]
         )
     names = list(fitted.setting.design.names)
-    params, bse = (pd.Series(row, names) for row in _summary(fitted))
+    params, bse = (pd.Series(row, names) for row in estimates_and_errors(fitted))
     estimates, errors = (pd.DataFrame(done[:, part], columns=names) for part in (0, 1))
     return Bootstrap(estimates, errors, n - len(done), params, bse)
 
 
-def _summary(fitted: Estimate) -> Array:
-    values, covariance = fitted.natural()
-    return np.array([values, np.sqrt(np.diag(covariance))])
-
-
-def _refit(replicator: Replicator, rng: np.random.Generator) -> Array | None:
+def _refit(replicator: Replicator, rng: np.random.Generator) -> tuple[Array, Array] | None:
     schemes = replicator.draw(rng)
     try:
         fitted = estimate(replicator.setting, schemes, replicator.options)
     except PpqlError:
         return None
-    return _summary(fitted) if fitted.converged else None
+    return estimates_and_errors(fitted) if fitted.converged else None

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ppql._base.notes import Caution, Notes, amount, listing
-from ppql._base.types import Array
+from ppql._base.notes import Caution, Notes, amount, listing, share
 from ppql._design.setting import Setting
-from ppql._fitting.estimate import ChiSquare, Estimate
+from ppql._fitting.estimate import Estimate
+from ppql._inference.scale_warnings import scale_warnings
 from ppql._quadrature.region import Survey
-from ppql.pcf import PairCorrelation, Poisson
+from ppql.pcf import Mixture, PairCorrelation, Poisson
 
 _ALARM = 0.025
 # Strong clustering leaves the test with little power, so the two maps are compared as well: by
@@ -21,16 +21,10 @@ _WIDE, _WIDE_BESIDE_A_TREND = 0.5, 0.15
 # A covariate is a trend if a cubic surface explains this share of its variance.
 _SMOOTH = 0.9
 _SAMPLED_POINTS, _SAMPLED_CELLS = 5000, 997
-_ADVICE = (
-    "Either the model misses something, or the clustering is too strong for the map to be pinned "
-    "down. Look at the cluster map and the residuals, and try another covariate, a spline such as "
-    "bs(z, df=4), or x and y."
-)
-_NO_ROOT = Caution(
-    "QL and CL disagree: QL's equation has no solution near the CL fit, so WCL was used instead. "
-    f"Its errors allow for clustering too. {_ADVICE}",
-    "fell_back",
-)
+# Points are strays if the ground as poor as theirs should hold under this share of their number.
+# By Markov's inequality that is as rare under any clustering. Many more are no longer strays.
+_UNEXPECTED, _MOST_STRAYS = 0.01, 0.05
+_ADVICE = 'The default, pcf="mixture", allows for that.'
 
 
 def cautions(fitted: Estimate) -> Notes:
@@ -44,23 +38,61 @@ def cautions(fitted: Estimate) -> Notes:
                 "not_converged",
             ),
         )
-    surveys, mean = fitted.surveys, fitted.mean
-    first_mean = fitted.cells.mean(fitted.poisson.values).value
+    surveys, is_mixture = fitted.surveys, isinstance(fitted.clustering.pcf, Mixture)
+    locations = round(sum((1 / survey.multiplicity).sum() for survey in surveys))
+    too_little = _too_little(locations, len(fitted.setting.area), len(fitted.coefficients.values))
     found = (
-        _NO_ROOT if fitted.fell_back else _disagreement(fitted.agreement, mean, first_mean),
-        _too_little(
-            round(sum((1 / s.multiplicity).sum() for s in surveys)),
-            len(mean),
-            len(fitted.coefficients.values),
+        _fall_back(is_mixture) if fitted.fell_back else None,
+        *(() if is_mixture else (_disagreement(fitted), _wide_clusters(fitted))),
+        *(
+            scale_warnings(fitted)
+            if is_mixture and fitted.method == "ql" and not too_little
+            else ()
         ),
-        _wide_clusters(fitted),
+        _strays(fitted),
+        too_little,
         _overhang(fitted),
         *map(_rounding, surveys),
     )
     return tuple(dict.fromkeys(filter(None, found)))
 
 
-def _disagreement(test: ChiSquare | None, mean: Array, first_mean: Array) -> Caution | None:
+def _fall_back(is_mixture: bool) -> Caution:
+    return Caution(
+        "QL and CL disagree: QL's equation has no solution near the CL fit, so WCL was used "
+        "instead. Its errors allow for clustering too. "
+        + ('Drop terms, or ask for method="wcl".' if is_mixture else _ADVICE),
+        "fell_back",
+    )
+
+
+def _strays(fitted: Estimate) -> Caution | None:
+    mean, counts = fitted.mean, fitted.cells.counts
+    intensity = mean / fitted.setting.area
+    order = np.argsort(intensity)
+    # Cells of one intensity are one kind of ground.
+    last = np.searchsorted(intensity[order], intensity[order] * (1 + 1e-9), "right") - 1
+    expected, seen = np.cumsum(mean[order])[last], np.cumsum(counts[order])[last]
+    is_odd = (expected < _UNEXPECTED * seen) & (seen <= _MOST_STRAYS * counts.sum())
+    if not (is_odd := is_odd & (counts[order] > 0)).any():
+        return None
+    border, worst = np.flatnonzero(is_odd)[-1], order[counts[order] > 0][0]
+    setting, number = fitted.setting, int(seen[border])
+    places = np.vstack(
+        [mesh.centroids[own] for mesh, own in zip(setting.meshes, setting.used, strict=True)]
+    )
+    return Caution(
+        f"{share(number, int(counts.sum()), 'points')} {'lie' if number > 1 else 'lies'} in "
+        f"ground where the fit expects {expected[border]:.1g} in all; the least likely is near "
+        f"x = {places[worst, 0]:.7g}, y = {places[worst, 1]:.7g}. Such points can steer the fit. "
+        "Drop any that are misplaced; if they are real, let the response bend, or drop terms.",
+        "stray_points",
+    )
+
+
+def _disagreement(fitted: Estimate) -> Caution | None:
+    test, mean = fitted.agreement, fitted.mean
+    first_mean = fitted.cells.mean(fitted.poisson.values).value
     moved = np.abs(mean / mean.sum() - first_mean / first_mean.sum()).sum() / 2
     ratio = mean.sum() / first_mean.sum()
     if not test or (test.pvalue >= _ALARM and moved <= _MOVED and 1 / _RATIO <= ratio <= _RATIO):
@@ -68,7 +100,8 @@ def _disagreement(test: ChiSquare | None, mean: Array, first_mean: Array) -> Cau
     return Caution(
         f"QL and CL disagree: their maps place {moved:.0%} of the points differently, QL's total "
         f"is {ratio:.2f} times the count, and Hausman's test gives p = {test.pvalue:.2g}. "
-        f"{_ADVICE}",
+        "Either an effect differs between scales, as fit.by_scale would show, or the clustering "
+        f"is too strong for the paper's estimator. {_ADVICE}",
         "estimators_disagree",
     )
 
@@ -99,8 +132,7 @@ def _wide_clusters(fitted: Estimate) -> Caution | None:
     if reach > _WIDE * side:
         return Caution(
             f"{found}, so the window holds only a few independent patches, and the errors of the "
-            "intercept and of smooth covariates may be too small. Look for a missing covariate in "
-            "the cluster map.",
+            f"intercept and of smooth covariates may be too small. {_ADVICE}",
             "wide_clustering",
         )
     trends = _trends(fitted.setting) if reach > _WIDE_BESIDE_A_TREND * side else []
@@ -108,9 +140,9 @@ def _wide_clusters(fitted: Estimate) -> Caution | None:
         return None
     return Caution(
         f"{found}, and {listing(trends)} varies about as slowly as the window, so a few large "
-        "patches could mimic its effect and its error may be too small. Treat its p-value as "
-        "optimistic; more plots would settle it.",
+        f"patches could mimic its effect and its error may be too small. {_ADVICE}",
         "smooth_covariate",
+        trends,
     )
 
 

@@ -22,6 +22,7 @@ from ppql._engine.weights import Composite
 from ppql._fitting.estimate import Estimate
 from ppql._inference.replicates import Replicator
 from ppql._quadrature.region import Survey
+from ppql.pcf._choice import MIXTURE
 
 
 class _Curve:
@@ -67,7 +68,9 @@ def envelope(
         raise PpqlError(
             f"An envelope at alpha={alpha} needs n of {np.ceil(1 / alpha) - 1:.0f} or more."
         )
-    rmax = rmax or fitted.clustering.rmax or default_rmax(fitted.surveys, "pairs")
+    # A mixture's own rmax is its largest scale, far beyond where pairs can be counted well.
+    reach = fitted.options.rmax if fitted.options.pcf == MIXTURE else fitted.clustering.rmax
+    rmax = rmax or reach or default_rmax(fitted.surveys, "pairs")
     curve = _Curve(fitted, rmax)
     runs = run_all(curve, streams(rng, n), n_jobs=n_jobs, progress=progress, label="Envelope")
     g, areas = np.array([curve.of(fitted.surveys), *runs]), curve.rings.areas

@@ -1,25 +1,100 @@
-"""Tests of a fit's terms."""
+"""Tests of a fit's terms, and the intervals that agree with them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from ppql._base.errors import PpqlError
 from ppql._base.notes import listing
+from ppql._base.parallel import one_blas_thread
+from ppql._base.types import Array
 from ppql._fitting.estimate import ChiSquare, Estimate, chi_square
+from ppql._inference.inversion import crossing
+from ppql._inference.score_test import ScoreTest
 
 
-def wald_test(fitted: Estimate, terms: str | Sequence[str]) -> ChiSquare:
-    """The test that all the coefficients of some terms are zero."""
-    design = fitted.setting.design
-    known = {name: (place,) for place, name in enumerate(design.names)} | dict(design.terms)
-    wanted = [terms] if isinstance(terms, str) else list(terms)
-    wanted = [name if name in known else str(name).strip("`") for name in wanted]
-    if not wanted or not set(wanted) <= set(known):
-        raise PpqlError(
-            f"The fit has no term {listing(n for n in wanted if n not in known)}. Give one or a "
-            f"list of {listing(known)}."
-        )
-    places = sorted({place for name in wanted for place in known[name]})
-    values, covariance = fitted.natural()
-    return chi_square(values[places], covariance[np.ix_(places, places)])
+class Hypotheses:
+    """Score tests where the fit estimated a mixture, and Wald's otherwise.
+
+    Answers are kept with the fit, so each is worked out once.
+    """
+
+    def __init__(self, fitted: Estimate) -> None:
+        self._fitted = fitted
+        self._values, self._covariance = fitted.natural()
+
+    @cached_property
+    def _score_test(self) -> ScoreTest:
+        return ScoreTest(self._fitted)
+
+    def of_terms(self, terms: str | Sequence[str]) -> ChiSquare:
+        """The test that all the coefficients of some terms are zero."""
+        design = self._fitted.setting.design
+        known = {name: (place,) for place, name in enumerate(design.names)} | dict(design.terms)
+        wanted = [terms] if isinstance(terms, str) else list(terms)
+        wanted = [name if name in known else str(name).strip("`") for name in wanted]
+        if not wanted or not set(wanted) <= set(known):
+            raise PpqlError(
+                f"The fit has no term {listing(n for n in wanted if n not in known)}. Give one or "
+                f"a list of {listing(known)}."
+            )
+        return self.of_places(sorted({place for name in wanted for place in known[name]}))
+
+    def of_places(self, places: list[int]) -> ChiSquare:
+        """The test that the coefficients in these places are zero."""
+        rows = np.eye(len(self._values))[places]
+        if not self._fitted.has_score_tests:
+            return self.of_contrasts(rows)
+        (statistic,) = self._kept(f"test {places}", lambda: [self.of_contrasts(rows).statistic])
+        return _tested(statistic, len(places))
+
+    @one_blas_thread()
+    def of_contrasts(self, rows: Array, values: Array | float = 0.0) -> ChiSquare:
+        """The test that ``rows`` @ β equals ``values``."""
+        gap = rows @ self._values - values
+        if not self._fitted.has_score_tests:
+            return chi_square(gap, rows @ self._covariance @ rows.T)
+        test, contrasts = self._score_test, rows @ self._fitted.setting.design.basis.T
+        if test.can_move(contrasts):
+            # A hypothesis so wild that nothing can be computed under it is left to Wald's test.
+            with suppress(ArithmeticError, ValueError), np.errstate(over="raise", invalid="raise"):
+                return _tested(test(contrasts, values), len(rows))
+        return _tested(test.at_estimate(contrasts).chi_square(gap), len(rows))
+
+    def ends(self, place: int, alpha: float) -> list[float]:
+        """The values of one coefficient that its test just rejects."""
+        value, error = self._values[place], np.sqrt(abs(self._covariance[place, place]))
+        if not self._fitted.has_score_tests:
+            margin = special.ndtri(1 - alpha / 2) * error
+            return [value - margin, value + margin]
+        return self._kept(f"interval {place} {alpha}", lambda: self._invert(place, alpha))
+
+    @one_blas_thread()
+    def _invert(self, place: int, alpha: float) -> list[float]:
+        row, value = np.eye(len(self._values))[[place]], float(self._values[place])
+        test, contrast = self._score_test, row @ self._fitted.setting.design.basis.T
+        margin = test.at_estimate(contrast).margin(alpha)
+        if not test.can_move(contrast):
+            return [value - margin, value + margin]
+        at_zero = abs(value), np.sqrt(self.of_places([place]).statistic)
+
+        def end(side: int) -> float:
+            def z(distance: float) -> float:
+                return np.sqrt(self.of_contrasts(row, value + side * distance).statistic)
+
+            known = at_zero if side * value < 0 else None
+            return value + side * crossing(z, special.ndtri(1 - alpha / 2), margin, known)
+
+        return [end(-1), end(1)]
+
+    def _kept(self, question: str, answer: Callable[[], list[float]]) -> list[float]:
+        if question not in self._fitted.answers:
+            self._fitted.answers[question] = [float(value) for value in answer()]
+        return self._fitted.answers[question]
+
+
+def _tested(statistic: float, df: int) -> ChiSquare:
+    return ChiSquare(statistic, df, float(special.chdtrc(df, statistic)))

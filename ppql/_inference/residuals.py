@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy import ndimage, special
+from scipy import special
 
 from ppql._base.errors import PpqlError
 from ppql._base.notes import listing
@@ -19,17 +19,10 @@ def residual_maps(fitted: Estimate, bandwidth: float | None) -> dict[str, Array]
     """Raw and Pearson residuals of each cell, and raw ones per unit area, smoothed."""
     setting, plot = fitted.setting, fitted.the_plot
     region, span = setting.regions[plot], setting.span(plot)
-    mean, grid = fitted.mean, region.grid
-    width = bandwidth or np.sqrt(region.area.sum()) / 16
+    mean = fitted.mean
     raw = fitted.cells.counts - mean
-
-    def blurred(values: Array) -> Array:
-        image = grid.image(region.cells, values, 0)
-        sigma = min(width / grid.dy, grid.rows), min(width / grid.dx, grid.columns)
-        return ndimage.gaussian_filter(image, sigma, mode="constant").ravel()[region.cells]
-
     smoothed = np.zeros_like(raw)
-    smoothed[span] = blurred(raw[span]) / blurred(region.area)
+    smoothed[span] = region.density(raw[span], bandwidth or np.sqrt(region.area.sum()) / 16)
     maps = {"raw": raw, "pearson": raw / np.sqrt(mean), "smoothed": smoothed}
     return {name: setting.on_mesh(plot, values) for name, values in maps.items()}
 

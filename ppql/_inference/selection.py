@@ -1,4 +1,4 @@
-"""Backward selection of terms, by Wald tests."""
+"""Backward selection of terms, by their tests."""
 
 from dataclasses import replace
 from typing import Any
@@ -7,7 +7,7 @@ from ppql._base.errors import PpqlError
 from ppql._design.setting import build_setting
 from ppql._fitting.estimate import Estimate
 from ppql._inference.checked import checked_estimate
-from ppql._inference.hypotheses import wald_test
+from ppql._inference.hypotheses import Hypotheses
 
 
 def select_backward(fitted: Estimate, alpha: float) -> Estimate:
@@ -20,7 +20,8 @@ def select_backward(fitted: Estimate, alpha: float) -> Estimate:
                 "cannot guide a selection. Start from fewer terms."
             )
         terms = list(fitted.setting.design.parsed.terms)
-        tests = {term: wald_test(fitted, str(term)) for term in _droppable(terms)}
+        hypotheses = Hypotheses(fitted)
+        tests = {term: hypotheses.of_terms(str(term)) for term in _droppable(terms)}
         worst = max(tests, key=lambda term: tests[term].pvalue, default=None)
         if worst is None or tests[worst].pvalue <= alpha or len(terms) == 1:
             return replace(fitted, steps=steps)

@@ -4,36 +4,48 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from ppql._base.checks import fraction, one_of
 from ppql._base.types import Array
 from ppql._fitting.estimate import Coefficients, Estimate
+from ppql._inference.hypotheses import Hypotheses
 from ppql._prediction.surfaces import from_design
 
 _CURVE_POINTS = 100
 
 
-def tidy(fitted: Estimate, alpha: float = 0.05, of: Coefficients | None = None) -> pd.DataFrame:
+def tidy(fitted: Estimate, alpha: float = 0.05) -> pd.DataFrame:
     """A row for each coefficient."""
-    return pd.DataFrame({"term": fitted.setting.design.names, **columns(fitted, alpha, of)})
+    places = list(range(len(fitted.coefficients.values)))
+    return table_of(fitted, Hypotheses(fitted), places, fraction("alpha", alpha))
 
 
-def columns(
-    fitted: Estimate, alpha: float = 0.05, of: Coefficients | None = None
-) -> dict[str, Array]:
-    values, covariance = fitted.natural(of)
-    errors = np.sqrt(np.abs(np.diag(covariance)))
-    margin = special.ndtri(1 - fraction("alpha", alpha) / 2) * errors
-    z = np.divide(values, errors, out=np.full_like(values, np.nan), where=errors > 0)
-    return {
+def table_of(fitted: Estimate, tests: Hypotheses, places: list[int], alpha: float) -> pd.DataFrame:
+    """The rows of some coefficients. ``z`` is the normal deviate that has the p-value."""
+    values, errors = (part[places] for part in estimates_and_errors(fitted))
+    statistic, _, p_value = np.array([tests.of_places([place]) for place in places]).T
+    lower, upper = np.array([tests.ends(place, alpha) for place in places]).T
+    columns = {
+        "term": [fitted.setting.design.names[place] for place in places],
         "estimate": values,
         "std_error": errors,
-        "z": z,
-        "p_value": 2 * special.ndtr(-np.abs(z)),
-        "lower": values - margin,
-        "upper": values + margin,
+        "z": np.copysign(np.sqrt(statistic), values),
+        "p_value": p_value,
+        "lower": lower,
+        "upper": upper,
     }
+    return pd.DataFrame(columns)
+
+
+def estimates_and_errors(fitted: Estimate, of: Coefficients | None = None) -> tuple[Array, Array]:
+    """The coefficients and their standard errors."""
+    values, covariance = fitted.natural(of)
+    return values, np.sqrt(np.abs(np.diag(covariance)))
+
+
+def p_values(fitted: Estimate) -> list[float]:
+    tests = Hypotheses(fitted)
+    return [tests.of_places([place]).pvalue for place in range(len(fitted.coefficients.values))]
 
 
 def column_scales(fitted: Estimate) -> Array:

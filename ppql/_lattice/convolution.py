@@ -7,24 +7,25 @@ import numpy as np
 from scipy import linalg
 
 from ppql._base.types import Array
-from ppql._lattice.fourier import Torus
+from ppql._lattice.fourier import Lags, Torus
 from ppql._lattice.lattice import Lattice
 
 # Beyond this many rows and columns together, the FFT beats even a separable product.
 _SMALL = 700
 
 
-def convolution(lattice: Lattice, kernel: Array) -> Callable[[Array], Array]:
-    """A function of rows of cell values. The kernel is even, and given at lags from zero."""
-    peak = kernel[0, 0]
+def convolution(lattice: Lattice, lags: Lags) -> Callable[[Array], Array]:
+    """A function of rows of cell values."""
+    kernel, peak = lags.even, lags.even[0, 0]
     if not kernel.any():
         return np.zeros_like
     gap = np.outer(kernel[:, 0], kernel[0]) - peak * kernel
-    if sum(lattice.shape) <= _SMALL and np.abs(gap).max() < 1e-13 * peak**2:
+    is_product = lags.odd is None and np.abs(gap).max() < 1e-13 * peak**2
+    if is_product and sum(lattice.shape) <= _SMALL:
         down, across = map(_toeplitz, (kernel[:, 0] / peak, kernel[0]), lattice.shape)
         return partial(_separable, lattice, down, across)
     torus = Torus(lattice, (kernel.shape[0] - 1, kernel.shape[1] - 1))
-    return partial(torus.convolve, torus.spectrum(kernel))
+    return partial(torus.convolve, torus.spectrum(lags))
 
 
 def _toeplitz(lags: Array, size: int) -> Array:

@@ -1,7 +1,7 @@
 """The matrix C of one plot, as something to multiply by and to solve with."""
 
-from collections.abc import Callable, Iterator
-from typing import Protocol, TypeAlias
+from collections.abc import Iterator
+from typing import Protocol
 
 import numpy as np
 
@@ -13,17 +13,21 @@ from ppql._lattice.conjugate import Solved, conjugate_gradients
 from ppql._lattice.convolution import convolution
 from ppql._lattice.cosine import Preconditioner
 from ppql._lattice.fourier import lag_distances, reach_of
-from ppql._lattice.kernel import cell_kernel, reach_of_kernel
+from ppql._lattice.kernel import cell_lags, reach_of_kernel
 from ppql._lattice.lattice import Lattice
 from ppql.pcf import PairCorrelation
 from ppql.pcf._choice import PairFunction
 from ppql.pcf._integrals import ladder_of, mass_within
 
-Solver: TypeAlias = Callable[[Array, float], Solved]
-
 # The ε of the taper distance in the weights of WCL.
 _WCL_TAPER = 0.01
 _BLOCK = 1_000_000
+
+
+class Solver(Protocol):
+    """Solves for each row of ``targets``. ``start`` is a guess at the answer."""
+
+    def __call__(self, targets: Array, tolerance: float, start: Array | None = None) -> Solved: ...
 
 
 class Correlation(Protocol):
@@ -50,8 +54,8 @@ class Stationary:
             is_finite = np.isfinite(pcf.excess(np.append(0, ladder_of(pcf)[::8]))).all()
         if not is_finite:
             raise PpqlError(f"{pcf} is not finite at every distance. Check its parameters.")
-        self.kernel = cell_kernel(pcf, lattice, reach_of_kernel(pcf, lattice), cell_pcf)
-        self._convolve = convolution(lattice, self.kernel)
+        lags = cell_lags(pcf, lattice, reach_of_kernel(pcf, lattice), cell_pcf)
+        self.kernel, self._convolve = lags.even, convolution(lattice, lags)
 
     def apply(self, values: Array) -> Array:
         return self._convolve(values)
@@ -71,7 +75,7 @@ class Stationary:
         down, across = reach = reach_of(lattice, distance)
         width = down * columns + across if columns <= rows else across * rows + down
         band = Band(narrow_order(lattice), width)
-        kernel = cell_kernel(self.pcf, lattice, reach, self._cell_pcf)
+        even, odd = cell_lags(self.pcf, lattice, reach, self._cell_pcf)
         within = lag_distances(reach, lattice.dx, lattice.dy) <= distance
         number = np.pad(lattice.scatter(np.arange(1, lattice.size + 1)), ((0, down), (across,) * 2))
         row, column = np.divmod(lattice.index, columns)
@@ -80,7 +84,8 @@ class Stationary:
                 partner = number[row + i, column + across + shift]
                 first = np.flatnonzero(partner)
                 second = partner[first] - 1
-                band.set(first, second, kernel[i, j] * root[first] * root[second])
+                value = even[i, j] + (0 if odd is None else np.sign(shift) * odd[i, j])
+                band.set(first, second, value * root[first] * root[second])
         return band
 
 
@@ -101,7 +106,9 @@ class _Iterative:
         result += self._dispersion * values
         return result
 
-    def __call__(self, targets: Array, tolerance: float) -> Solved:
+    def __call__(self, targets: Array, tolerance: float, start: Array | None = None) -> Solved:
+        if start is not None:
+            self._start, self._product = start, self._multiply(start)
         solved = conjugate_gradients(
             self._multiply, self._precondition, targets, self._start, self._product, tolerance
         )

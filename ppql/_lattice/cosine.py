@@ -24,10 +24,7 @@ class Preconditioner:
 
     def __init__(self, lattice: Lattice, kernel: Array, mean: Array, dispersion: float) -> None:
         self._lattice = lattice
-        rows, columns = lattice.shape
-        padded = np.zeros((rows + 1, columns + 1))
-        padded[: kernel.shape[0], : kernel.shape[1]] = kernel
-        spectrum = np.maximum(fft.dctn(padded, type=1)[:rows, :columns], 0)
+        spectrum = np.maximum(_diagonal(_diagonal(kernel, lattice.shape[0]), lattice.shape[1]), 0)
         typical = mean.mean()
         self._inverse = (1 / (dispersion + typical * spectrum)).astype(np.float32)
         self._plain = np.float32(1 / dispersion)
@@ -55,6 +52,20 @@ class Preconditioner:
             images *= self._inverse
             images = fft.idctn(images, **options)
         return np.multiply(self._lattice.gather(images), self._scale, dtype=float)
+
+
+def _diagonal(kernel: Array, size: int) -> Array:
+    """The variance of each cosine along the first axis, which then becomes the last.
+
+    The kernel's plain transform would ring wherever it reaches across the whole lattice.
+    """
+    lags = np.zeros((kernel.shape[1], size + 1))
+    lags[:, : len(kernel)] = kernel.T
+    steps = np.arange(size + 1) / size
+    variance = fft.dct(lags * (1 - steps), type=1)[:, :size]
+    if size > 1:
+        variance[:, 1:] -= fft.dst(lags[:, 1:size], type=1) / (size * np.sin(np.pi * steps[1:-1]))
+    return variance
 
 
 @lru_cache(maxsize=16)

@@ -43,9 +43,11 @@ class CountCovariance:
         parts = zip(self.blocks, self.split(mean), strict=True)
         solvers = [block.solver(part, self.dispersion, taper) for block, part in parts]
 
-        def solve(targets: Array, tolerance: float) -> Solved:
-            pairs = zip(solvers, self.split(targets), strict=True)
-            solutions, residuals, met = zip(*(s(part, tolerance) for s, part in pairs), strict=True)
+        def solve(targets: Array, tolerance: float, start: Array | None = None) -> Solved:
+            starts = [None] * len(solvers) if start is None else self.split(start)
+            jobs = zip(solvers, self.split(targets), starts, strict=True)
+            solved = (solver(part, tolerance, guess) for solver, part, guess in jobs)
+            solutions, residuals, met = zip(*solved, strict=True)
             return Solved(_join(solutions), _join(residuals), all(met))
 
         return solve

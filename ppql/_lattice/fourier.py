@@ -1,6 +1,7 @@
 """Convolution and autocorrelation on a lattice, by zero-padded FFT."""
 
 from functools import cache
+from typing import NamedTuple
 
 import joblib
 import numpy as np
@@ -22,6 +23,17 @@ def _cores() -> int:
 
 def workers_for(entries: int) -> int:
     return _cores() if entries >= _THREADED else 1
+
+
+class Lags(NamedTuple):
+    """A function of the lag that is the same at h and −h, given at lags from zero.
+
+    It is ``even`` + ``odd`` where the lags in rows and columns have one sign, and ``even`` −
+    ``odd`` where they differ. Without ``odd`` it is the same in all four quadrants.
+    """
+
+    even: Array
+    odd: Array | None = None
 
 
 class Torus:
@@ -55,21 +67,37 @@ class Torus:
         images = fft.irfft(kept, self.shape[1], axis=-1, workers=self._workers)
         return self.lattice.gather(images[..., :columns])
 
-    def spectrum(self, quadrant: Array) -> Array:
-        """The real spectrum of a kernel, even along both axes, given at lags 0 to ``reach``."""
+    def spectrum(self, lags: Lags) -> Array:
+        """The real spectrum of a kernel given at lags 0 to ``reach``."""
         rows, columns = self._signed_lags()
-        kernel = np.zeros(self.shape)
-        kernel[np.ix_(rows, columns)] = quadrant[np.ix_(np.abs(rows), np.abs(columns))]
+        kernel, folded = np.zeros(self.shape), np.ix_(np.abs(rows), np.abs(columns))
+        kernel[np.ix_(rows, columns)] = lags.even[folded]
+        if lags.odd is not None:
+            kernel[np.ix_(rows, columns)] += np.sign(np.outer(rows, columns)) * lags.odd[folded]
         return fft.rfft2(kernel, workers=self._workers).real.copy()
 
-    def lag_sums(self, power: Array) -> Array:
-        """The correlation with this power spectrum, summed over the signs of each lag."""
-        correlation = fft.irfft2(power, self.shape, workers=self._workers)
-        for reach in self.reach:
-            folded = correlation[: reach + 1].copy()
-            folded[1:] += correlation[: -reach - 1 : -1]
-            correlation = folded.T
-        return correlation
+    def power(self, first: Array, second: Array | None = None) -> Array:
+        """The spectrum of the correlation of two fields, or of one with itself."""
+        a = self.forward(first)
+        b = a if second is None else self.forward(second)
+        return a.real * b.real + a.imag * b.imag
+
+    def lag_sums(self, power: Array) -> tuple[Array, Array]:
+        """The correlation with this spectrum, as even and odd parts summed over each lag's signs.
+
+        Their products with those of a kernel add up to the sum of both over all lags.
+        """
+        down, across = self.reach
+        correlation = fft.irfft2(power, self.shape, workers=self._workers)[..., : across + 1]
+        correlation[..., 1:] *= 2
+        even, opposite = (
+            correlation[..., : down + 1, :].copy(),
+            correlation[..., : -down - 1 : -1, :],
+        )
+        odd = np.zeros_like(even)
+        odd[..., 1:, 1:] = even[..., 1:, 1:] - opposite[..., 1:]
+        even[..., 1:, :] += opposite
+        return even, odd
 
     def _signed_lags(self) -> tuple[Array, Array]:
         rows, columns = (np.arange(-reach, reach + 1) for reach in self.reach)

@@ -1,45 +1,138 @@
-"""c(r) between two cells: at their centres, or averaged over both."""
+"""c between two cells: at their centres, or averaged over both."""
 
-from functools import lru_cache
+from collections.abc import Callable
+from functools import lru_cache, partial
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from ppql._base.types import Array
-from ppql._lattice.fourier import lag_distances, reach_of
+from ppql._lattice.fourier import Lags, lag_distances, reach_of
 from ppql._lattice.lattice import Lattice
-from ppql.pcf import PairCorrelation
+from ppql.pcf import Mixture, PairCorrelation
+from ppql.pcf._mixture import Component, component_at, excess_at
 
 # Lags at which c has fallen below this share of c(0) need no padding.
 NEGLIGIBLE = 1e-10
 _BLOCK = 1_000_000
 
 
+class Rule(NamedTuple):
+    """Nodes above zero, and the weights that integrate an even function and an odd one."""
+
+    nodes: Array
+    even: sparse.csr_array
+    odd: sparse.csr_array
+
+
 def reach_of_kernel(pcf: PairCorrelation, lattice: Lattice) -> tuple[int, int]:
     """The lags that hold all of the kernel that matters."""
+    if isinstance(pcf, Mixture):
+        return max(reach_of_component(part, lattice) for part in pcf.components)
     return reach_of(lattice, pcf.taper_distance(NEGLIGIBLE) + max(lattice.dx, lattice.dy))
+
+
+def reach_of_component(part: Component, lattice: Lattice) -> tuple[int, int]:
+    longest = part.scale * np.sqrt(-np.log(NEGLIGIBLE) * max(part.stretch, 1 / part.stretch))
+    return reach_of(lattice, longest + max(lattice.dx, lattice.dy))
 
 
 def cell_kernel(
     pcf: PairCorrelation, lattice: Lattice, reach: tuple[int, int], cell_pcf: str
 ) -> Array:
+    """Cᵢⱼ at each lag from 0 to ``reach``; where c has a direction, its even part."""
+    return cell_lags(pcf, lattice, reach, cell_pcf).even
+
+
+def cell_lags(
+    pcf: PairCorrelation, lattice: Lattice, reach: tuple[int, int], cell_pcf: str
+) -> Lags:
     """Cᵢⱼ at each lag from 0 to ``reach``."""
+    if isinstance(pcf, Mixture):
+        even, odd = np.zeros((2, reach[0] + 1, reach[1] + 1))
+        for part in pcf.components:
+            own = np.minimum(reach_of_component(part, lattice), reach).tolist()
+            lags = component_lags(part, lattice, (own[0], own[1]), cell_pcf)
+            within = np.s_[: own[0] + 1, : own[1] + 1]
+            even[within] += lags.even
+            odd[within] += 0 if lags.odd is None else lags.odd
+        return Lags(even, odd if odd.any() else None)
     if cell_pcf == "centre":
-        return pcf.excess(lag_distances(reach, lattice.dx, lattice.dy))
-    y, over_y = separation_rule(reach[0])
-    x, over_x = separation_rule(reach[1])
-    return integrate(pcf, (x * lattice.dx, over_x), (y * lattice.dy, over_y))
+        return Lags(pcf.excess(lag_distances(reach, lattice.dx, lattice.dy)))
+    rules = _rules(reach, lattice.dx, lattice.dy, cell_pcf)
+    return integrate(partial(excess_at, pcf), *rules, False)
+
+
+def component_lags(
+    part: Component, lattice: Lattice, reach: tuple[int, int], cell_pcf: str
+) -> Lags:
+    """One Gaussian's part of `cell_lags`. A round one is a product along rows and columns."""
+    if part.stretch == 1:
+        down, across = (
+            _gaussian(part.scale / step, lags, cell_pcf)
+            for step, lags in zip((lattice.dy, lattice.dx), reach, strict=True)
+        )
+        return Lags(np.outer(part.variance * down, across))
+    # Rounding lets a mixture find the kernels that its estimation has just made.
+    unit = Component(1.0, float(f"{part.scale:.12g}"), part.stretch, part.bearing)
+    even, odd = _stretched(unit, reach, lattice.dx, lattice.dy, cell_pcf)
+    return Lags(part.variance * even, part.variance * odd)
+
+
+@lru_cache(maxsize=512)
+def _gaussian(scale: float, reach: int, cell_pcf: str) -> Array:
+    """exp(−(gap/scale)²) along one axis. Its mean is a second difference of its double integral."""
+    if cell_pcf == "centre":
+        return np.exp(-((np.arange(reach + 1) / scale) ** 2))
+    if scale > 100:
+        # The difference would be lost to rounding, and the gap's variance, 1/6, is all that counts.
+        wider = np.sqrt(scale**2 + 1 / 3)
+        return scale / wider * _gaussian(wider, reach, "centre")
+    t = np.abs(np.arange(-1, reach + 2)) / scale
+    means = np.diff(scale**2 / 2 * (np.exp(-(t**2)) - np.sqrt(np.pi) * t * special.erfc(t)), 2)
+    means[0] += np.sqrt(np.pi) * scale
+    return means
+
+
+@lru_cache(maxsize=32)
+def _stretched(
+    part: Component, reach: tuple[int, int], dx: float, dy: float, cell_pcf: str
+) -> tuple[Array, Array]:
+    rules = _rules(reach, dx, dy, cell_pcf)
+    return integrate(partial(component_at, part), *rules, True)  # type: ignore[return-value]
+
+
+def _rules(reach: tuple[int, int], dx: float, dy: float, cell_pcf: str) -> tuple[Rule, Rule]:
+    def rule(lags: int, step: float) -> Rule:
+        centres = np.arange(lags + 1), sparse.eye_array(lags + 1, format="csr")
+        nodes, weights = centres if cell_pcf == "centre" else separation_rule(lags)
+        return Rule(nodes * step, weights, _without_first_row(weights))
+
+    return rule(reach[1], dx), rule(reach[0], dy)
+
+
+def _without_first_row(weights: sparse.csr_array) -> sparse.csr_array:
+    """At lag zero the gap is as often negative as positive, so an odd function cancels."""
+    kept = weights.copy()
+    kept.data[: kept.indptr[1]] = 0
+    return kept
 
 
 def integrate(
-    pcf: PairCorrelation, x_rule: tuple[Array, sparse.csr_array], y_rule: tuple[Array, Array]
-) -> Array:
-    """Integrals of c by a product of two rules, each some nodes and a matrix of weights."""
-    (x, over_x), (y, over_y) = x_rule, y_rule
-    blocks = np.array_split(y, 1 + len(x) * len(y) // _BLOCK)
-    along_x = np.hstack([over_x @ pcf.excess(np.sqrt(x[:, None] ** 2 + b**2)) for b in blocks])
-    return over_y @ along_x.T
+    excess: Callable[[Array, Array], Array], x: Rule, y: Rule, has_direction: bool
+) -> Lags:
+    """Integrals of c, a function of the gaps east and north, by a product of two rules."""
+    even, odd = [], []
+    for south in np.array_split(y.nodes, 1 + len(x.nodes) * len(y.nodes) // _BLOCK):
+        values = excess(x.nodes[:, None], -south)
+        if has_direction:
+            skew = (values - excess(x.nodes[:, None], south)) / 2
+            values -= skew
+            odd.append(x.odd @ skew)
+        even.append(x.even @ values)
+    return Lags(y.even @ np.hstack(even).T, y.odd @ np.hstack(odd).T if odd else None)
 
 
 @lru_cache(maxsize=64)

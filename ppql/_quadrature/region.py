@@ -4,9 +4,10 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from ppql._base.types import Array
-from ppql._quadrature.clip import clip
+from ppql._quadrature.clip import clip, locate
 from ppql._quadrature.grid import Grid
 
 
@@ -22,6 +23,13 @@ class Fine(NamedTuple):
         """Totals over cells, shared among their parts."""
         return totals[..., self.parent] * self.share
 
+    def counts(self, survey: "Survey") -> Array:
+        """The points in each part."""
+        if self.grid is survey.region.grid:
+            return survey.counts
+        cell = locate(survey.xy, self.grid, self.cells)
+        return np.bincount(cell, minlength=len(self.cells)).astype(float)
+
 
 @dataclass(frozen=True, eq=False)
 class Region:
@@ -32,6 +40,14 @@ class Region:
     cells: Array
     area: Array
     _splits: dict[tuple[int, int], Fine] = field(default_factory=dict, repr=False)
+
+    def density(self, totals: Array, width: float) -> Array:
+        """Totals per unit area, blurred within the region by a Gaussian of this width."""
+        grid = self.grid
+        sigma = min(width / grid.dy, grid.rows), min(width / grid.dx, grid.columns)
+        images = np.array([grid.image(self.cells, values, 0) for values in (totals, self.area)])
+        blurred = ndimage.gaussian_filter(images, sigma, mode="constant", axes=(1, 2))
+        return np.divide(*blurred.reshape(2, -1)[:, self.cells])
 
     def split(self, side: float, most: int) -> Fine:
         """Cells split until they are no longer than ``side``, or the grid has ``most`` of them."""

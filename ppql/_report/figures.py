@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import special
 
 from ppql._base.types import Array
 from ppql._draw import charts, maps
 from ppql._draw.canvas import literal
 from ppql._fitting.estimate import Estimate
-from ppql._inference import residuals, tables
+from ppql._inference import residuals, scales, tables
 from ppql._prediction.surfaces import on_fitted_cells
 
 if TYPE_CHECKING:
@@ -63,15 +64,33 @@ def _slopes(fitted: Estimate) -> list[int]:
     return [place for place, name in enumerate(names) if name != "Intercept"] or [0]
 
 
+def _ends(table: pd.DataFrame) -> Array:
+    return table[["estimate", "lower", "upper"]].to_numpy().T
+
+
+def by_scale(fitted: Estimate, ax: "Axes | None", name: str) -> "Axes":
+    table, own = scales.by_scale(fitted, name, 0.05), scales.effect_of(fitted, name)
+    places = own.places if own else []
+    is_single, design = len(places) == 1, fitted.setting.design
+    overall = fitted.natural().values[places[0]] if is_single else 1
+    label = f"Slope of {design.names[places[0]]}" if is_single else f"Multiple of {name}'s effect"
+    bands = [term.removeprefix(f"{name}, ") for term in table["term"]]
+    test = f"95%; p = {table.attrs['p_value']:.2g} for no difference"
+    ax = charts.intervals(
+        ax, bands, {test: _ends(table)}, literal(label, 70), line=("Fit", overall)
+    )
+    ax.set_ylabel("Scale of the detail")
+    return ax
+
+
 def coefficients(fitted: Estimate, ax: "Axes | None") -> "Axes":
-    scales, shown = tables.column_scales(fitted), _slopes(fitted)
-    sources = {f"{fitted.method.upper()}, 95%": None, "Naive Poisson, 95%": fitted.poisson}
-    series = {
-        name: (tables.tidy(fitted, of=of)[["estimate", "lower", "upper"]].to_numpy().T * scales)[
-            :, shown
-        ]
-        for name, of in sources.items()
+    spreads, shown = tables.column_scales(fitted), _slopes(fitted)
+    naive, errors = tables.estimates_and_errors(fitted, fitted.poisson)
+    ends = {
+        f"{fitted.method.upper()}, 95%": _ends(tables.tidy(fitted)),
+        "Naive Poisson, 95%": naive + np.outer([0, -1, 1], special.ndtri(0.975) * errors),
     }
+    series = {name: (rows * spreads)[:, shown] for name, rows in ends.items()}
     names = [fitted.setting.design.names[place] for place in shown]
     label = "Coefficient" if names == ["Intercept"] else _effect_label(fitted)
     return charts.intervals(ax, names, series, label)

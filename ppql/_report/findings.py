@@ -2,27 +2,54 @@
 
 import numpy as np
 
+from ppql._base.notes import Caution
 from ppql._design.formula import variables_of
 from ppql._fitting.estimate import Estimate
-from ppql._inference.hypotheses import wald_test
+from ppql._inference.hypotheses import Hypotheses
 from ppql._inference.tables import column_scales, tidy
 from ppql._report.summary import p_value
+
+_DOUBTS = {
+    "fine_detail": "its fine and broad slopes differ",
+    "reversed_effect": "over the window as a whole, the effect is reversed",
+    "stray_points": "a few stray points may steer the fit",
+    "few_points": "there are few points for so many terms",
+    "few_cells": "the grid is coarse",
+    "large_cells": "the grid is coarse",
+    "rounded_locations": "the locations are rounded",
+    "estimators_disagree": "two estimators disagree",
+    "fell_back": "two estimators disagree",
+    "wide_clustering": "the interval may be too short",
+    "smooth_covariate": "the interval may be too short",
+    "close_pairs": "the interval may be too short",
+}
 
 
 def findings(fitted: Estimate, noun: str) -> list[str]:
     """A sentence for each covariate, the clearest first."""
     design = fitted.setting.design
-    found = []
+    found, hypotheses = [], Hypotheses(fitted)
     for name in design.data:
         terms = [str(t) for t in design.parsed.terms if name in variables_of(t, list(design.data))]
         terms = [term for term in terms if term in design.terms]
         if terms:
-            p = wald_test(fitted, terms).pvalue
-            found.append((p, _sentence(fitted, name, terms, p, noun)))
+            p = hypotheses.of_terms(terms).pvalue
+            found.append((p, _sentence(fitted, name, terms, p, noun) + _hedge(fitted, name)))
     unit = fitted.setting.meshes[0].window.unit
     level = fitted.mean.sum() / fitted.setting.area.sum()
     only = f"With no covariate, the fitted intensity averages {level:.3g} {noun} per {unit}²."
-    return [sentence for _, sentence in sorted(found)] or [only]
+    return [sentence for _, sentence in sorted(found)] or [only + _hedge(fitted, None)]
+
+
+def _hedge(fitted: Estimate, name: str | None) -> str:
+    """The doubts that bear on one covariate's finding."""
+    doubts = [
+        _DOUBTS[note.kind]
+        for note in fitted.notes
+        if isinstance(note, Caution) and note.kind in _DOUBTS and name in (note.about or [name])
+    ]
+    reasons = ", and ".join(dict.fromkeys(doubts))
+    return f" Take this with care: {reasons} (see the warnings)." * bool(doubts)
 
 
 def _sentence(fitted: Estimate, name: str, terms: list[str], p: float, noun: str) -> str:

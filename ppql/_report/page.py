@@ -19,7 +19,6 @@ from ppql._inference.envelope import envelope
 from ppql._report import figures, summary
 from ppql._report.findings import findings
 from ppql.pcf import PairCorrelation
-from ppql.pcf._choice import AUTO
 
 _SIMULATIONS = 99
 _CHART = 5.4, 3.6
@@ -56,6 +55,7 @@ def report(
             title=title or f"Where the {noun} are",
             converged=fitted.converged,
             findings=findings(fitted, noun),
+            clustering=summary.clustering_in_words(fitted),
             notes=summary.split_notes(fitted),
             coefficients=summary.coefficient_table(fitted),
             facts=summary.facts(fitted),
@@ -107,6 +107,9 @@ def _sections(
     fitted: Estimate, diagnostics: bool, progress: bool | None
 ) -> dict[str, list[_Figure]]:
     names = list(fitted.setting.design.data)
+    kinds = ("fine_detail", "reversed_effect") if diagnostics else ()
+    doubts = [note for note in fitted.notes if isinstance(note, Caution) and note.kind in kinds]
+    doubted = [name for note in doubts for name in note.about]
     plots = range(len(fitted.schemes)) if fitted.plot is None else [fitted.plot]
     views = {f" Plot {n}." if len(plots) > 1 else "": replace(fitted, plot=n) for n in plots}
 
@@ -136,6 +139,14 @@ def _sections(
                 chart(along.format(n), figures.residuals_along, name=n)
                 for n in names
                 if diagnostics
+            ),
+            *(
+                chart(
+                    f"The slope of {n} at each scale. All should be alike.",
+                    figures.by_scale,
+                    name=n,
+                )
+                for n in doubted
             ),
         ],
     }
@@ -177,7 +188,7 @@ def _record(fitted: Estimate, command: str | None) -> dict[str, str]:
     """The inputs, options and versions needed to repeat the fit."""
     pcf = fitted.options.pcf
     families = ", ".join(map(str, pcf)) if isinstance(pcf, tuple) else summary.pcf_name(pcf)
-    options = asdict(replace(fitted.options, pcf=())) | {"pcf": "auto" if pcf == AUTO else families}
+    options = asdict(replace(fitted.options, pcf=())) | {"pcf": families}
     record = {"Command": command} if command else {}
     record["Formula"] = fitted.setting.design.formula
     for plot, scheme in enumerate(fitted.schemes):

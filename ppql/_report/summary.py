@@ -9,8 +9,9 @@ import pandas as pd
 from ppql._base.notes import Caution, Note, amount
 from ppql._data import crs as crs_
 from ppql._fitting.estimate import Estimate
-from ppql._inference.tables import tidy
-from ppql.pcf import PairCorrelation, Poisson
+from ppql._inference.tables import estimates_and_errors, tidy
+from ppql.pcf import Mixture, PairCorrelation, Poisson
+from ppql.pcf._choice import MIXTURE
 
 _WIDTH = 96
 _METHODS = {
@@ -55,6 +56,8 @@ def facts(fitted: Estimate) -> dict[str, str]:
         found[f"Grid{suffix}"] = f"{mesh.describe()}; {used}"
         found[f"CRS{suffix}"] = crs_.label(mesh.window.crs)
     found["Clustering"] = _clustering(fitted)
+    if fitted.has_score_tests:
+        found["Tests"] = "score tests, with the clustering estimated under each hypothesis"
     if agreement:
         test = f"χ² = {agreement.statistic:.1f} on {agreement.df} df"
         found["QL against CL"] = f"{test}, p {p_value(agreement.pvalue, '= ')}"
@@ -67,12 +70,34 @@ def pcf_name(pcf: Any) -> str:
     return f"the function {getattr(pcf, '__name__', type(pcf).__name__)}(u, v)"
 
 
+def clustering_in_words(fitted: Estimate) -> str:
+    """What an estimated mixture found; nothing for any other clustering."""
+    pcf, sizes = fitted.clustering.pcf, fitted.clustering.sizes
+    if not (sizes and isinstance(pcf, Mixture)):
+        return ""
+    unit = fitted.setting.meshes[0].window.unit
+    cell = min(min(region.grid.dx, region.grid.dy) for region in fitted.setting.regions)
+    parts = [
+        f"{noun} smaller than a cell"
+        if size < cell / 3
+        else f"{noun} of about {amount(float(f'{size:.2g}'))}{f' {unit}' * (unit != 'unit')}"
+        for noun, size in zip(("clumps", "patches"), sizes, strict=False)
+    ]
+    bearings = sorted({part.bearing for part in pcf.components if part.stretch != 1})
+    compass = " and ".join(f"{bearing:.0f}°" for bearing in bearings)
+    stretched = f", stretched along the bearing{'s' * (len(bearings) > 1)} {compass}"
+    return " inside ".join(parts) + stretched * bool(bearings)
+
+
 def _clustering(fitted: Estimate) -> str:
     clustering = fitted.clustering
     text = "none (Poisson)" if isinstance(clustering.pcf, Poisson) else pcf_name(clustering.pcf)
     if clustering.rmax is None:
         return f"{text}, held fixed"
-    text += f", from {_PCF_METHODS[fitted.options.pcf_method]} within {clustering.rmax:.4g}"
+    if fitted.options.pcf != MIXTURE:
+        text += f", from {_PCF_METHODS[fitted.options.pcf_method]} within {clustering.rmax:.4g}"
+    elif words := clustering_in_words(fitted):
+        text = f"{words}: {text}"
     if clustering.dispersion > 1.005:
         text += f"; repeated locations multiply the Poisson variance by {clustering.dispersion:.2f}"
     return text
@@ -94,7 +119,7 @@ def coefficient_table(fitted: Estimate) -> pd.DataFrame:
             "p": table["p_value"].map(p_value),
             "95% lower": table["lower"].map(number),
             "95% upper": table["upper"].map(number),
-            "Poisson s.e.": tidy(fitted, of=fitted.poisson)["std_error"].map(number).to_numpy(),
+            "Poisson s.e.": list(map(number, estimates_and_errors(fitted, fitted.poisson)[1])),
         }
     )
 
@@ -110,7 +135,7 @@ def steps(fitted: Estimate) -> pd.DataFrame:
 def extra_tables(fitted: Estimate) -> dict[str, pd.DataFrame]:
     """The choices that were made, as text."""
     tables = {}
-    if len(fitted.clustering.comparison) > 1:
+    if len(fitted.clustering.comparison) > 1 and fitted.options.pcf != MIXTURE:
         families = comparison(fitted).set_index("fitted").rename_axis(None)[["loss"]]
         tables["Families of clustering, best first"] = families.map("{:.4g}".format)
     if fitted.steps:

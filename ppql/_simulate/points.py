@@ -15,8 +15,7 @@ from ppql._quadrature.region import Fine, Region
 from ppql._simulate.fields import GaussianField
 from ppql.pcf import PairCorrelation, Poisson
 from ppql.pcf._choice import Held
-from ppql.pcf._integrals import total_mass
-from ppql.pcf._offspring import Scatter, scatter_of
+from ppql.pcf._offspring import Clusters, Scatter, clusters_of
 
 _FIELD_CELLS = 250_000
 _FIELD_STEPS_PER_SCALE = 8
@@ -43,8 +42,8 @@ class Process:
     def draw(self, rng: np.random.Generator) -> Array:
         """The coordinates of one pattern."""
         region = self._region
-        if scatter := scatter_of(self._pcf):
-            xy = self._clusters(scatter, rng)
+        if kinds := clusters_of(self._pcf):
+            xy = np.vstack([self._clusters(kind, rng) for kind in kinds])
         elif isinstance(self._pcf, Poisson):
             xy = self._poisson(region.grid, region.cells, self._intensity, rng)
         else:
@@ -84,16 +83,16 @@ class Process:
         grid, cells = self._region.grid, self._region.cells
         return np.pad(grid.image(cells, self._intensity / self._intensity.max(), 0), 1)
 
-    def _clusters(self, scatter: Scatter, rng: np.random.Generator) -> Array:
+    def _clusters(self, kind: Clusters, rng: np.random.Generator) -> Array:
         """Clusters, each reached through its first point in the window, so no margin is needed.
 
         Give every point a uniform birth time. By Palm theory, a cluster's first point is a point
         of a Poisson process with the same intensity that has no elder sibling in the window.
         """
-        region = self._region
-        first = self._poisson(region.grid, region.cells, self._intensity, rng)
+        region, scatter, intensity = self._region, kind.scatter, kind.share * self._intensity
+        first = self._poisson(region.grid, region.cells, intensity, rng)
         parents, birth = first - scatter(len(first), rng), rng.random(len(first))
-        size = self._intensity.max() * total_mass(self._pcf)
+        size = intensity.max() * kind.mass
         elders, is_first, batch = rng.poisson(size * birth), np.ones(len(first), bool), 2
         while len(open_ := np.flatnonzero(is_first & (elders > 0))):
             drawn = np.minimum(elders[open_], min(batch, 1 + _BLOCK // len(open_)))

@@ -50,7 +50,8 @@ class LostFunction:
 
 
 def _is_plain(kind: type, parameters: Any) -> bool:
-    return kind in _NAMES and all(isinstance(v, int | float | str) for v in parameters.values())
+    plain = int | float | str | tuple
+    return kind in _NAMES and all(isinstance(value, plain) for value in parameters.values())
 
 
 def encode(pcf: Held, longest: float) -> dict[str, Any]:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from ppql._base.notes import Caution
 from ppql._data import crs as crs_
 from ppql._data.pattern_data import PatternData
 from ppql._fitting.estimate import Estimate
@@ -58,6 +59,15 @@ def _record(fitted: Estimate) -> Findings:
     yield "comparison", all(_is_row(row, str, str, Real) for row in found.comparison)
     yield "test", fitted.agreement is None or _is_row(fitted.agreement, Real, Real, Real)
     yield "steps", all(_is_row(step, str, Real, Real, Real) for step in fitted.steps)
+    yield "clustering", len(found.sizes) <= 2 and all(0 < size < np.inf for size in found.sizes)
+    for question, answer in fitted.answers.items():
+        yield "tests", len(answer) == (1 if question.startswith("test") else 2)
+    for note in fitted.notes:
+        yield (
+            "notes",
+            not isinstance(note, Caution)
+            or all(n in fitted.setting.design.data for n in note.about),
+        )
     yield "versions", all(map(_is_text, fitted.versions))
 
 

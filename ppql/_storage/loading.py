@@ -3,6 +3,7 @@
 import io
 import json
 import zipfile
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,7 @@ def load(path: PathLike, trust: bool) -> Estimate:
             if document["format"] != FORMAT:
                 raise ValueError("it is of another format")
             if document["version"] <= VERSION:
-                return _estimate(document, archive, trust)
+                return _estimate(_migrated(document), archive, trust)
     except Exception as error:
         raise PpqlError(
             f"{file.name} is damaged, or is not a saved fit ({type(error).__name__}: {error}). "
@@ -50,6 +51,14 @@ def load(path: PathLike, trust: bool) -> Estimate:
         f"{file.name} is in format {document['version']}, from a newer ppql; this one reads up to "
         f"format {VERSION}. Upgrade ppql to open it."
     )
+
+
+def _migrated(document: dict[str, Any]) -> dict[str, Any]:
+    """The document in today's format."""
+    if document["version"] < 2:
+        # Format 1 has no mixtures, so its tests are Wald's, which need nothing kept.
+        document = document | {"answers": {}, "clustering": document["clustering"] | {"sizes": []}}
+    return document
 
 
 def _array(archive: zipfile.ZipFile, name: str) -> Array:
@@ -72,7 +81,8 @@ def _notes(entries: list[dict[str, Any]]) -> Notes:
 
 def _note(entry: dict[str, Any]) -> Note:
     kind = entry.get("kind") or kind_from_wording(entry["text"])
-    return (Caution if entry["warning"] else Note)(entry["text"], kind)
+    make = partial(Caution, about=entry.get("about", ())) if entry["warning"] else Note
+    return make(entry["text"], kind)
 
 
 def _estimate(document: dict[str, Any], archive: zipfile.ZipFile, trust: bool) -> Estimate:
@@ -96,7 +106,14 @@ def _estimate(document: dict[str, Any], archive: zipfile.ZipFile, trust: bool) -
         Setting(tuple(scheme.mesh for scheme in schemes), used, design, exposure),
         schemes,
         Options.checked(**options | {"pcf": candidates}),
-        Clustering(pcf, found["dispersion"], found["rmax"], comparison, _notes(found["notes"])),
+        Clustering(
+            pcf,
+            found["dispersion"],
+            found["rmax"],
+            comparison,
+            _notes(found["notes"]),
+            tuple(map(float, found["sizes"])),
+        ),
         Coefficients(*(np.array(part, float) for part in document["coefficients"])),
         Coefficients(*(np.array(part, float) for part in document["poisson"])),
         document["hausman"] and ChiSquare(*document["hausman"]),
@@ -108,6 +125,7 @@ def _estimate(document: dict[str, Any], archive: zipfile.ZipFile, trust: bool) -
         tuple(document["versions"].items()),
         document["cluster"] and _array(archive, document["cluster"]),
         bool(document["fell_back"]),
+        {question: list(map(float, answer)) for question, answer in document["answers"].items()},
     )
     require_consistent(fitted)
     return fitted

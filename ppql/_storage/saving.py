@@ -14,13 +14,14 @@ from ppql._base.types import Array, PathLike
 from ppql._data.window_data import WindowData
 from ppql._files.paths import atomic
 from ppql._fitting.estimate import Estimate
+from ppql._inference.tables import tidy
 from ppql._prediction.surfaces import cluster_field
 from ppql._quadrature.overlay import Column
 from ppql._quadrature.scheme_data import SchemeData
 from ppql._storage import clustering
 from ppql._storage.marks import to_parquet
 
-FORMAT, VERSION = "ppql fit", 1
+FORMAT, VERSION = "ppql fit", 2
 
 
 class _Archive:
@@ -48,6 +49,8 @@ class _Archive:
 
 def save(fitted: Estimate, path: PathLike) -> Notes:
     """Write the fit, and say what a file cannot hold."""
+    # With the table in the file, no later release can change what this fit reported.
+    tidy(fitted)
     with atomic(path) as scratch, zipfile.ZipFile(scratch, "w") as file:
         archive = _Archive(file)
         document = _document(fitted, archive)
@@ -91,6 +94,7 @@ def _document(fitted: Estimate, archive: _Archive) -> dict[str, Any]:
         "fell_back": bool(fitted.fell_back),
         "notes": _notes(fitted.notes),
         "steps": fitted.steps,
+        "answers": dict(sorted(fitted.answers.items())),
         "plot": fitted.plot,
         "plots": [
             _plot(f"plot{number}", scheme, used, archive)
@@ -106,6 +110,7 @@ def _plain(column: pd.Series) -> Column:
 def _notes(notes: Notes) -> list[dict[str, Any]]:
     return [
         {"text": str(note), "warning": isinstance(note, Caution), "kind": note.kind}
+        | ({"about": note.about} if isinstance(note, Caution) and note.about else {})
         for note in notes
     ]
 

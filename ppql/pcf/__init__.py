@@ -13,6 +13,7 @@ from ppql.pcf._families import (
     Poisson,
     Thomas,
 )
+from ppql.pcf._mixture import Mixture
 
 __all__ = [
     "Cauchy",
@@ -21,6 +22,7 @@ __all__ = [
     "LogGaussian",
     "Matern",
     "MaternCluster",
+    "Mixture",
     "PairCorrelation",
     "Poisson",
     "Thomas",

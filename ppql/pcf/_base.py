@@ -17,7 +17,7 @@ from ppql.pcf._integrals import ladder_of, mass_within
 
 @dataclass(frozen=True)
 class PairCorrelation(ABC):
-    """An isotropic pair correlation function, g(r) = 1 + c(r).
+    """A pair correlation function, g(r) = 1 + c(r).
 
     A new family is a frozen dataclass that defines `excess`. For ppql to estimate it, its first
     two fields are the peak c(0) and a distance named ``scale``, or else it overrides `from_peak`.

@@ -16,6 +16,7 @@ from ppql.pcf._families import (
     Poisson,
     Thomas,
 )
+from ppql.pcf._mixture import Mixture
 
 PairFunction: TypeAlias = Callable[[Array, Array], Array]
 Held: TypeAlias = PairCorrelation | PairFunction
@@ -31,19 +32,22 @@ BUILT_IN: dict[str, type[PairCorrelation]] = {
     "cauchy": Cauchy,
     "lgcp": LogGaussian,
     "matern_cluster": MaternCluster,
+    "mixture": Mixture,
 }
-AUTO: Candidates = (
+MIXTURE: Candidates = (Mixture.family(),)
+# What "auto" chooses among where the options ask for the paper's recipe.
+PAPERS: Candidates = (
     Gaussian.family(),
     Cauchy.family(),
     *(Matern.family(nu=nu) for nu in (0.25, 0.5, 1.0)),
 )
 
 
-def interpret(pcf: PcfArgument) -> Candidates | Held:
+def interpret(pcf: PcfArgument, auto: Candidates = PAPERS) -> Candidates | Held:
     """The families to choose among, or the function to hold fixed."""
     if isinstance(pcf, str):
         if one_of("pcf", pcf.lower(), ["auto", *BUILT_IN]) == "auto":
-            return AUTO
+            return auto
         pcf = BUILT_IN[pcf.lower()]
     if isinstance(pcf, type) and issubclass(pcf, PairCorrelation):
         return Poisson() if pcf is Poisson else (pcf.family(),)
@@ -52,6 +56,11 @@ def interpret(pcf: PcfArgument) -> Candidates | Held:
     if isinstance(pcf, list | tuple) and pcf:
         parts = [interpret(part) for part in pcf]
         families = tuple(family for part in parts if isinstance(part, tuple) for family in part)
+        if MIXTURE[0] in families and len(families) > 1:
+            raise PpqlError(
+                "The mixture can take the shape of any other family, so it is not compared with "
+                'them. Give pcf="mixture" alone, or leave it out of the list.'
+            )
         if all(isinstance(part, tuple | Poisson) for part in parts):
             return families or Poisson()
     elif callable(pcf) and not isinstance(pcf, type):

@@ -45,9 +45,9 @@ def test_each_method_recovers_a_simulated_truth(truth, method):
     ("truth", "chosen"),
     [(pcf.Thomas(150, 0.02), "Gaussian"), (pcf.Matern(4, 0.03, 0.25), "Matern(nu=0.25)")],
 )
-def test_auto_tries_five_families_and_keeps_the_best(truth, chosen):
+def test_the_papers_auto_tries_five_families_and_keeps_the_best(truth, chosen):
     trees = ppql.simulate_pattern(WIDE, 3000, truth, rng=2)
-    fit = ppql.fit("1", trees, rmax=0.12, method="cl")
+    fit = ppql.fit("1", trees, rmax=0.12, method="cl", cell_pcf="centre")
     table = fit.pcf_comparison
     assert (len(table), table["family"][0], table["fitted"][0]) == (5, chosen, str(fit.pcf))
     assert table["loss"].is_monotonic_increasing
@@ -67,19 +67,23 @@ def test_unclustered_and_regular_patterns_fall_back_to_poisson(method):
         assert fit.bse["Intercept"] == pytest.approx(1 / 20)
 
 
-def test_clusters_far_smaller_than_a_cell_still_widen_the_errors():
+@pytest.mark.parametrize(
+    ("family", "said"), [("auto", "smaller than a cell"), ("gaussian", "too small to resolve")]
+)
+def test_clusters_far_smaller_than_a_cell_still_widen_the_errors(family, said):
     trees = ppql.simulate_pattern(cases.UNIT, 2000, pcf.Thomas(200, 1e-4), rng=0)
-    fit = ppql.fit("1", trees, cell_size=0.02)
+    fit = ppql.fit("1", trees, cell_size=0.02, pcf=family)
     assert fit.bse["Intercept"] == pytest.approx(np.sqrt(1 / 2000 + 1 / 200), rel=0.2)
-    assert any("too small to resolve" in note for note in fit.notes)
+    assert said in " ".join(fit.summary().split())
 
 
-def test_clusters_as_large_as_the_window_give_a_warning_and_a_large_error():
+def test_clusters_as_large_as_the_window_give_a_large_error_and_with_one_family_a_warning():
     trees = ppql.simulate_pattern(cases.UNIT, lambda x, y: 300 * np.exp(3 * x), rng=0)
     with pytest.warns(ppql.PpqlWarning, match="errors.* may be too small"):
-        fit = ppql.fit("1", trees)
-    assert fit.converged
-    assert fit.bse["Intercept"] > 0.2
+        family = ppql.fit("1", trees, pcf="gaussian")
+    for fit in family, ppql.fit("1", trees):
+        assert fit.converged
+        assert fit.bse["Intercept"] > 0.2
 
 
 def test_a_covariate_as_smooth_as_the_window_is_doubted_only_beside_wide_clusters():

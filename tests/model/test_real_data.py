@@ -5,8 +5,22 @@ import ppql
 from tests import cases
 
 
-def test_all_31_common_species_of_scbi_converge_and_libe_warns(scbi):
-    fits = ppql.fit_each("pH + K + Al", *scbi, by="sp", min_points=50)
+@pytest.mark.parametrize("species", ["caca", "havi", "libe", "pist"])
+def test_the_patchiest_species_are_fitted_by_ql_and_their_maps_hold_the_count(scbi, species):
+    trees = scbi[0].split("sp")[species]
+    fit = ppql.fit("pH + K + Al", trees, scbi[1])
+    assert (fit.converged, fit.method) == (True, "ql")
+    total = (fit.intensity * fit.scheme.to_xarray()["weights"]).sum().item()
+    assert total == pytest.approx(fit.scheme.counts.sum() - left_out(fit))
+    assert np.isfinite(fit.conf_int()).all(axis=None)
+
+
+def left_out(fit):
+    return fit.scheme.counts[fit.scheme.covariates.isna().any(axis=1)].sum()
+
+
+def test_the_papers_estimator_converges_for_all_31_common_species_and_warns_of_three(scbi):
+    fits = ppql.fit_each("pH + K + Al", *scbi, by="sp", min_points=50, pcf=["auto"])
     assert len(fits) == 31
     assert all(fit.converged for fit in fits.values())
     assert [name for name, fit in fits.items() if fit.method != "ql"] == ["havi"]
@@ -33,8 +47,11 @@ def test_gorillas_fit_from_shapefiles_and_from_r_alike(data):
         nests,
         {n: folder / f"{n}.tif" for n in ("elevation", "vegetation")},
     )
-    assert fit.converged
-    assert "vegetation[T.Primary]" in fit.params
+    assert (fit.converged, fit.method) == (True, "ql")
+    assert fit.params["vegetation[T.Primary]"] < 0
+    assert [(note.kind, note.about) for note in fit.warnings[1:]] == [
+        ("reversed_effect", ("vegetation",))
+    ]
     assert fit.scheme.weights.sum() == pytest.approx(sanctuary.area, rel=1e-9)
     pattern, images = (ppql.read_spatstat(folder / f"gorillas_{n}.rds") for n in ("ppp", "images"))
     assert cases.gap(ppql.fit("elevation + vegetation", pattern, images), fit) < 0.01

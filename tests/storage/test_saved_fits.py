@@ -90,6 +90,29 @@ def test_format_1_opens():
     assert "EPSG:32617" in fit.summary()
 
 
+def test_format_1_keeps_its_wald_intervals_and_saves_again(tmp_path):
+    fit = reopened(ppql.load(Path(__file__).with_name("format_1.ppql")), tmp_path)
+    np.testing.assert_allclose(fit.conf_int()["upper"], fit.params + 1.959964 * fit.bse)
+
+
+def test_format_2_opens():
+    fit = ppql.load(Path(__file__).with_name("format_2.ppql"))
+    row = [0.26844937, 0.05408922, 3.84037936, 0.000122844, 0.13771043, 0.38958120]
+    assert fit.tidy().iloc[1, 1:].tolist() == pytest.approx(row, rel=1e-5)
+    assert (fit.pcf.variance, set(fit.pcf.bearings)) == (pytest.approx(2.19216056), {0, 55})
+    assert "clumps of about 0.076, stretched along the bearing 55°" in fit.summary()
+    assert [(note.kind, note.about) for note in fit.warnings] == [("fine_detail", ("z",))]
+    assert fit.conf_int(0.01).loc["z", "lower"] < row[4]
+
+
+def test_a_loaded_mixture_gives_the_same_new_tests(stand, tmp_path):
+    fit = ppql.fit("wet + soil", stand.trees, stand.covariates)
+    loaded = reopened(fit, tmp_path)
+    assert loaded.pcf == fit.pcf
+    assert loaded.wald_test("soil") == pytest.approx(fit.wald_test("soil"), rel=1e-9)
+    np.testing.assert_allclose(loaded.conf_int(0.2), fit.conf_int(0.2), rtol=1e-9)
+
+
 def test_a_formula_in_a_file_is_not_run_unless_it_is_plain_or_trusted(
     stand, fitted, tmp_path, monkeypatch
 ):
@@ -117,8 +140,8 @@ def test_a_pickle_is_refused(fitted, tmp_path):
 
 
 def test_a_newer_format_asks_for_an_upgrade(fitted, tmp_path):
-    with pytest.raises(ppql.PpqlError, match="format 2, from a newer ppql.*Upgrade"):
-        ppql.load(edited(fitted, tmp_path, version=2))
+    with pytest.raises(ppql.PpqlError, match="format 99, from a newer ppql.*Upgrade"):
+        ppql.load(edited(fitted, tmp_path, version=99))
 
 
 def test_damage_is_noticed(fitted, tmp_path):

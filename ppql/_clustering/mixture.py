@@ -1,0 +1,162 @@
+"""The default estimate of the clustering: a mixture of Gaussians, fitted in the spectrum."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ppql._base.notes import Caution
+from ppql._base.types import Array
+from ppql._clustering.best_family import EVIDENCE, Clustering, dispersion_of, unclustered, usable
+from ppql._clustering.pairs import FirstFit
+from ppql._clustering.spectrum import Plot, Spectrum
+from ppql._clustering.whittle import Periodogram, best_weights
+from ppql._quadrature.region import Survey
+from ppql.pcf import Mixture, Poisson
+from ppql.pcf._mixture import Component
+
+# In cells. Smaller clusters act on the counts as these do, and show no direction.
+_SMALLEST, _SMALLEST_STRETCHED = 0.2, 0.7
+_STRETCH = 4.0
+# A direction is tried where some octaves show it with this χ², and kept for this gain in deviance.
+_HINT, _DIRECTION = 12.0, 20.0
+_MOST_DIRECTIONS = 2
+# The gain in deviance that earns a component a mention, and the ratio of two scales that differ.
+_EVIDENT, _APART = 15.0, 4.5
+
+
+class MixtureSearch:
+    """Estimates the mixture from a fit's residuals, or takes up one that was, as its ``start``."""
+
+    def __init__(
+        self, surveys: Sequence[Survey], cell_pcf: str, rmax: float | None, start: object = None
+    ) -> None:
+        self._plots, self._cell_pcf = [Plot(survey) for survey in surveys], cell_pcf
+        self._dispersion = dispersion_of(surveys)
+        self._counts = np.concatenate([survey.counts for survey in surveys])
+        self._rmax = _longest(surveys) if rmax is None else usable(rmax, surveys)
+        self._is_limited = self._rmax < _longest(surveys)
+        parts = start.components if isinstance(start, Mixture) else ()
+        self._lay(list(dict.fromkeys(part.bearing for part in parts if part.stretch != 1)))
+        self.weights = np.zeros(len(self.spectrum.shapes))
+        for part in parts:
+            gaps = np.abs(np.subtract(self.spectrum.shapes, part)[:, 1:] / [part.scale, 1e-9, 1e-9])
+            self.weights[gaps.sum(axis=1).argmin()] += part.variance
+
+    def _lay(self, bearings: list[float]) -> None:
+        """Scales that at most double from a fraction of a cell: round, then in each direction."""
+        cell = min(min(plot.lattice.dx, plot.lattice.dy) for plot in self._plots)
+        smallest = min(_SMALLEST * cell, self._rmax)
+        count = 1 + int(np.ceil(np.log2(self._rmax / smallest) - 1e-6))
+        scales = np.geomspace(smallest, self._rmax, count).tolist()
+        stretched = [s for s in scales[:-1] if s >= _SMALLEST_STRETCHED * cell]
+        shapes = [Component(1.0, scale) for scale in scales]
+        shapes += [Component(1.0, s, _STRETCH, bearing) for bearing in bearings for s in stretched]
+        self._bearings = bearings
+        self.spectrum = Spectrum(self._plots, shapes, self._dispersion, self._cell_pcf)
+
+    def periodogram(self, fit: FirstFit, left: Sequence[Array] | None) -> Periodogram:
+        """That of the residuals, once the fit has taken one more step."""
+        trend = fit.mean + (fit.influence @ (self._counts - fit.mean)) @ fit.gradient
+        return self.spectrum.periodogram(fit.mean, trend, self.weights, left)
+
+    def rough(self, fit: FirstFit) -> Clustering:
+        """A round mixture, or Poisson where the points show no clustering."""
+        none = self.weights
+        # Allowing for what the fit took up is costly, and needed only if the evidence is thin.
+        for allows in False, True:
+            bands = self.periodogram(fit, self.spectrum.left_by(fit, none) if allows else None)
+            weights = best_weights(bands)
+            if bands.deviance(none) - bands.deviance(weights) >= EVIDENCE:
+                break
+        else:
+            return unclustered(bands.deviance(none), self._dispersion, self._rmax)
+        self.weights = weights
+        # Each round weighs the residuals as the last one's mixture asks.
+        bands = self.periodogram(fit, None)
+        self.weights = best_weights(bands, self.weights)
+        return self._clustering(bands)
+
+    def final(self, fit: FirstFit) -> Clustering:
+        """The mixture again, allowing for what the fit took up, and for each evident direction."""
+        bands = self.periodogram(fit, self.spectrum.left_by(fit, self.weights))
+        weights = best_weights(bands, self.weights)
+        while len(self._bearings) < _MOST_DIRECTIONS:
+            before = self._bearings, self.spectrum, self.weights
+            if (bearing := _direction(bands, weights)) is None:
+                break
+            self._lay([*self._bearings, bearing])
+            added = 0, len(self.spectrum.shapes) - len(weights)
+            self.weights = np.pad(self.weights, added)
+            wider = self.periodogram(fit, self.spectrum.left_by(fit, self.weights))
+            stretched = best_weights(wider, np.pad(weights, added))
+            if bands.deviance(weights) - wider.deviance(stretched) < _DIRECTION:
+                self._bearings, self.spectrum, self.weights = before
+                break
+            bands, weights = wider, stretched
+        self.weights = weights
+        return self._clustering(bands)
+
+    def mixture(self, weights: Array) -> Mixture | Poisson:
+        parts = zip(self.spectrum.shapes, weights.tolist(), strict=True)
+        present = [shape._replace(variance=weight) for shape, weight in parts if weight > 0]
+        return Mixture.from_components(present) if present else Poisson()
+
+    def _clustering(self, bands: Periodogram) -> Clustering:
+        pcf, plain = self.mixture(self.weights), bands.deviance(0 * self.weights)
+        if isinstance(pcf, Poisson):
+            return unclustered(plain, self._dispersion, self._rmax)
+        tried = ("Mixture", str(pcf), bands.deviance(self.weights)), ("Poisson", "Poisson()", plain)
+        evident = self._evident(bands)
+        cut_short = Caution(
+            f"The clustering reaches rmax = {self._rmax:.4g}, so larger patches may be missed, and "
+            "the errors may be too small. Leave rmax out.",
+            "wide_clustering",
+        )
+        is_cut = self._is_limited and any(part.scale >= self._rmax for part in evident)
+        notes = (cut_short,) * is_cut
+        return Clustering(pcf, self._dispersion, self._rmax, tried, notes, _sizes(evident))
+
+    def _evident(self, bands: Periodogram) -> list[Component]:
+        """The components without which the fit would be clearly worse; at least one."""
+        without = [bands.deviance(weights) for weights in self.weights - np.diag(self.weights)]
+        gains = np.array(without) - bands.deviance(self.weights)
+        return [
+            self.spectrum.shapes[place]._replace(variance=self.weights[place])
+            for place in np.flatnonzero(gains >= min(_EVIDENT, gains.max())).tolist()
+        ]
+
+
+def _sizes(parts: list[Component]) -> tuple[float, ...]:
+    """The typical scale of the smallest components, and of the largest if those stand apart."""
+    variance, scale = np.array(parts)[:, :2].T
+    groups = [scale < _APART * scale.min(), scale > scale.max() / _APART]
+    groups = [groups[0], groups[1] & ~groups[0]]
+    return tuple(
+        float(np.exp(np.average(np.log(scale[group]), weights=variance[group])))
+        for group in groups
+        if group.any()
+    )
+
+
+def _longest(surveys: Sequence[Survey]) -> float:
+    """Half the side of the largest plot, or a quarter of the length of a narrow one."""
+    boxes = np.array([survey.region.geometry.bounds for survey in surveys])
+    side = np.sqrt(max(survey.region.area.sum() for survey in surveys))
+    return float(max(side / 2, (boxes[:, 2:] - boxes[:, :2]).max() / 4))
+
+
+def _direction(bands: Periodogram, weights: Array) -> float | None:
+    """The bearing along which clusters stretch, from the octaves in which it is clearest.
+
+    Clusters that are long in one direction have their power at right angles to it.
+    """
+    octave, turn = np.log2(np.abs(bands.frequency)), np.exp(2j * np.angle(bands.frequency))
+    excess = bands.observed / bands.expected(weights) - 1
+    windows = np.exp(-((octave - np.arange(octave.min(), octave.max() + 0.5, 0.5)[:, None]) ** 2))
+    # A long window has more bands along one axis, which must not pass for a direction.
+    middle = windows @ (bands.freedom * turn) / (windows @ bands.freedom)
+    probes = windows * (turn - middle[:, None])
+    spread = np.sqrt(np.abs(probes) ** 2 @ bands.freedom)
+    scores = probes @ (bands.freedom * excess) / np.maximum(spread, 1e-12)
+    best = scores[np.abs(scores).argmax()]
+    return float(np.round(-np.angle(best, deg=True) / 2) % 180) if abs(best) ** 2 > _HINT else None

@@ -1,0 +1,130 @@
+"""Warnings that a covariate's effect differs between scales.
+
+QL learns mostly from fine detail, where the points are least clustered. So it is misled by noise
+in a map, and may find the opposite of what the window as a whole shows.
+"""
+
+import numpy as np
+from scipy import special
+
+from ppql._base.errors import PpqlError
+from ppql._base.notes import Caution, Notes, amount
+from ppql._base.types import Array
+from ppql._design.setting import Setting
+from ppql._engine.sandwich import influence
+from ppql._fitting.estimate import Estimate
+from ppql._inference.scales import Effect, blurred, effect_of, split_fit, widths_of
+from ppql._inference.tables import estimates_and_errors
+
+# The levels of the test: one-sided for a map that looks noisy in itself, and else two-sided for
+# all the covariates together.
+_SUSPECT, _STRICT = 0.1, 0.01
+# Second differences both ways have this many times the variance over two cells as over one: 1 for
+# noise, 2 for the roughest of continuous fields, and far more for a smooth one.
+_NOISY = 1.5
+_COARSER, _FEWEST_CELLS = 4, 100
+_TOLERANCE = 2e-2
+# A coefficient is reversed if it is this many errors from zero, and CL's is further the other way.
+_CLEAR = 3.0
+
+
+def scale_warnings(fitted: Estimate) -> Notes:
+    """At most one for each covariate."""
+    found = {name: effect_of(fitted, name) for name in fitted.setting.design.data}
+    effects = {name: effect for name, effect in found.items() if effect is not None}
+    noisy = _fine_detail(fitted, effects) if effects else {}
+    notes = (noisy.get(name) or _reversal(fitted, name, own) for name, own in effects.items())
+    return tuple(filter(None, notes))
+
+
+def _reversal(fitted: Estimate, name: str, effect: Effect) -> Caution | None:
+    """No test can tell a broad effect from one large patch, but the map would mislead unsaid."""
+    (local, errors), (overall, _) = (
+        estimates_and_errors(fitted, of) for of in (None, fitted.poisson)
+    )
+    clear = [place for place in effect.places if abs(local[place]) > _CLEAR * errors[place]]
+    place = min(clear, key=lambda place: overall[place] / local[place], default=None)
+    if place is None or overall[place] / local[place] > -1:
+        return None
+    return Caution(
+        f"The coefficient of {fitted.setting.design.names[place]!r} is {local[place]:.3g} between "
+        f"nearby places, which QL leans on, but {overall[place]:.3g} over the window as a whole. "
+        f"Some broad pattern that is not in the model goes with {name!r}. For a map of where the "
+        'points are, use method="cl"; fit.by_scale compares the scales.',
+        "reversed_effect",
+        (name,),
+    )
+
+
+def _fine_detail(fitted: Estimate, effects: dict[str, Effect]) -> dict[str, Caution]:
+    """Score tests of each covariate's finest band, at the fit. Only a doubt costs a refit."""
+    setting, design = fitted.setting, fitted.setting.design
+    width, cells = widths_of(setting)[0], fitted.cells
+    beta, covariance = fitted.coefficients
+    mean, size = cells.mean(beta), len(design.names)
+    fine = np.array([e.values - blurred(setting, e.values, width) for e in effects.values()])
+    gradient, root = (
+        np.vstack([design.matrix, fine]) * (mean.value * mean.slope),
+        np.sqrt(mean.value),
+    )
+    weights = fitted.covariance.solver(mean.value)(gradient / root, _TOLERANCE).solution / root
+    notes = {}
+    for number, (name, effect) in enumerate(effects.items()):
+        if fine[number].std() <= 1e-6 * effect.values.std():
+            continue
+        own, row = [*range(size), size + number], design.basis @ effect.row
+        pull = influence(weights[own], gradient[own])
+        step, variance = (
+            pull @ (cells.counts - mean.value),
+            np.linalg.pinv(weights[own] @ gradient[own].T),
+        )
+        shift = row @ step[:-1]
+        broad = row @ beta + shift
+        z = step[-1] / np.sqrt(variance[-1, -1])
+        differs = 2 * special.ndtr(-abs(z)) < _STRICT / len(effects)
+        clear, own_variance = special.chdtri(len(effect.places), 0.05), row @ covariance @ row
+        is_broad = broad**2 > clear * row @ variance[:-1, :-1] @ row
+        is_flatter = is_broad and special.ndtr(np.sign(broad) * z) < _SUSPECT
+        has_effect = is_broad or (row @ beta) ** 2 > clear * own_variance
+        matters = has_effect and shift**2 > own_variance
+        if matters and (differs or (is_flatter and _looks_noisy(setting, effect.values))):
+            notes[name] = _caution(fitted, name, width, (broad + step[-1], broad), effect.places)
+    return notes
+
+
+def _looks_noisy(setting: Setting, values: Array) -> bool:
+    spread = np.zeros(2)
+    for plot, region in enumerate(setting.regions):
+        image = region.grid.image(region.cells, values[setting.span(plot)])
+        bends = np.array([_bend(_bend(image, lag).T, lag) for lag in (1, 2)])
+        spread += (bends[:, np.isfinite(bends).all(axis=0)] ** 2).sum(axis=1)
+    return bool(spread[1] < _NOISY * spread[0])
+
+
+def _bend(image: Array, lag: int) -> Array:
+    """Second differences down the rows, at all but the two outer rows on each side."""
+    return (np.roll(image, lag, axis=0) - 2 * image + np.roll(image, -lag, axis=0))[2:-2]
+
+
+def _caution(
+    fitted: Estimate, name: str, width: float, slopes: tuple[float, float], places: list[int]
+) -> Caution:
+    try:
+        split = split_fit(fitted, name, [width])
+        fine, broad = split.natural().values[-2:] if split.converged else slopes
+    except PpqlError:
+        fine, broad = slopes
+    regions, unit = fitted.setting.regions, fitted.setting.meshes[0].window.unit
+    side = _COARSER * max(max(region.grid.dx, region.grid.dy) for region in regions)
+    remedy = 'use method="cl", which leans less on it'
+    if fitted.setting.area.sum() >= _FEWEST_CELLS * side**2:
+        remedy = f"average it away with cell_size={side:.6g}, or {remedy}"
+    what = "slope" if len(places) == 1 else "effect, as a multiple of the fitted one,"
+    return Caution(
+        f"The {what} of {name!r} is {fine:.3g} for its detail finer than {amount(width)}"
+        f"{f' {unit}' * (unit != 'unit')}, but {broad:.3g} at broader scales, and the estimate "
+        f"leans on the detail. If that is noise, {remedy}. If it is real, a missing covariate may "
+        "lie behind the broad effect.",
+        "fine_detail",
+        (name,),
+    )

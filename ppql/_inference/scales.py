@@ -1,0 +1,119 @@
+"""A covariate's slope in each band of distances. It is the same in all, if the model is right."""
+
+from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ppql._base.checks import one_of
+from ppql._base.errors import PpqlError
+from ppql._base.notes import amount
+from ppql._base.types import Array
+from ppql._design.columns import whitening
+from ppql._design.formula import variables_of
+from ppql._design.setting import Setting
+from ppql._fitting.estimate import Estimate
+from ppql._fitting.steps import estimate
+from ppql._inference.hypotheses import Hypotheses
+from ppql._inference.tables import table_of
+
+# The first band ends at this many cells, and each of the next is this many times broader, up to
+# this share of the window's side.
+_FINEST, _STEP, _BROADEST = 1.2, 4, 1 / 6
+_EMPTY = 1e-6
+
+
+class Effect(NamedTuple):
+    """A covariate's own columns as one, and that one's coefficient as a row over β.
+
+    Several columns are joined by their fitted coefficients, so that theirs is one.
+    """
+
+    places: list[int]
+    values: Array
+    row: Array
+
+
+def effect_of(fitted: Estimate, name: str) -> Effect | None:
+    """None if the covariate is in no term of its own."""
+    design = fitted.setting.design
+    own = [str(t) for t in design.parsed.terms if variables_of(t, list(design.data)) == {name}]
+    places = [place for term in own for place in design.terms.get(term, ())]
+    if not places:
+        return None
+    columns, row = np.linalg.inv(design.basis)[places] @ design.matrix, np.zeros(len(design.names))
+    if len(places) == 1:
+        row[places] = 1
+        return Effect(places, columns[0], row)
+    slopes = fitted.natural().values[places]
+    values = slopes @ columns
+    centred = values - values.mean()
+    row[places] = columns @ centred / max(centred @ centred, 1e-300)
+    return Effect(places, values, row)
+
+
+def widths_of(setting: Setting) -> list[float]:
+    """The blurs that part the bands, each the standard deviation of a Gaussian."""
+    widths = [_FINEST * max(max(region.grid.dx, region.grid.dy) for region in setting.regions)]
+    side = np.sqrt(max(region.area.sum() for region in setting.regions))
+    while _STEP * widths[-1] <= _BROADEST * side:
+        widths.append(_STEP * widths[-1])
+    return widths
+
+
+def blurred(setting: Setting, values: Array, width: float) -> Array:
+    parts = (
+        region.density(values[setting.span(plot)] * region.area, width)
+        for plot, region in enumerate(setting.regions)
+    )
+    return np.concatenate(list(parts))
+
+
+def split_fit(fitted: Estimate, name: str, widths: list[float]) -> Estimate:
+    """The fit again with the covariate in bands, whose slopes come last, finest first."""
+    setting, design = fitted.setting, fitted.setting.design
+    effect = effect_of(fitted, one_of("covariate", name, list(design.data)))
+    if effect is None:
+        raise PpqlError(f"{name!r} is only in interactions. Give it a term of its own first.")
+    levels = [effect.values, *(blurred(setting, effect.values, width) for width in widths)]
+    bands = -np.diff(levels, axis=0, append=0)
+    if (bands.std(axis=1) <= _EMPTY * effect.values.std()).any():
+        raise PpqlError(f"{name!r} does not vary within a plot, so it has no scales to compare.")
+    others = [place for place in range(len(design.names)) if place not in effect.places]
+    raw = np.vstack([np.linalg.inv(design.basis)[others] @ design.matrix, bands])
+    if (
+        len(effect.places) > 1
+        and np.ptp(raw.T @ np.linalg.lstsq(raw.T, np.ones(len(raw.T)))[0]) > 1e-6
+    ):
+        # Without an intercept, a factor's own columns held the level.
+        raw = np.vstack([np.ones(raw.shape[1]), raw])
+    labels = [f"{name}, {label}" for label in _labels(widths, setting.meshes[0].window.unit)]
+    extra = ["Intercept"] * (len(raw) - len(others) - len(labels))
+    names = (*extra, *(design.names[place] for place in others), *labels)
+    basis = whitening(raw, names)
+    banded = replace(design, names=names, terms={}, basis=basis, matrix=basis @ raw)
+    return estimate(replace(setting, design=banded), fitted.schemes, fitted.options)
+
+
+def _labels(widths: list[float], unit: str) -> list[str]:
+    ends, unit = [amount(float(f"{width:.2g}")) for width in widths], f" {unit}" * (unit != "unit")
+    middle = [f"{low} to {high}{unit}" for low, high in pairwise(ends)]
+    return [f"under {ends[0]}{unit}", *middle, f"over {ends[-1]}{unit}"]
+
+
+def by_scale(fitted: Estimate, name: str, alpha: float) -> pd.DataFrame:
+    widths = widths_of(fitted.setting)
+    split = split_fit(fitted, name, widths)
+    if not split.converged:
+        raise PpqlError(
+            f"The fit with {name!r} in bands did not converge. Drop other terms, and try again."
+        )
+    size = len(split.coefficients.values)
+    places, tests = list(range(size - len(widths) - 1, size)), Hypotheses(split)
+    table = table_of(split, tests, places, alpha)
+    table.insert(1, "shortest", [0.0, *widths])
+    table.insert(2, "longest", [*widths, np.inf])
+    table.attrs["p_value"] = tests.of_contrasts(np.diff(np.eye(size)[places], axis=0)).pvalue
+    return table

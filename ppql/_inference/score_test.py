@@ -1,0 +1,169 @@
+"""The test behind the default fit's p-values and intervals: a score test under the hypothesis.
+
+A Wald test takes V and the clustering where the estimate is. In a patchy forest the estimate has
+by then explained away some of the largest clumps, so it passes for more certain than it is. Here
+both are taken again where the hypothesis is.
+
+The estimated clustering has an error of its own, which is allowed for as in a mixed model. The
+error of its size gives Satterthwaite's degrees of freedom. That of its shape misdirects QL's
+weights, which adds Kenward and Roger's term to the variance.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, special
+
+from ppql._base.types import Array
+from ppql._clustering.mixture import MixtureSearch
+from ppql._clustering.pairs import FirstFit
+from ppql._clustering.region_covariance import count_covariance
+from ppql._clustering.whittle import Periodogram, best_weights
+from ppql._engine.sandwich import influence
+from ppql._fitting.estimate import Estimate
+from ppql._fitting.steps import linearised, weight_function
+from ppql._fitting.weight_function import fitted_weights
+from ppql._lattice.count_covariance import CountCovariance
+
+# An inexact solve costs a little power, but no validity: the variance is a sandwich.
+_TOLERANCE = 2e-2
+# No hypothesis may take log λ further than this below its peak, which keeps the numbers finite.
+_DEPTH = 40.0
+
+
+class Pivots(NamedTuple):
+    """Each row of ``combinations`` @ the errors of some contrasts is t on its own ``freedom``."""
+
+    combinations: Array
+    freedom: Array
+
+    def chi_square(self, errors: Array) -> float:
+        """The sum of the squared normal deviates that have the p-values of those t."""
+        t, freedom = np.abs(self.combinations @ errors), self.freedom
+        tail = special.stdtr(freedom, -t)
+        beyond_floats = (freedom - 0.5) * np.log1p(t**2 / freedom)
+        return float(np.where(tail > 1e-300, special.ndtri(tail) ** 2, beyond_floats).sum())
+
+    def margin(self, alpha: float) -> float:
+        """Half the interval of a single contrast."""
+        return float(special.stdtrit(self.freedom[0], 1 - alpha / 2) / abs(self.combinations[0, 0]))
+
+
+class ScoreTest:
+    """Tests of one fit with an estimated mixture. Contrasts are rows, in the design's basis."""
+
+    def __init__(self, fitted: Estimate) -> None:
+        self._fitted, self._cells = fitted, fitted.cells
+        self._beta = fitted.coefficients.values
+        self.weights = fitted_weights(fitted, _TOLERANCE)
+        self.fit = linearised(self._cells, self._beta, self.weights)
+        self._level = self._cells.link.level(self._cells.design, self._beta)
+
+    @cached_property
+    def _search(self) -> MixtureSearch:
+        fitted = self._fitted
+        clustering = fitted.clustering
+        return MixtureSearch(
+            fitted.surveys, fitted.options.cell_pcf, clustering.rmax, clustering.pcf
+        )
+
+    @cached_property
+    def _left(self) -> list[Array]:
+        return self._search.spectrum.left_by(self.fit, self._search.weights)
+
+    @cached_property
+    def _bands(self) -> Periodogram:
+        return self._search.periodogram(self.fit, self._left)
+
+    def can_move(self, contrasts: Array) -> bool:
+        """Whether a hypothesis leaves the count free to set the level, on the log scale."""
+        if self._fitted.options.link != "log":
+            return False
+        size = np.linalg.norm(contrasts, axis=1)
+        return self._level is None or bool((np.abs(contrasts @ self._level) < 1e-7 * size).all())
+
+    def at_estimate(self, contrasts: Array) -> Pivots:
+        """Those of a Wald test."""
+        pull, weights = contrasts @ self.fit.influence, self._search.weights
+        return self._pivots(pull, self.fit.mean, self._fitted.covariance, self._bands, weights)
+
+    def __call__(self, contrasts: Array, values: Array | float) -> float:
+        """The χ² of the hypothesis that ``contrasts`` @ β equals ``values``."""
+        fitted, cells, options = self._fitted, self._cells, self._fitted.options
+        # To first order, this is how all the coefficients follow the tested ones.
+        path = np.linalg.solve(self.weights @ self.fit.gradient.T, contrasts.T).T
+        mean = self._restricted(contrasts, values, path)
+        weights, gradient = self._weights_near(mean), cells.design * mean
+        near = FirstFit(mean, gradient, influence(weights, gradient))
+        bands = self._search.periodogram(near, self._left)
+        variances = best_weights(bands, self._search.weights)
+        pcf, dispersion = self._search.mixture(variances), fitted.clustering.dispersion
+        covariance = count_covariance(fitted.setting.regions, pcf, options.cell_pcf, dispersion)
+        if fitted.method == "ql":
+            # Only the weights of the level and of the tested directions matter to first order.
+            wanted = path if self._level is None else np.vstack([self._level, path])
+            solved = covariance.solver(mean)(wanted @ gradient / np.sqrt(mean), _TOLERANCE)
+            change = solved.solution / np.sqrt(mean) - wanted @ weights
+            weights = weights + np.linalg.pinv(wanted) @ change
+        elif fitted.method == "wcl":
+            wcl = replace(options, method="wcl")
+            weigh = weight_function(wcl, pcf, covariance, mean, fitted.setting.area)
+            weights = weigh(cells, self._beta, _TOLERANCE).weights
+        pull = contrasts @ influence(weights, gradient)
+        score = pull @ (cells.counts - mean)
+        if options.score == "points":
+            # What the exact locations add to the score is about the same as at the estimate.
+            score -= contrasts @ self.fit.influence @ (cells.counts - self.fit.mean)
+        return self._pivots(pull, mean, covariance, bands, variances).chi_square(score)
+
+    def _restricted(self, contrasts: Array, values: Array | float, path: Array) -> Array:
+        """μ under the hypothesis: along the path, and then one scoring step in what is free."""
+        cells, free = self._cells, linalg.null_space(contrasts).T
+        gap = np.linalg.solve(contrasts @ path.T, values - contrasts @ self._beta)
+        beta = self._beta + gap @ path
+        mean = self._mean(beta)
+        if len(free) <= (self._level is not None):
+            return mean
+        pull = influence(free @ self._weights_near(mean), free @ cells.design * mean)
+        step = pull @ (cells.counts - mean) @ free
+        return self._mean(beta + step / max(1, np.abs(step @ cells.design).max()))
+
+    def _mean(self, beta: Array) -> Array:
+        cells = self._cells
+        predictor = beta @ cells.design
+        peak = predictor.max()
+        shape = cells.exposure * np.exp(np.maximum(predictor - peak, -_DEPTH))
+        if self._level is None:
+            return shape * np.exp(np.clip(peak, -5 * _DEPTH, 5 * _DEPTH))
+        return shape * (cells.counts.sum() / shape.sum())
+
+    def _weights_near(self, mean: Array) -> Array:
+        """The fit's weights, moved to another mean without a solve."""
+        if self._fitted.method == "cl":
+            return self.weights
+        spectrum, weights = self._search.spectrum, self._search.weights
+        return (
+            self.weights
+            * spectrum.damping(mean, weights)
+            / spectrum.damping(self.fit.mean, weights)
+        )
+
+    def _pivots(
+        self,
+        pull: Array,
+        mean: Array,
+        covariance: CountCovariance,
+        bands: Periodogram,
+        weights: Array,
+    ) -> Pivots:
+        """Those of ``pull`` @ Y. They are uncorrelated, and run from fine detail to broad."""
+        moved, spectrum = covariance.apply(mean, pull), self._search.spectrum
+        combinations = linalg.eigh((pull * mean) @ pull.T, pull @ moved.T)[1].T
+        totals, values = mean * (combinations @ pull), combinations @ moved / mean
+        doubt = bands.uncertainty(weights, spectrum.variances(totals))
+        if self._fitted.method == "ql":
+            for row, own in zip(combinations, map(spectrum.by_band, totals, values), strict=True):
+                row /= np.sqrt(1 + 2 * bands.shape_error(weights, own))
+        return Pivots(combinations, 2 / np.clip(doubt, 1e-9, 2))

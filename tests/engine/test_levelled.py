@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+
+import ppql
+from ppql._engine.weights import Levelled
+from tests import cases, dense
+from tests.engine.test_against_dense import SCHEME, assert_same
+
+PCF = cases.STRETCHED
+C = dense.mixture_between(PCF, *dense.centres(SCHEME).T)
+
+
+def total(fit):
+    return (fit.intensity * fit.scheme.to_xarray()["weights"]).sum().item()
+
+
+def test_a_stretched_mixture_in_a_window_with_a_hole_gives_the_dense_answer():
+    assert_same(ppql.fit("z", SCHEME, pcf=PCF, cell_pcf="centre"), dense.solve_levelled(SCHEME, C))
+    averaged = dense.mixture_between(PCF, *dense.centres(SCHEME).T, SCHEME.cell_size, 24)
+    assert_same(ppql.fit("z", SCHEME, pcf=PCF), dense.solve_levelled(SCHEME, averaged), 5e-4)
+
+
+def test_tapering_keeps_the_direction():
+    at = dense.centres(SCHEME)
+    near = np.hypot(*(at[:, None] - at).T) <= PCF.taper_distance(0.002)
+    fit = ppql.fit("z", SCHEME, pcf=PCF, cell_pcf="centre", taper=0.002)
+    assert_same(fit, dense.solve_levelled(SCHEME, C, C * near))
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"link": "identity"}, {"score": "points"}, {"offset": "y"}, {"pcf": PCF}]
+)
+def test_the_map_holds_the_count(options):
+    fit = ppql.fit("z", SCHEME, **options)
+    assert isinstance(fit.pcf, ppql.pcf.Mixture)
+    assert (fit.method, total(fit)) == ("ql", pytest.approx(len(SCHEME.pattern), rel=1e-10))
+    assert (fit.conf_int()["lower"] < fit.params).all()
+
+
+def test_without_a_level_the_equation_is_plain_ql():
+    fit = ppql.fit("0 + I(z + 6)", SCHEME, pcf=PCF, cell_pcf="centre")
+    column = SCHEME.covariates["z"].to_numpy() + 6
+    mean = SCHEME.weights * np.exp(fit.params.iloc[0] * column)
+    weights = np.linalg.solve(dense.variance(mean, C), mean * column)
+    assert weights @ (SCHEME.counts - mean) * fit.bse.iloc[0] == pytest.approx(0, abs=1e-5)
+
+
+@pytest.mark.parametrize("link", ["log", "identity"])
+def test_the_jacobian_at_the_root_matches_finite_differences(link):
+    fitted = ppql.fit("z + x", SCHEME, pcf=PCF, link=link)._fitted
+    beta, weights = fitted.coefficients.values, Levelled(fitted.covariance)
+    steps = 1e-5 * np.abs(beta).max() * np.eye(3)
+    scores = [[weights(fitted.cells, beta + s * h, 1e-11).score for h in steps] for s in (-1, 1)]
+    curvature = weights(fitted.cells, beta, 1e-11).curvature
+    numerical = np.subtract(*scores).T / (2 * steps[0, 0])
+    np.testing.assert_allclose(curvature, numerical, atol=1e-4 * np.abs(curvature).max())
+
+
+def test_the_weight_function_solves_fredholms_equation_in_every_direction():
+    fit, z = ppql.fit("z", SCHEME, pcf=PCF, cell_pcf="centre"), dense.design(SCHEME)
+    mean, at = SCHEME.weights * np.exp(z @ fit.params), dense.centres(SCHEME)
+    on_cells = np.linalg.solve(dense.variance(mean, C), mean[:, None] * z)
+    xy = SCHEME.pattern.xy[:20]
+    c = dense.mixture_at(PCF, *np.moveaxis(xy[:, None] - at, -1, 0))
+    expected = np.column_stack([np.ones(20), cases.wave(*xy.T)]) - c @ (mean[:, None] * on_cells)
+    np.testing.assert_allclose(fit.weight_function(xy), expected, atol=1e-5)
+
+
+def test_the_weight_function_with_averaged_cells_has_the_cells_weights_as_its_means():
+    scheme = cases.small(window=cases.UNIT, cell_size=0.1)
+    fit, z = ppql.fit("1", scheme, pcf=PCF), dense.centres(scheme)
+    mean = scheme.weights * np.exp(fit.params.iloc[0])
+    c = dense.mixture_between(PCF, *z.T, scheme.cell_size, 24)
+    on_cells = np.linalg.solve(dense.variance(mean, c), mean)
+    within = np.stack(np.meshgrid(*[np.arange(-5.5, 6) / 120] * 2), -1).reshape(-1, 2)
+    for cell in 0, 9, 44:
+        means = fit.weight_function(z[cell] + within)["Intercept"].mean()
+        assert means == pytest.approx(on_cells[cell], abs=3e-3)
