@@ -2,7 +2,7 @@
 
 import numpy as np
 import shapely
-from simulation import Design, cut, parse_arguments, print_table, run
+from simulation import FIVE_FAMILIES, Design, Families, cut, make_parser, percent, print_table, run
 
 import ppql
 from ppql.pcf import Cauchy, LogGaussian, MaternCluster, Poisson, Thomas
@@ -25,51 +25,66 @@ OTHERS = {
     "Discs (Matérn cluster)": Design(MaternCluster(60, 0.06), 0.5),
     "100 points": Design(Thomas(50, 0.03), 0.5, density=100),
     "Covariate as smooth as the window": Design(Thomas(100, 0.03), 0.5, **SMOOTH),
-    "The same, with wide clusters": Design(LogGaussian(0.5, 0.2), 0.5, **SMOOTH),
 }
+HARD = {
+    "Smooth covariate, wide clusters": Design(LogGaussian(0.5, 0.2), 0.5, **SMOOTH),
+    "Nested clusters": Families(
+        Poisson(), 0.5, density=1000, generations=(20, 10), spreads=((0.08, 0.08), (0.008, 0.008))
+    ),
+    "Stretched clusters": Families(
+        Poisson(),
+        0.5,
+        density=1000,
+        generations=(60,),
+        spreads=((0.06, 0.015),),
+        streaks=(0.06, 0.015),
+    ),
+}
+GROUPS = {"paper": PAPER, "others": OTHERS, "hard": HARD}
 
 
 def measure(design: Design, scheme: ppql.QuadratureScheme) -> np.ndarray:
-    """For both coefficients: covered, QL's and CL's squared errors, covered by Poisson; flags."""
+    """For the default fit, five families and Poisson: coverage and squared errors. Then flags."""
     try:
-        fit, naive = ppql.fit("z", scheme), ppql.fit("z", scheme, method="cl", pcf="poisson")
+        fits = [ppql.fit("z", scheme, pcf=pcf) for pcf in ("auto", FIVE_FAMILIES, "poisson")]
     except ppql.PpqlError:
-        return np.array([0, 0, *[np.nan] * 4, 0, 0, 0, 1, 1])
-    covered, by_poisson = (
-        f.converged & (np.abs(f.params - design.truth) <= 1.959964 * f.bse) for f in (fit, naive)
-    )
-    errors = [(f.params - design.truth) ** 2 for f in (fit, naive)]
-    disagrees = any(note.kind in ("estimators_disagree", "fell_back") for note in fit.notes)
-    flags = [disagrees, bool(fit.warnings), not fit.converged or fit.method != "ql"]
-    return np.concatenate([covered, *errors, by_poisson, flags])
-
-
-def percent(hits: np.ndarray) -> str:
-    return f"{100 * hits.mean():.1f} ± {100 * hits.std() / np.sqrt(len(hits)):.1f}"
+        return np.array([*[0, 0, np.nan] * 3, 1, 1])
+    figures = []
+    for fit in fits:
+        lower, upper = fit.conf_int().to_numpy().T
+        covered = fit.converged & (lower <= design.truth) & (design.truth <= upper)
+        figures += [*covered, (fit.params["z"] - design.slope) ** 2]
+    fit = fits[0]
+    return np.array([*figures, bool(fit.warnings), not fit.converged or fit.method != "ql"])
 
 
 def row(name: str, runs: np.ndarray) -> list[object]:
-    intercept, slope, ql0, ql1, cl0, cl1, _, naive, disagrees, warns, failed = runs.T
-    shares = (f"{100 * hits.mean():.1f}" for hits in (disagrees, warns))
-    cuts = cut(ql1, cl1), cut(ql0 + ql1, cl0 + cl1)
+    intercept, slope, error, _, by_family, family_error, _, naive, cl_error, warns, failed = runs.T
     return [
         name,
         percent(slope),
         percent(intercept),
+        f"{100 * by_family.mean():.1f}",
         f"{100 * naive.mean():.0f}",
-        *cuts,
-        *shares,
+        cut(error, cl_error),
+        cut(error, family_error),
+        f"{100 * warns.mean():.1f}",
         int(failed.sum()),
     ]
 
 
 def main() -> None:
-    designs = PAPER | OTHERS
-    results = run(measure, list(designs.values()), parse_arguments(__doc__))
-    rows = [row(name, runs) for name, runs in zip(designs, results, strict=True)]
-    rows.insert(len(PAPER), row("**All eight**", np.vstack(results[: len(PAPER)])))
-    header = ["Design", "Slope covered", "Intercept covered", "Slope, Poisson", "MSE cut, slope"]
-    print_table([*header, "MSE cut, summed", "QL–CL warning", "Any warning", "Failed"], rows)
+    parser = make_parser(__doc__)
+    parser.add_argument("--designs", nargs="+", choices=list(GROUPS), default=list(GROUPS))
+    arguments, rows = parser.parse_args(), []
+    for group in arguments.designs:
+        designs = GROUPS[group]
+        first = list(PAPER | OTHERS | HARD).index(next(iter(designs)))
+        results = run(measure, list(designs.values()), arguments, first)
+        rows += [row(name, runs) for name, runs in zip(designs, results, strict=True)]
+        rows += [row("**All eight**", np.vstack(results))] * (group == "paper")
+    header = ["Design", "Slope covered", "Intercept covered", "Slope, one family", "Slope, Poisson"]
+    print_table([*header, "MSE cut, on CL", "MSE cut, on one family", "Warns", "Failed"], rows)
 
 
 if __name__ == "__main__":

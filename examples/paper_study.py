@@ -1,7 +1,7 @@
 """Rerun Table 1 of Guan, Jalilian and Waagepetersen (2015), by the paper's recipe."""
 
 import numpy as np
-from simulation import Design, cut, parse_arguments, print_table, run, square
+from simulation import Design, cut, make_parser, print_table, run, square
 
 import ppql
 
@@ -38,7 +38,7 @@ def squared_errors(design: Design, scheme: ppql.QuadratureScheme) -> np.ndarray:
 
 
 def main() -> None:
-    arguments = parse_arguments(__doc__)
+    arguments = make_parser(__doc__).parse_args()
     settings = [
         (cluster, *case, cuts)
         for cluster in PAPER

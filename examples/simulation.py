@@ -1,4 +1,4 @@
-"""What the two simulation studies share: a design, its runs in parallel, and a table."""
+"""What the simulation studies share: a design, its runs in parallel, and a table."""
 
 import argparse
 import warnings
@@ -9,11 +9,15 @@ from dataclasses import dataclass, field
 import joblib
 import numpy as np
 import xarray as xr
+from scipy import ndimage
 from tqdm.auto import tqdm
 
 import ppql
+from ppql.pcf import Cauchy, Gaussian, Matern
 
 CELL = 0.02
+# With these, a fit is the paper's estimator under the best single family.
+FIVE_FAMILIES = [Gaussian, Cauchy, *(Matern.family(nu=nu) for nu in (0.25, 0.5, 1.0))]
 
 
 @dataclass(frozen=True)
@@ -41,17 +45,47 @@ class Design:
         )
 
 
+@dataclass(frozen=True)
+class Families(Design):
+    """Clusters made here and not by ppql, in the unit square.
+
+    Each of ``generations`` is the number of children of each parent, the first for each unit of
+    area, and their spread east and north. The points are the children of the last.
+    """
+
+    generations: tuple[float, ...] = ()
+    spreads: tuple[tuple[float, float], ...] = ()
+    streaks: tuple[float, float] | None = None
+
+    def draw(self, rng: np.random.Generator) -> ppql.QuadratureScheme:
+        z = ppql.simulate_field(self.window, self.field_scale, cell_size=CELL, rng=rng)
+        if self.streaks:
+            blur = np.divide(self.streaks[::-1], CELL)
+            noise = ndimage.gaussian_filter(rng.normal(size=z.shape), blur, mode="wrap")
+            z = z.copy(data=noise / noise.std())
+        intensity = np.exp(self.truth[0] + self.slope * z.values)
+        xy = rng.uniform(-0.5, 1.5, (rng.poisson(4 * self.generations[0]), 2))
+        children = [*self.generations[1:], intensity.max() / np.prod(self.generations)]
+        for count, spread in zip(children, self.spreads, strict=True):
+            xy = np.repeat(xy, rng.poisson(count, len(xy)), axis=0)
+            xy += rng.normal(0, spread, xy.shape)
+        xy = xy[((xy > 0) & (xy < 1)).all(axis=1)]
+        column, from_south = (xy // CELL).astype(int).T
+        kept = rng.uniform(0, intensity.max(), len(xy)) < intensity[::-1][from_south, column]
+        return ppql.build_quadrature(ppql.PointPattern(xy[kept], self.window), {"z": z})
+
+
 def square(side: float) -> ppql.Window:
     return ppql.Window.from_bounds(0, 0, side, side)
 
 
-def parse_arguments(description: str) -> argparse.Namespace:
+def make_parser(description: str) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--runs", type=int, default=1000, help="runs of each setting")
     parser.add_argument("--jobs", type=int, default=-1, help="workers; -1 means all cores")
     parser.add_argument("--seed", type=int, default=2015)
     parser.add_argument("--dask", metavar="ADDRESS", help="a Dask scheduler to run on")
-    return parser.parse_args()
+    return parser
 
 
 def _one(measure: Callable, design: Design, seed: list[int]) -> np.ndarray:
@@ -60,11 +94,13 @@ def _one(measure: Callable, design: Design, seed: list[int]) -> np.ndarray:
         return measure(design, design.draw(np.random.default_rng(seed)))
 
 
-def run(measure: Callable, designs: Sequence[Design], arguments: argparse.Namespace) -> np.ndarray:
+def run(
+    measure: Callable, designs: Sequence[Design], arguments: argparse.Namespace, first: int = 0
+) -> np.ndarray:
     """``measure`` of each run of each design. Every run has its own seed, whatever the workers."""
     jobs = [
         joblib.delayed(_one)(measure, design, [arguments.seed, number, run])
-        for number, design in enumerate(designs)
+        for number, design in enumerate(designs, first)
         for run in range(arguments.runs)
     ]
     with _cluster(arguments.dask):
@@ -90,6 +126,11 @@ def cut(errors: np.ndarray, baseline: np.ndarray) -> str:
     ratio = errors.mean() / baseline.mean()
     spread = (errors - ratio * baseline).std() / (baseline.mean() * np.sqrt(len(errors)))
     return f"{100 * (1 - ratio):.1f} ± {100 * spread:.1f}"
+
+
+def percent(hits: np.ndarray) -> str:
+    """A share, with its Monte Carlo error."""
+    return f"{100 * hits.mean():.1f} ± {100 * np.std(hits) / np.sqrt(len(hits)):.1f}"
 
 
 def print_table(header: list[str], rows: list[list[object]]) -> None:
