@@ -1,6 +1,6 @@
 """One fit for each species of a plot."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -12,8 +12,8 @@ import pandas as pd
 from ppql._api.fit_class import Fit
 from ppql._base.checks import one_of, whole
 from ppql._base.errors import PpqlError
-from ppql._base.notes import Caution, announce, listing, share
-from ppql._base.parallel import run_all
+from ppql._base.notes import Caution, Notes, announce, listing, share
+from ppql._base.parallel import run_each
 from ppql._base.types import CellSize, PathLike
 from ppql._base.wrapping import Wrapper, unwrap, wrap
 from ppql._data.covariates import Covariates
@@ -21,14 +21,15 @@ from ppql._data.pattern import PointPattern
 from ppql._data.pattern_data import PatternData
 from ppql._design.preparation import prepare
 from ppql._design.setting import Setting
-from ppql._files.paths import slugs, staging
+from ppql._files.paths import slugs
+from ppql._files.publishing import staging
 from ppql._fitting.estimate import Estimate
 from ppql._fitting.options import Options
 from ppql._inference.checked import checked_estimate
 from ppql._inference.replicates import portable
 from ppql._inference.tables import tidy
 from ppql._quadrature.scheme import QuadratureScheme
-from ppql._quadrature.scheme_data import count_points
+from ppql._quadrature.scheme_data import SchemeData, count_points, share_out
 from ppql._report import figures, page
 
 if TYPE_CHECKING:
@@ -157,12 +158,15 @@ class Fits(Wrapper[FitsData], Mapping[Hashable, Fit]):
         n_jobs, progress
             As for `fit_each`.
         """
-        write_reports(self, Path(folder).expanduser(), noun, diagnostics, n_jobs, progress, None)
+        _estimates(self)
+        with staging(Path(folder).expanduser()) as scratch:
+            write_reports(self, scratch, noun, diagnostics, n_jobs, progress, None)
 
 
 def file_names(fits: Fits) -> dict[Hashable, str]:
     """A safe name for each group's file or folder."""
-    return dict(zip(fits, slugs(fits), strict=True))
+    groups = [*fits, *fits.failures]
+    return dict(zip(fits, slugs(groups), strict=False))
 
 
 def _estimates(fits: Fits) -> Mapping[Hashable, Estimate]:
@@ -180,17 +184,19 @@ def write_reports(
     progress: bool | None,
     command: str | None,
 ) -> None:
-    """`Fits.report`, with the command that made the fits."""
+    """`Fits.report`, with the command that made the fits, into a scratch folder.
+
+    The reports that are there already are kept.
+    """
     estimates = _estimates(fits)
-    render = partial(_render, noun=noun, diagnostics=diagnostics, command=command)
-    pages = run_all(
-        render, list(estimates.items()), n_jobs=n_jobs, progress=progress, label="Reports"
-    )
     links = {group: f"{slug}/report.html" for group, slug in file_names(fits).items()}
+    wanted = [item for item in estimates.items() if not (folder / links[item[0]]).exists()]
+    render = partial(_render, noun=noun, diagnostics=diagnostics, command=command)
+    pages = run_each(render, wanted, n_jobs=n_jobs, progress=progress, label="Reports")
+    for (group, _), html in zip(wanted, pages, strict=True):
+        page.write(html, folder / links[group])
     index = page.index(estimates, links, fits.tidy(), fits.failures, command)
-    with staging(folder) as scratch:
-        for name, html in zip(["index.html", *links.values()], [index, *pages], strict=True):
-            page.write(html, scratch / name)
+    page.write(index, folder / "index.html")
 
 
 def _render(
@@ -203,6 +209,84 @@ def _holm(p: np.ndarray) -> np.ndarray:
     order = np.argsort(p)
     adjusted = np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1))
     return np.minimum(adjusted, 1)[np.argsort(order)]
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """The points of each value of a mark, on one setting, ready to be fitted."""
+
+    by: str
+    setting: Setting
+    options: Options
+    schemes: Mapping[Hashable, list[SchemeData]]
+    least: int
+    notes: Notes
+
+    @classmethod
+    def prepared(
+        cls,
+        formula: str,
+        pattern: PointPattern | QuadratureScheme,
+        covariates: Covariates | None,
+        by: str,
+        min_points: int,
+        cell_size: CellSize | None,
+        options: Mapping[str, Any],
+    ) -> "Groups":
+        if not isinstance(pattern, PointPattern | QuadratureScheme):
+            raise PpqlError(f"fit_each takes one PointPattern, not a {type(pattern).__name__}.")
+        checked, least = Options.checked(**options), whole("min_points", min_points)
+        setting, plots = prepare(formula, pattern, covariates, cell_size, checked.offset)
+        every = plots[0].pattern
+        if setting.is_split and every.marks is not None:
+            marks = pd.concat([plot.pattern.marks for plot in plots])
+            every = replace(every, xy=np.vstack([plot.pattern.xy for plot in plots]), marks=marks)
+        groups = wrap(PointPattern, every).split(by).items()
+        schemes = {group: share_out(unwrap(part), setting.meshes) for group, part in groups}
+        return cls(by, setting, checked, schemes, least, setting.data_notes(plots))
+
+    def count(self, group: Hashable) -> int:
+        return sum(len(scheme.pattern) for scheme in self.schemes[group])
+
+    @property
+    def large(self) -> list[Hashable]:
+        return [group for group in self.schemes if self.count(group) >= self.least]
+
+    def fitted(
+        self, chosen: Sequence[Hashable], n_jobs: int | None, progress: bool | None
+    ) -> Iterator[tuple[Hashable, Estimate | str]]:
+        """Each chosen group as it is done, with its estimate or why it has none."""
+        is_exact = self.options.score == "points"
+        task = partial(_fit_one, self.setting if is_exact else portable(self.setting), self.options)
+        bare = [[replace(s.pattern, marks=None) for s in self.schemes[group]] for group in chosen]
+        results = run_each(task, bare, n_jobs=n_jobs, progress=progress, label="Fits")
+        for group, result in zip(chosen, results, strict=True):
+            shared = self.setting, tuple(self.schemes[group]), self.options
+            yield group, result if isinstance(result, str) else Estimate(*shared, **result)
+
+    def collected(self, results: Mapping[Hashable, Estimate | str]) -> Fits:
+        estimates, failures = {}, {}
+        for group in self.schemes:
+            few = f"Too few points: {self.count(group)}, where min_points is {self.least}."
+            if isinstance(result := results.get(group, few), str):
+                failures[group] = result
+            else:
+                estimates[group] = result
+        return wrap(Fits, FitsData(self.by, estimates, failures))
+
+
+def _fit_one(setting: Setting, options: Options, parts: list[PatternData]) -> dict[str, Any] | str:
+    """What is particular to one group's fit, or why there is none."""
+    pairs = zip(parts, setting.meshes, strict=True)
+    try:
+        schemes = [count_points(part, replace(mesh, window=part.window)) for part, mesh in pairs]
+        fitted = checked_estimate(setting, schemes, options)
+        # The tests take longer than the fit, so the workers do them too.
+        tidy(fitted)
+    except Exception as error:
+        return str(error) if isinstance(error, PpqlError) else f"{type(error).__name__}: {error}"
+    shared = "setting", "schemes", "options"
+    return {name: value for name, value in fitted.__getstate__().items() if name not in shared}
 
 
 def fit_each(
@@ -236,42 +320,10 @@ def fit_each(
     **options
         Any other options of `fit`.
     """
-    if not isinstance(pattern, PointPattern | QuadratureScheme):
-        raise PpqlError(f"fit_each takes one PointPattern, not a {type(pattern).__name__}.")
-    checked, least = Options.checked(**options), whole("min_points", min_points)
-    setting, (scheme,) = prepare(formula, pattern, covariates, cell_size, checked.offset)
-    groups = {g: unwrap(part) for g, part in wrap(PointPattern, scheme.pattern).split(by).items()}
-    large = {group: part for group, part in groups.items() if len(part) >= least}
-    task = partial(_fit_one, setting if checked.score == "points" else portable(setting), checked)
-    bare = [replace(part, marks=None) for part in large.values()]
-    results = dict(
-        zip(large, run_all(task, bare, n_jobs=n_jobs, progress=progress, label="Fits"), strict=True)
-    )
-    estimates, failures = {}, {}
-    for group, part in groups.items():
-        result = results.get(group, f"Too few points: {len(part)}, where min_points is {least}.")
-        if isinstance(result, str):
-            failures[group] = result
-        else:
-            schemes = (count_points(part, scheme.mesh),)
-            estimates[group] = Estimate(setting, schemes, checked, **result)
-    fits = wrap(Fits, FitsData(by, estimates, failures))
-    shared = setting.data_notes([scheme])
-    announce(shared + _overview(fits, len(groups)), pattern.notes)
+    groups = Groups.prepared(formula, pattern, covariates, by, min_points, cell_size, options)
+    fits = groups.collected(dict(groups.fitted(groups.large, n_jobs, progress)))
+    announce(groups.notes + _overview(fits, len(groups.schemes)), pattern.notes)
     return fits
-
-
-def _fit_one(setting: Setting, options: Options, pattern: PatternData) -> dict[str, Any] | str:
-    """What is particular to one group's fit, or why there is none."""
-    mesh = replace(setting.meshes[0], window=pattern.window)
-    try:
-        fitted = checked_estimate(setting, [count_points(pattern, mesh)], options)
-        # The tests take longer than the fit, so the workers do them too.
-        tidy(fitted)
-    except Exception as error:
-        return str(error) if isinstance(error, PpqlError) else f"{type(error).__name__}: {error}"
-    shared = "setting", "schemes", "options"
-    return {name: value for name, value in fitted.__getstate__().items() if name not in shared}
 
 
 def _overview(fits: Fits, total: int) -> tuple[Caution, ...]:

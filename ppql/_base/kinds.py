@@ -26,6 +26,7 @@ KINDS = (
     "window_from_line",
     "non_polygons_ignored",
     "window_mended",
+    "window_split",
     "missing_locations",
     "points_outside",
     "repeated_locations",

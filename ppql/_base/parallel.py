@@ -44,6 +44,18 @@ def run_all(
     label: str,
 ) -> list[Result]:
     """``task`` of each item, in order. With ``progress=None``, only a terminal gets a bar."""
+    return list(run_each(task, items, n_jobs=n_jobs, progress=progress, label=label))
+
+
+def run_each(
+    task: Callable[[Item], Result],
+    items: Sequence[Item],
+    *,
+    n_jobs: int | None,
+    progress: bool | None,
+    label: str,
+) -> Iterator[Result]:
+    """As `run_all`, but giving each result as soon as it is there."""
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise PpqlError(f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}.")
     size = max(1, len(items) // _BATCHES)
@@ -51,13 +63,15 @@ def run_all(
         joblib.delayed(_run_batch)(task, items[start : start + size])
         for start in range(0, len(items), size)
     )
-    results: list[Result] = []
+    # The multiprocessing backend gives its results only once it has them all.
+    is_lazy = joblib.parallel.get_active_backend()[0].supports_return_generator
     hidden = None if progress is None else not progress
     with tqdm(total=len(items), desc=label, disable=hidden, leave=False) as bar:
-        for batch in joblib.Parallel(n_jobs=n_jobs, return_as="generator")(jobs):
-            results.extend(batch)
+        for batch in joblib.Parallel(n_jobs=n_jobs, return_as="generator" if is_lazy else "list")(
+            jobs
+        ):
+            yield from batch
             bar.update(len(batch))
-    return results
 
 
 @cache

@@ -1,35 +1,30 @@
 """``ppql fit``: read, fit, and write all the results or none."""
 
-import tempfile
-from collections.abc import Iterable
+from collections.abc import Hashable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import click
+import joblib
 import pandas as pd
 
-from ppql._api.each import Fits, file_names, fit_each, write_reports
-from ppql._api.fit_class import Fit
+from ppql._api.each import Fits, Groups, write_reports
 from ppql._api.fit_functions import fit
+from ppql._base import provenance
 from ppql._base.errors import PpqlError
 from ppql._base.notes import Caution
 from ppql._base.wrapping import unwrap
-from ppql._cli import inputs
+from ppql._cli import folder, inputs
 from ppql._cli.wording import in_flags
 from ppql._design.expression import quoted
-from ppql._files.paths import staging
+from ppql._files.paths import slugs
+from ppql._files.publishing import scratch_in
 from ppql._files.table import write_table
+from ppql._fitting.estimate import Estimate
 from ppql._report import page, summary
 
 _OPTIONS = "method", "pcf", "pcf_method", "rmax", "link", "offset", "cell_pcf", "score", "taper"
-_RESULTS = (
-    "intensity.tif",
-    "coefficients.csv",
-    "fit.ppql",
-    "report.html",
-    "index.html",
-    "failures.csv",
-)
 
 
 def run(flags: dict[str, Any], command: str) -> bool:
@@ -38,28 +33,27 @@ def run(flags: dict[str, Any], command: str) -> bool:
     covariates = inputs.find_covariates(flags)
     sources = [Path(flags[name]) for name in ("points", "window") if flags[name]]
     sources += [covariate.path for covariate in covariates.values()]
-    _check_folder(out, sources, bool(flags["by"]))
+    folder.check(out, sources, bool(flags["by"]))
     pattern = inputs.read_pattern(flags)
     formula = flags["formula"] or " + ".join(quoted(n) for n in covariates if n != flags["offset"])
-    options = {name: flags[name] for name in _OPTIONS} | {
-        "cell_size": _cell_size(flags["cell_size"])
-    }
+    options, size = {name: flags[name] for name in _OPTIONS}, _cell_size(flags["cell_size"])
     if flags["by"]:
-        options |= {name: flags[name] for name in ("by", "min_points", "n_jobs")}
-        _finish_each(fit_each(formula, pattern, covariates, **options), flags, out, command)
+        chosen = flags["by"], flags["min_points"], size, options
+        _run_each(Groups.prepared(formula, pattern, covariates, *chosen), flags, out, command)
         return True
-    result = fit(formula, pattern, covariates, **options)
+    result = fit(formula, pattern, covariates, cell_size=size, **options)
     click.echo(result.summary())
-    with staging(out) as scratch:
-        _write_one(result, scratch)
+    with scratch_in(out) as scratch:
+        folder.write_fit(result, scratch)
         if flags["report"]:
             html = page.report(
                 unwrap(result), flags["where"], flags["noun"], flags["diagnostics"], None, command
             )
             page.write(html, scratch / "report.html")
         written = sorted(path.name for path in scratch.iterdir())
-    click.echo(f"\nWrote {', '.join(written)} in {out}")
-    _point_out_stale([out / "report.html"], flags)
+        click.echo()
+        folder.replace_results(scratch, out)
+    click.echo(f"Wrote {', '.join(written)} in {out}")
     return result.converged
 
 
@@ -70,33 +64,49 @@ def _cell_size(text: str | None) -> Any:
     return sides and (sides[0] if len(sides) == 1 else tuple(sides))
 
 
-def _check_folder(out: Path, sources: Iterable[Path], is_grouped: bool) -> None:
-    """Refuse, before any work, a folder that cannot take the results or would lose an input."""
-    pattern = "*/" if is_grouped else ""
-    targets = [path for name in _RESULTS for path in (out / name, *out.glob(pattern + name))]
-    for source in (path.expanduser() for path in sources):
-        if source.exists() and any(path.exists() and path.samefile(source) for path in targets):
-            raise PpqlError(
-                f"The results would overwrite the input {str(source)!r}. Choose another --out."
-            )
-    for path in filter(Path.is_dir, targets):
-        raise PpqlError(f"{str(path)!r} is a folder, where a result must go. Choose another --out.")
-    nearest = next(path for path in (out, *out.absolute().parents) if path.exists())
+def _run_each(groups: Groups, flags: dict[str, Any], out: Path, command: str) -> None:
+    """Each group's files are written as it is done, so that an interrupted run can resume."""
+    names = dict(zip(groups.schemes, slugs(groups.schemes), strict=True))
+    done = folder.Unfinished(out, _fingerprint(groups, flags), names)
+    results: dict[Hashable, Estimate | str] = {}
+    for group in groups.large if done.path.exists() else ():
+        if earlier := done.fetch(group):
+            shared = {"setting": groups.setting, "schemes": tuple(groups.schemes[group])}
+            results[group] = replace(earlier, **shared)  # type: ignore[arg-type]
+    if results:
+        click.echo(f"Resuming: {len(results)} of {len(groups.large)} fits were done already.\n")
     try:
-        tempfile.TemporaryFile(dir=nearest).close()
-    except OSError as error:
-        raise PpqlError(
-            f"The results cannot go in {str(out)!r}: {error.strerror}. Choose another --out."
-        ) from error
+        todo = [group for group in groups.large if group not in results]
+        for group, result in groups.fitted(todo, flags["n_jobs"], None):
+            results[group] = result
+            if not isinstance(result, str):
+                done.keep(group, result)
+        _finish_each(groups.collected(results), flags, done, command)
+    except KeyboardInterrupt:
+        if any(done.path.glob("*/fit.ppql")):
+            click.echo("\nThe finished fits are kept. The same command will resume.", err=True)
+        raise
 
 
-def _write_one(result: Fit, folder: Path) -> None:
-    result.to_geotiff(folder / "intensity.tif")
-    write_table(result.tidy(), folder / "coefficients.csv")
-    result.save(folder / "fit.ppql")
+def _fingerprint(groups: Groups, flags: dict[str, Any]) -> str:
+    """Of all that the results depend on: the data themselves, since their files may change."""
+    design, meshes = groups.setting.design, groups.setting.meshes
+    patterns = [scheme.pattern for schemes in groups.schemes.values() for scheme in schemes]
+    parts = (
+        {
+            name: str(value)
+            for name, value in sorted(flags.items())
+            if name not in ("n_jobs", "out")
+        },
+        (provenance.versions(), design.names, design.basis, design.matrix, groups.setting.exposure),
+        [(str(m.grid), m.window.geometry.wkb, str(m.window.crs), m.cells) for m in meshes],
+        [(p.xy, p.marks is not None and p.marks.to_csv()) for p in patterns],
+        list(map(str, groups.notes)),
+    )
+    return joblib.hash(parts)[:16]
 
 
-def _finish_each(fits: Fits, flags: dict[str, Any], out: Path, command: str) -> None:
+def _finish_each(fits: Fits, flags: dict[str, Any], done: folder.Unfinished, command: str) -> None:
     if not fits:
         reasons = dict.fromkeys(fits.failures.values()) or [f"No point has a {flags['by']}."]
         raise PpqlError(f"No group could be fitted. {' '.join(list(reasons)[:3])}")
@@ -113,19 +123,13 @@ def _finish_each(fits: Fits, flags: dict[str, Any], out: Path, command: str) -> 
     if lines:
         click.echo(f"\nWarnings\n{summary.bullets([in_flags(line) for line in lines])}")
     failures = pd.DataFrame(list(fits.failures.items()), columns=[table.columns[0], "reason"])
-    with staging(out) as scratch:
-        write_table(table, scratch / "coefficients.csv")
-        write_table(failures, scratch / "failures.csv")
-        for group, slug in file_names(fits).items():
-            _write_one(fits[group], scratch / slug)
-        if flags["report"]:
-            write_reports(
-                fits, scratch, flags["noun"], flags["diagnostics"], flags["n_jobs"], None, command
-            )
-    click.echo(f"\nWrote {len(fits)} fits in {out}; failures.csv lists {len(failures)} not fitted.")
-    _point_out_stale([out / "index.html"], flags)
-
-
-def _point_out_stale(reports: list[Path], flags: dict[str, Any]) -> None:
-    for path in filter(Path.exists, reports if not flags["report"] else []):
-        click.echo(f"{path} is from an earlier run, and was left as it was.")
+    write_table(table, done.path / "coefficients.csv")
+    write_table(failures, done.path / "failures.csv")
+    if flags["report"]:
+        options = flags["noun"], flags["diagnostics"], flags["n_jobs"]
+        write_reports(fits, done.path, *options, None, command)
+    click.echo()
+    done.finish(fits)
+    click.echo(
+        f"Wrote {len(fits)} fits in {done.out}; failures.csv lists {len(failures)} not fitted."
+    )

@@ -1,19 +1,22 @@
 """From what a user passes to `fit` to a setting and its schemes."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
+import pandas as pd
+
 from ppql._base.errors import PpqlError
-from ppql._base.notes import listing
+from ppql._base.notes import Caution, listing, share
 from ppql._base.types import CellSize
 from ppql._base.wrapping import unwrap
 from ppql._data.covariates import COORDINATES, Covariates, named
 from ppql._data.pattern import PointPattern
 from ppql._design.formula import parse
 from ppql._design.setting import Setting, build_setting
-from ppql._quadrature.mesh import build_mesh
+from ppql._quadrature.mesh import Mesh, build_meshes
 from ppql._quadrature.scheme import QuadratureScheme
-from ppql._quadrature.scheme_data import SchemeData, count_points
+from ppql._quadrature.scheme_data import SchemeData, in_window, share_out
 
 
 def prepare(
@@ -38,14 +41,38 @@ def prepare(
     elif plots and all(isinstance(plot, PointPattern) for plot in plots):
         parsed = parse(formula, _with_offset([*given, *COORDINATES], offset))
         wanted = [*parsed.variables, *filter(None, [offset])]
-        meshes = [build_mesh(p.window, given, cell_size, wanted, parsed.factors) for p in plots]
-        schemes = [count_points(unwrap(p), mesh) for p, mesh in zip(plots, meshes, strict=True)]
+        schemes = []
+        for plot in plots:
+            window, meshes = build_meshes(
+                plot.window, given, cell_size, wanted, parsed.factors, may_split=plot is data
+            )
+            schemes += _covered(share_out(in_window(unwrap(plot), window), meshes), wanted)
     else:
         raise PpqlError(
             f"The data must be a PointPattern, a QuadratureScheme or a list of either, not a "
             f"{type(data).__name__}. Make a pattern with PointPattern.from_file or from_geopandas."
         )
     return build_setting(parsed, [scheme.mesh for scheme in schemes], offset), schemes
+
+
+def _covered(parts: list[SchemeData], wanted: Sequence[str]) -> list[SchemeData]:
+    """The parts of a window, less those in which no cell has all the covariates."""
+
+    def is_covered(mesh: Mesh) -> bool:
+        frame = pd.DataFrame({name: mesh.columns[name] for name in wanted}, range(len(mesh.cells)))
+        return frame.notna().all(axis=1).any()
+
+    kept = [part for part in parts if len(parts) > 1 and is_covered(part.mesh)]
+    if len(kept) in (0, len(parts)):
+        return parts
+    total, left = (sum(len(part.pattern) for part in group) for group in (parts, kept))
+    note = Caution(
+        f"{share(len(parts) - len(kept), len(parts), 'distant parts')} of the window, with "
+        f"{share(total - left, total, 'points')}, lack a value of one of {listing(wanted)}, and "
+        "were left out. Use covariates that cover them, or cut them out of the window.",
+        "cells_left_out",
+    )
+    return [replace(p, mesh=replace(p.mesh, notes=(*p.mesh.notes, note))) for p in kept]
 
 
 def _with_offset(names: Sequence[str], offset: str | None) -> Sequence[str]:

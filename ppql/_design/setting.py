@@ -17,6 +17,7 @@ from ppql._design.expression import quoted
 from ppql._design.formula import Parsed
 from ppql._quadrature.mesh import Mesh
 from ppql._quadrature.overlay import Column, factor
+from ppql._quadrature.parts import is_part
 from ppql._quadrature.region import Region, Survey
 from ppql._quadrature.scheme_data import SchemeData
 
@@ -43,6 +44,11 @@ class Setting:
     def area(self) -> Array:
         return np.concatenate([region.area for region in self.regions])
 
+    @property
+    def is_split(self) -> bool:
+        """Whether the plots are the distant parts of one window."""
+        return len(self.meshes) > 1 and all(is_part(mesh.window) for mesh in self.meshes)
+
     def span(self, plot: int) -> slice:
         """One plot's part of the cells."""
         sizes = [len(region.cells) for region in self.regions]
@@ -68,6 +74,10 @@ class Setting:
         notes: Notes = ()
         for number, (scheme, used) in enumerate(zip(schemes, self.used, strict=True)):
             own = scheme.notes + (() if used.all() else (self._left_out(scheme, used),))
+            if self.is_split:
+                shared = scheme.mesh.window.notes + scheme.pattern.own_notes + scheme.mesh.notes
+                notes += tuple(note for note in shared if note not in notes)
+                own = tuple(note for note in own if note not in shared)
             notes += prefixed(f"Plot {number}", own) if len(schemes) > 1 else own
         return notes + self._codes_as_numbers()
 

@@ -5,6 +5,8 @@ import io
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+from ppql._draw.fonts import drawable, legible
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
@@ -22,8 +24,8 @@ def axes(ax: "Axes | None") -> "Axes":
 
 
 def literal(text: object, most: int = 48) -> str:
-    """A user's text as a label: never mathematics, and short enough to fit."""
-    shown = str(text)
+    """A user's text as a label: never mathematics, drawable, and short enough to fit."""
+    shown = drawable(str(text))
     return (shown if len(shown) <= most else shown[: most - 1] + "…").replace("$", r"\$")
 
 
@@ -32,7 +34,9 @@ def picture(draw: Callable[["Axes"], Any], size: tuple[float, float] = (6.0, 4.2
     from matplotlib.figure import Figure
 
     figure = Figure(size, dpi=110, layout="constrained")
-    draw(figure.subplots())
+    ax = figure.subplots()
+    draw(ax)
+    legible(ax)
     stream = io.BytesIO()
     figure.savefig(stream, format="png", bbox_inches="tight", metadata={"Software": None})
     return "data:image/png;base64," + base64.b64encode(stream.getvalue()).decode()

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ppql._base.types import Array
 from ppql._draw.canvas import BLUE, GREY, ORANGE, axes, literal
+from ppql._draw.fonts import legible
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -15,6 +16,11 @@ if TYPE_CHECKING:
 
 def _legend_above(ax: "Axes") -> None:
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small")
+
+
+def name_rows(ax: "Axes", name: object) -> None:
+    ax.set_ylabel(literal(name))
+    legible(ax)
 
 
 def intervals(
@@ -43,7 +49,7 @@ def intervals(
     ax.set(ylim=(len(names) - 0.5, -0.5), xlabel=label)
     ax.locator_params(axis="x", nbins=5)
     _legend_above(ax)
-    return ax
+    return legible(ax)
 
 
 def band(
@@ -63,7 +69,7 @@ def band(
     ax.locator_params(axis="x", nbins=6)
     ax.ticklabel_format(style="plain", useOffset=False)
     _legend_above(ax)
-    return ax
+    return legible(ax)
 
 
 def classes_in_band(
@@ -81,7 +87,7 @@ def classes_in_band(
     ax.set_yticks(y, [literal(name, 32) for name in names])
     ax.set(ylim=(len(names) - 0.5, -0.5), xlabel=label)
     _legend_above(ax)
-    return ax
+    return legible(ax)
 
 
 def matrix(ax: "Axes | None", values: pd.DataFrame, marked: pd.DataFrame, label: str) -> "Axes":
@@ -99,4 +105,4 @@ def matrix(ax: "Axes | None", values: pd.DataFrame, marked: pd.DataFrame, label:
     ax.set(xlabel="Term", ylabel=literal(values.index.name))
     ax.figure.colorbar(shown, ax=ax, label=label)
     _legend_above(ax)
-    return ax
+    return legible(ax)

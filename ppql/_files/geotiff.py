@@ -1,15 +1,17 @@
 """Writing one band to a tiled, compressed GeoTIFF, block by block."""
 
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import rasterio
 from affine import Affine
+from rasterio.errors import RasterioError
 from rasterio.windows import Window
 
 from ppql._base.types import Array, PathLike
-from ppql._files.paths import atomic
+from ppql._files.publishing import atomic
 
 # By default GDAL keeps blocks in a twentieth of the machine's memory.
 _CACHE_BYTES = 64 * 2**20
@@ -24,19 +26,37 @@ def write_geotiff(
     crs: Any,
     name: str,
     units: str,
+    sparse: bool = False,
 ) -> None:
-    """Write blocks, each given with its first row and column. The rest is nodata."""
+    """Write blocks, each given with its first row and column. The rest is nodata.
+
+    In a ``sparse`` file the rest takes no room, nor time.
+    """
     profile = {"driver": "GTiff", "count": 1, "dtype": "float32", "nodata": np.nan}
     profile |= {"height": shape[0], "width": shape[1], "transform": transform, "crs": crs}
     profile |= {"tiled": True, "compress": "deflate", "predictor": 3, "bigtiff": "if_safer"}
     with atomic(path) as scratch, rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES):
-        with rasterio.open(scratch, "w", **profile) as file:
-            file.descriptions, file.units = (name,), (units,)
-            for row, column, image in blocks:
-                place = Window(column, row, image.shape[1], image.shape[0])
-                with np.errstate(over="ignore"):
-                    file.write(image.astype(np.float32), 1, window=place)
-        # GDAL does not raise when the disk fills as it closes a file, so read the result back.
-        with rasterio.open(scratch) as file:
-            for _, place in file.block_windows(1):
-                file.read(1, window=place)
+        try:
+            _write(scratch, blocks, profile | {"sparse_ok": sparse}, name, units)
+        except RasterioError as error:
+            raise OSError("the GeoTIFF could not be finished, as when a disk is full") from error
+
+
+def _write(
+    path: Path,
+    blocks: Iterable[tuple[int, int, Array]],
+    profile: dict[str, Any],
+    name: str,
+    units: str,
+) -> None:
+    places = []
+    with rasterio.open(path, "w", **profile) as file:
+        file.descriptions, file.units = (name,), (units,)
+        for row, column, image in blocks:
+            places.append(Window(column, row, image.shape[1], image.shape[0]))
+            with np.errstate(over="ignore"):
+                file.write(image.astype(np.float32), 1, window=places[-1])
+    # GDAL does not raise when the disk fills as it closes a file, so read the result back.
+    with rasterio.open(path) as file:
+        for place in places if profile["sparse_ok"] else (w for _, w in file.block_windows(1)):
+            file.read(1, window=place)

@@ -1,21 +1,18 @@
-"""Finding input files, and writing output whole or not at all."""
+"""Finding input files, and naming output files."""
 
 import difflib
+import hashlib
 import os
 import re
-import shutil
-import tempfile
 import unicodedata
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections import Counter
+from collections.abc import Iterable
 from pathlib import Path
 
 from ppql._base.errors import PpqlError
 from ppql._base.notes import listing
 from ppql._base.types import PathLike
 
-# Statistics and overviews that a GIS keeps beside a raster, and would show for its successor.
-_STALE_SIDECARS = ".aux.xml", ".ovr"
 _RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)", re.IGNORECASE)
 
 
@@ -38,64 +35,36 @@ def described(path: PathLike, **options: object) -> str:
     return ", ".join([str(path), *given])
 
 
-@contextmanager
-def staging(folder: Path) -> Iterator[Path]:
-    """A scratch folder, whose files move into ``folder`` once all of them are written."""
-    scratch = None
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        scratch = Path(tempfile.mkdtemp(prefix=".ppql-partial-", dir=folder))
-        yield scratch
-        files = [path for path in sorted(scratch.rglob("*")) if path.is_file()]
-        moves = [(path, folder / path.relative_to(scratch)) for path in files]
-        for source, target in moves:
-            _make_ready(source, target)
-        for source, target in moves:
-            source.replace(target)
-            for suffix in _STALE_SIDECARS if target.suffix.lower() in (".tif", ".tiff") else ():
-                target.with_name(target.name + suffix).unlink(missing_ok=True)
-    except OSError as error:
-        raise PpqlError(
-            f"Could not write in {str(folder)!r}: {error.strerror or error}. Choose a folder that "
-            "you may write in and that has room, and close any program that holds its files."
-        ) from error
-    finally:
-        if scratch:
-            shutil.rmtree(scratch, ignore_errors=True)
-
-
-def _make_ready(source: Path, target: Path) -> None:
-    if target.is_dir():
-        raise PpqlError(f"{str(target)!r} is a folder. Give the name of a file to write.")
-    target.parent.mkdir(parents=True, exist_ok=True)
-    with source.open("rb+") as file:
-        os.fsync(file.fileno())
-
-
-@contextmanager
-def atomic(path: PathLike) -> Iterator[Path]:
-    """A scratch file that takes the place of ``path`` once it is whole."""
-    target = Path(path).expanduser()
-    if target.is_dir():
-        raise PpqlError(f"{str(target)!r} is a folder. Give the name of a file to write.")
-    with staging(target.parent) as scratch:
-        yield scratch / target.name
-
-
 def slugs(names: Iterable[object]) -> list[str]:
-    """Distinct file names that are safe on every system.
+    """Distinct file names that are safe on every system, and do not depend on their order.
 
-    >>> slugs(["litu", "../x", "Acer rubrum", "LITU", "é"])
-    ['litu', 'x', 'Acer_rubrum', 'LITU_2', 'e']
+    >>> slugs(["../x", "Acer rubrum", "é", "Дуб", "litu", "LITU"])
+    ['x', 'Acer_rubrum', 'e', 'Дуб', 'litu-e12f5d', 'LITU-0d535d']
     """
-    taken: dict[str, str] = {}
-    for name in names:
-        plain = unicodedata.normalize("NFKD", str(name)).encode("ascii", "ignore").decode()
-        stem = re.sub(r"[^A-Za-z0-9-]+", "_", plain).strip("_-")[:60] or "unnamed"
-        slug = stem = f"{stem}_" if _RESERVED.fullmatch(stem) else stem
-        copy = 1
-        while slug.lower() in taken:
-            copy += 1
-            slug = f"{stem}_{copy}"
-        taken[slug.lower()] = slug
-    return list(taken.values())
+    given = list(names)
+    stems = [_stem(str(name)) for name in given]
+    uses = Counter(map(_folded, stems))
+    return [
+        stem if stem and uses[_folded(stem)] == 1 else f"{stem or 'unnamed'}-{_digest(name)}"
+        for name, stem in zip(given, stems, strict=True)
+    ]
+
+
+def _stem(name: str) -> str:
+    def safe(letter: str) -> str:
+        plain = unicodedata.normalize("NFKD", letter).encode("ascii", "ignore").decode()
+        is_kept = unicodedata.category(letter)[0] in "LMN" and not "\u0300" <= letter < "\u0370"
+        return re.sub(r"[^A-Za-z0-9-]", "_", plain) or letter * is_kept
+
+    letters = "".join(map(safe, unicodedata.normalize("NFC", name)))
+    stem = re.sub("_+", "_", letters).strip("_-")[:60]
+    return f"{stem}_" if _RESERVED.fullmatch(stem) else stem
+
+
+def _folded(stem: str) -> str:
+    """As a file system that ignores case and accents' encoding sees it."""
+    return unicodedata.normalize("NFKD", stem).casefold()
+
+
+def _digest(name: object) -> str:
+    return hashlib.sha256(ascii(name).encode()).hexdigest()[:6]

@@ -14,7 +14,7 @@ from ppql._base.limits import POINTS, Limit
 from ppql._base.notes import Notes, listing
 from ppql._files.delimited import read_rows
 from ppql._files.numbers import typed
-from ppql._files.paths import atomic
+from ppql._files.publishing import atomic
 from ppql._files.text import is_text, read_text
 from ppql._files.where import Field, Records, field_of
 

@@ -10,6 +10,7 @@ from ppql._base.parallel import one_blas_thread
 from ppql._base.types import Array
 from ppql._data.window_data import WindowData
 from ppql._fitting.estimate import Estimate
+from ppql._prediction.mosaic import is_mosaic, pooled
 from ppql._quadrature.mesh import Mesh
 
 OF_CLUSTERS = "cluster", "local_intensity"
@@ -52,13 +53,19 @@ def from_design(
     return {"intensity": middle, "se": se, "lower": lower, "upper": upper}
 
 
+def on_used_cells(fitted: Estimate, alpha: float, clusters: bool) -> dict[str, Array]:
+    setting = fitted.setting
+    surfaces = from_design(fitted, setting.design.matrix, setting.exposure / setting.area, alpha)
+    return surfaces | with_clusters(surfaces, cluster_field(fitted)) if clusters else surfaces
+
+
 def on_fitted_cells(
     fitted: Estimate, alpha: float, clusters: bool
 ) -> tuple[Mesh, dict[str, Array]]:
+    if is_mosaic(fitted):
+        return pooled(fitted.setting, on_used_cells(fitted, alpha, clusters))
     setting, plot = fitted.setting, fitted.the_plot
-    surfaces = from_design(fitted, setting.design.matrix, setting.exposure / setting.area, alpha)
-    if clusters:
-        surfaces |= with_clusters(surfaces, cluster_field(fitted))
+    surfaces = on_used_cells(fitted, alpha, clusters)
     return setting.meshes[plot], {name: setting.on_mesh(plot, v) for name, v in surfaces.items()}
 
 

@@ -22,11 +22,13 @@ from ppql._design.setting import offset_values
 from ppql._files.geotiff import write_geotiff
 from ppql._fitting.estimate import Estimate
 from ppql._prediction.frames import Frame
+from ppql._prediction.mosaic import is_mosaic, tiles, whole_grid, whole_mesh
 from ppql._prediction.surfaces import (
     OF_CLUSTERS,
     cluster_field,
     from_design,
     on_fitted_cells,
+    on_used_cells,
     units,
     with_clusters,
 )
@@ -36,6 +38,8 @@ from ppql._quadrature.mesh import Mesh, lay
 from ppql._quadrature.overlay import overlay
 
 _BLOCK_SIDE = 768
+# A GeoTIFF lists even its empty tiles, at 16 bytes for every 65,536 cells.
+_MOST_SPARSE_CELLS = 10**11
 
 
 def predict(
@@ -66,7 +70,13 @@ def write(
     clusters = variable in OF_CLUSTERS
     blocks: Iterable[tuple[int, int, Array]]
     place = None
-    if covariates is None and window is None and cell_size is None:
+    is_as_fitted = covariates is None and window is None and cell_size is None
+    setting, is_tiled = fitted.setting, is_as_fitted and is_mosaic(fitted)
+    is_tiled = is_tiled and whole_grid(setting, np.inf).size <= _MOST_SPARSE_CELLS
+    if is_tiled:
+        grid, outline = whole_grid(setting, np.inf), setting.meshes[0].window
+        blocks = tiles(setting, on_used_cells(fitted, alpha, clusters)[variable], grid)
+    elif is_as_fitted:
         mesh, surfaces = on_fitted_cells(fitted, alpha, clusters)
         grid, outline = mesh.grid, mesh.window
         blocks = [(0, 0, grid.image(mesh.cells, surfaces[variable]))]
@@ -81,6 +91,7 @@ def write(
         crs=outline.crs,
         name=variable,
         units=units(variable, outline),
+        sparse=is_tiled,
     )
     announce(place.notes() if place else (), fitted.notes)
 
@@ -159,8 +170,10 @@ def _target(
             f"The fit uses {listing(needed)}, but these are {listing(given)}. Rename them."
         )
     is_free = window is not None and all(name in given for name in needed)
-    plot = (fitted.plot or 0) if is_free else fitted.the_plot
-    home = fitted.setting.meshes[plot]
+    at_hand = {*given, *fitted.setting.meshes[0].sources}
+    is_whole = is_mosaic(fitted) and at_hand >= set(needed)
+    plot = (fitted.plot or 0) if is_free or is_whole else fitted.the_plot
+    home = whole_mesh(fitted.setting) if is_whole else fitted.setting.meshes[plot]
     place = home.window if window is None else unwrap(require_window(window))
     if place.crs is None and home.window.crs is not None:
         place = settle(place.geometry, home.window.crs)

@@ -1,6 +1,6 @@
 """The clipped cells of a window, with covariates but without points."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -25,6 +25,7 @@ from ppql._quadrature.choice import choose_grid
 from ppql._quadrature.clip import clip
 from ppql._quadrature.grid import Grid
 from ppql._quadrature.overlay import Column, overlay
+from ppql._quadrature.parts import are_few, distant_parts, spread_thin
 from ppql._quadrature.registration import register
 
 
@@ -95,14 +96,40 @@ def build_mesh(
     factors: Collection[str] = (),
 ) -> Mesh:
     """Sample the ``wanted`` covariates, by default all, on the grid that they call for."""
+    return build_meshes(plot, given, cell_size, wanted, factors, may_split=False)[1][0]
+
+
+def build_meshes(
+    plot: Window,
+    given: Mapping[str, Any],
+    cell_size: CellSize | None,
+    wanted: Collection[str] | None,
+    factors: Collection[str],
+    may_split: bool,
+) -> tuple[WindowData, list[Mesh]]:
+    """The window, which may have taken a covariate's CRS, and its mesh or those of its parts."""
     chosen = {name: given[name] for name in given if wanted is None or name in wanted}
     sources, window = gather(chosen, unwrap(plot), factors)
-    grid, reason = choose_grid(window, sources, cell_size, DEFAULT_CELLS, CELLS)
-    mesh = lay(window, window.geometry, grid, sources)
-    require_values(mesh, sources)
+    parts, reason = distant_parts(window, sources, cell_size)
+    notes: Notes = ()
+    if not (may_split and are_few(parts)):
+        grid, reason = choose_grid(window, sources, cell_size, DEFAULT_CELLS, CELLS)
+        parts, notes = [(window, grid)], spread_thin(grid, parts)
+    meshes = [lay(window, part.geometry, grid, sources) for part, grid in parts]
+    require_values(meshes, sources)
     origins = {name: origin(value) for name, value in chosen.items()}
-    codes = {name: _codes(source, mesh, name) for name, source in sources.items()}
-    return replace(mesh, reason=reason, sources={**given, **sources}, origins=origins, codes=codes)
+    return window, [
+        replace(
+            mesh,
+            window=part,
+            reason=reason,
+            notes=mesh.notes + notes,
+            sources={**given, **sources},
+            origins=origins,
+            codes={name: _codes(source, mesh, name) for name, source in sources.items()},
+        )
+        for mesh, (part, _) in zip(meshes, parts, strict=True)
+    ]
 
 
 def _codes(source: Source, mesh: Mesh, name: str) -> list[int]:
@@ -110,6 +137,8 @@ def _codes(source: Source, mesh: Mesh, name: str) -> list[int]:
     if not isinstance(source, Raster) or source.classes is not None or source.is_quantity:
         return []
     known = mesh.centroids[~pd.isna(mesh.values[name])]
+    if not len(known):
+        return []
     sample = known[:: 1 + len(known) // 1000]
     column, row = register(source, mesh.window).to_pixels(sample)
     reaches = []
@@ -131,14 +160,15 @@ def lay(window: WindowData, geometry: Any, grid: Grid, sources: Mapping[str, Sou
     return Mesh(window, grid, cells, area, centroids, values, notes=notes)
 
 
-def require_values(mesh: Mesh, sources: Mapping[str, Source]) -> None:
+def require_values(meshes: Sequence[Mesh], sources: Mapping[str, Source]) -> None:
+    window = meshes[0].window
     for name, source in sources.items():
-        if not pd.isna(mesh.values[name]).all():
+        if not all(pd.isna(mesh.values[name]).all() for mesh in meshes):
             continue
         if isinstance(source, Function):
             raise PpqlError(
                 f"The function of {source.subject} has no finite value in the window, "
-                f"{crs_.extent(mesh.window.bounds)}. Check that it takes those coordinates."
+                f"{crs_.extent(window.bounds)}. Check that it takes those coordinates."
             )
-        error = placing.miss(source.subject, source.bounds, source.crs, mesh.window)
+        error = placing.miss(source.subject, source.bounds, source.crs, window)
         raise PpqlError(f"There is no value of {source.subject} in any cell. {error}")

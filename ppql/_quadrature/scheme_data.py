@@ -1,5 +1,6 @@
 """A quadrature scheme as plain data: a pattern on a mesh."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,8 +9,10 @@ from ppql._base.notes import Notes
 from ppql._base.types import Array
 from ppql._data import crs as crs_
 from ppql._data.pattern_data import PatternData
+from ppql._data.window_data import WindowData
 from ppql._quadrature.clip import locate
 from ppql._quadrature.mesh import Mesh
+from ppql._quadrature.parts import is_part
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,9 +32,28 @@ class SchemeData:
         return self.pattern.notes + self.mesh.notes
 
 
+def in_window(pattern: PatternData, window: WindowData) -> PatternData:
+    """The pattern in a window that took its CRS from a covariate, and may have moved with it."""
+    if pattern.window is window:
+        return pattern
+    return replace(pattern, xy=crs_.move(pattern.xy, window.given_crs, window.crs), window=window)
+
+
 def count_points(pattern: PatternData, mesh: Mesh) -> SchemeData:
-    if pattern.window is not mesh.window:
-        # The window took its CRS from a covariate, and may have moved with it.
-        xy = crs_.move(pattern.xy, mesh.window.given_crs, mesh.window.crs)
-        pattern = replace(pattern, xy=xy, window=mesh.window)
+    pattern = in_window(pattern, mesh.window)
     return SchemeData(pattern, mesh, locate(pattern.xy, mesh.grid, mesh.cells))
+
+
+def share_out(pattern: PatternData, meshes: Sequence[Mesh]) -> list[SchemeData]:
+    """A scheme on each of the meshes of a window's distant parts, or on its only one."""
+    if not is_part(meshes[0].window):
+        return [count_points(pattern, meshes[0])]
+    schemes = []
+    for mesh in meshes:
+        # The parts lie many cells apart.
+        low, high = np.reshape(mesh.grid.bounds, (2, 2)) + np.array([[-1], [1]]) * mesh.grid.dx
+        rows = ((pattern.xy >= low) & (pattern.xy <= high)).all(axis=1)
+        marks = None if pattern.marks is None else pattern.marks[rows]
+        part = replace(pattern, xy=pattern.xy[rows], window=mesh.window, marks=marks)
+        schemes.append(count_points(part, mesh))
+    return schemes

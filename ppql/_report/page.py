@@ -13,7 +13,7 @@ from ppql._base.notes import Caution
 from ppql._base.types import PathLike
 from ppql._data import crs as crs_
 from ppql._draw.canvas import picture
-from ppql._files.paths import atomic
+from ppql._files.publishing import atomic
 from ppql._fitting.estimate import Estimate
 from ppql._inference.envelope import envelope
 from ppql._report import figures, summary

@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 
 from ppql._data.window import Window
-from ppql._files.paths import staging
+from ppql._files.publishing import staging
 from ppql._simulate.public import simulate_field, simulate_pattern
 from ppql.pcf import Thomas
 

@@ -12,7 +12,7 @@ import pandas as pd
 from ppql._base.notes import Caution, Notes
 from ppql._base.types import Array, PathLike
 from ppql._data.window_data import WindowData
-from ppql._files.paths import atomic
+from ppql._files.publishing import atomic
 from ppql._fitting.estimate import Estimate
 from ppql._inference.tables import tidy
 from ppql._prediction.surfaces import cluster_field

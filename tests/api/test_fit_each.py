@@ -91,3 +91,11 @@ def test_results_do_not_depend_on_the_workers_or_the_backend(forest, stand, fitt
 def test_progress_is_shown_when_asked_for(fitted, capsys):
     fitted.bootstrap(2, rng=0, progress=True)
     assert "Bootstrap" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_backend_that_cannot_stream_its_results_gives_the_same_fits(stand):
+    options = {"by": "sp", "pcf": "poisson", "cell_size": 20}
+    with joblib.parallel_config(backend="multiprocessing"):
+        fits = ppql.fit_each("x", stand.trees, n_jobs=2, **options)
+    assert fits.tidy().equals(ppql.fit_each("x", stand.trees, **options).tidy())

@@ -1,0 +1,153 @@
+"""A results folder is all old or all new, and an interrupted run resumes."""
+
+import os
+import signal
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ppql
+from ppql._api import each
+from ppql._files.paths import slugs
+from ppql._files.publishing import staging
+from tests.cli.test_commands import invoke
+
+SPECIES = ["ash", "Дуб", "松", "oak"]
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    x, y = np.random.default_rng(0).uniform(0, 100, (2, 120))
+    pd.DataFrame({"x": x, "y": y, "sp": SPECIES * 30}).to_csv("trees.csv", index=False)
+    fixed = "--window 0,0,100,100 --formula x --pcf poisson --cell-size 20 --no-report --out out"
+    return lambda *flags: invoke("fit", "trees.csv", *fixed.split(), *flags)
+
+
+def contents(folder="out"):
+    files = (path for path in Path(folder).rglob("*") if path.is_file())
+    return {
+        p.relative_to(folder).as_posix(): p.read_bytes() for p in files if ".ppql-" not in str(p)
+    }
+
+
+@pytest.fixture
+def fitted_counts(monkeypatch):
+    """Counts the fits, and interrupts the third."""
+    calls, fit_one = [], each._fit_one
+
+    def counted(*arguments):
+        calls.append(1)
+        if len(calls) == 3:
+            raise KeyboardInterrupt
+        return fit_one(*arguments)
+
+    monkeypatch.setattr(each, "_fit_one", counted)
+    return calls
+
+
+def test_an_interrupted_run_resumes_and_gives_the_same_files(run, fitted_counts):
+    assert "will resume" in run("--by", "sp").stderr
+    assert contents() == {}
+    assert "Resuming: 2 of 4" in run("--by", "sp").output
+    assert len(fitted_counts) == 5
+    run("--by", "sp", "--out", "straight")
+    assert contents() == contents("straight")
+    assert sorted(path.name for path in Path("out").iterdir() if path.is_dir()) == sorted(SPECIES)
+
+
+@pytest.mark.parametrize("change", ["data", "flags"])
+def test_another_job_does_not_resume(run, fitted_counts, change):
+    run("--by", "sp")
+    if change == "data":
+        pd.read_csv("trees.csv").eval("y = 100 - y").to_csv("trees.csv", index=False)
+    run("--by", "sp", *["--method", "cl"] * (change == "flags"))
+    assert len(fitted_counts) == 7
+    assert not list(Path("out").glob(".ppql-*"))
+
+
+def test_results_without_a_successor_are_set_aside_and_the_users_files_stay(run):
+    run("--by", "sp")
+    run("--where", "sp = 'ash'", "--formula", "y", "--out", "out/mine")
+    Path("out/oak/notes.txt").write_text("mine")
+    before = contents()
+    output = run("--by", "sp", "--where", "sp IN ('ash', '松')").output
+    assert "'mine' are from other runs" in output
+    assert "'oak'" in output.split("From an earlier run")[1]
+    after = contents()
+    for name, content in before.items():
+        if name.startswith(("oak/", "Дуб/", "mine/")):
+            is_users = name.startswith("mine/") or name.endswith(".txt")
+            assert after[name if is_users else f"_earlier/{name}"] == content
+    assert not Path("out/Дуб").exists()
+    assert ppql.load("out/松/fit.ppql").scheme.pattern.marks["sp"][0] == "松"
+    run()
+    top = {name for name in contents() if not name.startswith(("_earlier", "mine", "oak/notes"))}
+    assert top == {"coefficients.csv", "fit.ppql", "intensity.tif"}
+
+
+def write(folder, text):
+    with staging(folder) as scratch:
+        (scratch / "sub").mkdir()
+        for name in "a", "b", "sub/c":
+            (scratch / name).write_text(text)
+
+
+@pytest.mark.parametrize("step", range(5))
+@pytest.mark.parametrize("mishap", ["error", "interrupt"])
+def test_a_mishap_at_any_move_leaves_all_old_or_all_new(tmp_path, monkeypatch, step, mishap):
+    write(tmp_path, "old")
+    moves, replace = [], os.replace
+
+    def failing(source, target):
+        assert len(set(contents(tmp_path).values())) <= 1, "a kill here would leave a mixture"
+        moves.append(target)
+        if len(moves) == step + 1:
+            if mishap == "error":
+                raise PermissionError(13, "Permission denied")
+            signal.raise_signal(signal.SIGINT)
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", failing)
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(ppql.PpqlError if mishap == "error" else KeyboardInterrupt):
+        write(tmp_path, "new")
+    signal.signal(signal.SIGINT, earlier)
+    expected = b"old" if mishap == "error" else b"new"
+    assert contents(tmp_path) == dict.fromkeys(["a", "b", "sub/c"], expected)
+
+
+def test_a_write_error_names_the_users_folder(tmp_path):
+    with (
+        pytest.raises(ppql.PpqlError) as raised,
+        staging(tmp_path) as outer,
+        staging(outer / "oak"),
+    ):
+        raise OSError(28, "No space left on device")
+    assert f"{str(tmp_path / 'oak')!r}: No space" in str(raised.value)
+
+
+def test_file_names_are_distinct_and_do_not_depend_on_the_order():
+    names = [
+        "a b",
+        "a_b",
+        "A b",
+        "é",
+        "e",
+        "?",
+        "!",
+        "साल",
+        "सिल",
+        "й",
+        "и",
+        1,
+        "1",
+        "x" * 70,
+        "x" * 71,
+    ]
+    found = slugs(names)
+    assert len({name.casefold() for name in found}) == len(names)
+    assert found == slugs(names[::-1])[::-1]
+    assert {"साल", "й"} < set(found)
