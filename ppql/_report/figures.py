@@ -10,7 +10,6 @@ from scipy import special
 
 from ppql._base.types import Array
 from ppql._draw import charts, maps
-from ppql._draw.canvas import literal
 from ppql._fitting.estimate import Estimate
 from ppql._inference import residuals, scales, tables
 from ppql._prediction.surfaces import on_fitted_cells
@@ -102,7 +101,7 @@ def effect(fitted: Estimate, ax: "Axes | None", name: str) -> "Axes":
     label = f"Intensity (points per {_unit(fitted)}²)"
     if isinstance(curve.index, pd.CategoricalIndex):
         ax = charts.intervals(ax, list(curve.index), {"Fitted, 95%": ends}, label, zero=False)
-        ax.set_ylabel(literal(name))
+        charts.name_rows(ax, name)
         return ax
     return charts.band(
         ax, curve.index.to_numpy(), {"Fitted": middle}, ("95% band", lower, upper), (name, label)
@@ -115,7 +114,7 @@ def residuals_along(fitted: Estimate, ax: "Axes | None", name: str) -> "Axes":
     limits = "95% band", table["lower"].to_numpy(), table["upper"].to_numpy()
     if isinstance(table.index, pd.CategoricalIndex):
         ax = charts.classes_in_band(ax, list(table.index), values, limits, label)
-        ax.set_ylabel(literal(name))
+        charts.name_rows(ax, name)
         return ax
     ax = charts.band(ax, table.index.to_numpy(), {"Residual": values}, limits, (name, label))
     ax.lines[0].set_marker("o")
