@@ -2,12 +2,24 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs bench
+.PHONY: demo test test-lowest lint docs bench
 demo: .venv/.has-core
 	$(BIN)/ppql demo --out demo
 
 test: .venv/.has-test
 	$(BIN)/pytest -n auto --maxprocesses 4
+
+# The whole suite at the lowest versions that pyproject.toml allows, in an environment of its own.
+WORKERS ?= auto
+test-lowest: .venv-lowest/.has-test
+	.venv-lowest/bin/pytest -n $(WORKERS) --maxprocesses 4
+
+.venv-lowest/.has-test: pyproject.toml
+	$(PYTHON) -m venv --clear .venv-lowest
+	.venv-lowest/bin/python -m pip install --quiet uv
+	.venv-lowest/bin/uv pip install --quiet --native-tls --python .venv-lowest/bin/python \
+		--resolution lowest-direct --only-binary :all: --editable '.[test]'
+	touch $@
 
 lint: .venv/.has-lint
 	$(BIN)/ruff check .
