@@ -18,7 +18,8 @@ test-lowest: .venv-lowest/.has-test
 	$(PYTHON) -m venv --clear .venv-lowest
 	.venv-lowest/bin/python -m pip install --quiet uv
 	.venv-lowest/bin/uv pip install --quiet --native-tls --python .venv-lowest/bin/python \
-		--resolution lowest-direct --only-binary :all: --editable '.[test]'
+		--resolution lowest-direct --only-binary :all: --requirements pyproject.toml --extra test
+	.venv-lowest/bin/python -m pip install --quiet --no-deps --editable .
 	touch $@
 
 lint: .venv/.has-lint

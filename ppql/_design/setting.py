@@ -103,15 +103,17 @@ class Setting:
         cause = f"a value of {listing(lacking)}" if lacking else "an offset above zero"
         area = percent(scheme.mesh.area[~used].sum() / scheme.mesh.area.sum())
         points = share(int(scheme.counts[~used].sum()), len(scheme.pattern), "points")
-        cut = (
-            "If no point can lie there, as in the sea, cut them out of the window: "
-            "Window.from_raster gives the part of a raster that has values."
+        expected = (
+            scheme.counts[used].sum() / scheme.mesh.area[used].sum() * scheme.mesh.area[~used].sum()
         )
-        fill = (
-            "use a covariate that covers the window, or fill small gaps with .rio.interpolate_na()."
+        remedy = (
+            "They have far fewer points than the rest. If none can lie there, as in the sea, cut "
+            "them out of the window: Window.from_raster gives the part of a raster that has "
+            "values. Otherwise, use a covariate that covers the window."
+            if expected > 4 * (scheme.counts[~used].sum() + 2)
+            else "To keep them, fill the gaps, as .rio.interpolate_na() does, or use a covariate "
+            "that covers the window."
         )
-        is_barren = scheme.counts[~used].mean() < 0.25 * scheme.counts[used].mean()
-        remedy = f"{cut} Otherwise, {fill}" if is_barren else f"To keep them, {fill}"
         return Caution(
             f"{share(int((~used).sum()), len(used), 'cells')}, with {area} of the area and "
             f"{points}, lack {cause}, and were left out. {remedy}",

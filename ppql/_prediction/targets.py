@@ -36,6 +36,7 @@ from ppql._quadrature.choice import choose_grid
 from ppql._quadrature.grid import Grid
 from ppql._quadrature.mesh import Mesh, lay
 from ppql._quadrature.overlay import overlay
+from ppql._quadrature.registration import register
 
 _BLOCK_SIDE = 768
 # A GeoTIFF lists even its empty tiles, at 16 bytes for every 65,536 cells.
@@ -197,6 +198,7 @@ def _target(
         "covariates_resampled",
     )
     cap, limit = (STREAMED_CELLS.most, STREAMED_CELLS) if streamed else (DEFAULT_CELLS, CELLS)
+    _require_reach({n: sources[n] for n in needed if n not in given}, place)
     grid = home.grid if is_same_grid else choose_grid(place, sources, cell_size, cap, limit)[0]
     cluster = None
     reached = crs_.bounds_of(np.column_stack(frame.xy(*spots(place.geometry).T)))
@@ -208,6 +210,18 @@ def _target(
     return _Target(
         fitted, place, grid, sources, cluster, (note,) * bool(stale and not is_same_grid), frame
     )
+
+
+def _require_reach(own: Mapping[str, Source], window: WindowData) -> None:
+    for name, source in own.items():
+        try:
+            if isinstance(source, Raster):
+                register(source, window)
+        except PpqlError as error:
+            raise PpqlError(
+                f"The fit's own {name!r} does not reach that window, which spans "
+                f"{window.whereabouts}. Pass covariates that cover it."
+            ) from error
 
 
 def _own(home: Mesh, name: str) -> Any:

@@ -213,6 +213,6 @@ def test_the_advice_for_a_sea_of_nodata_is_to_cut_it_out_and_clears_the_warning(
     (warning,) = ppql.fit(
         "z", ppql.PointPattern(xy, cases.UNIT), {"z": land}, pcf="poisson"
     ).warnings
-    assert warning.index("Window.from_raster") < warning.index("interpolate_na")
+    assert "Window.from_raster" in warning and "interpolate" not in warning
     ashore = ppql.PointPattern(xy, ppql.Window.from_raster(land))
     assert not ppql.fit("z", ashore, {"z": land}, pcf="poisson").warnings

@@ -148,7 +148,7 @@ def test_a_prediction_on_another_continent(stand, crs):
     found = fit.predict({"wet": stand.covariates["wet"].rio.write_crs(crs)}, window=there)
     assert found.rio.crs.to_epsg() == crs
     np.testing.assert_allclose(found["intensity"], fit.intensity)
-    with pytest.raises(ppql.PpqlError, match="window and covariate 'wet' do not meet"):
+    with pytest.raises(ppql.PpqlError, match="'wet' does not reach that window.*Pass covariates"):
         fit.predict(window=there)
 
 
