@@ -108,7 +108,9 @@ def _expand(text: str) -> Iterator[tuple[str, Path, str | None]]:
         yield name or (str(part).split(":")[-1] if is_named else path.stem), path, part
         return
     rasters = [
-        entry for entry in sorted(path.iterdir()) if is_raster(entry) and entry.name[0] != "."
+        entry
+        for entry in sorted(path.iterdir())
+        if entry.name[0] != "." and is_raster(entry, is_found=True)
     ]
     if not rasters or name or part:
         problem = "takes no name or part" if rasters else "has no rasters"

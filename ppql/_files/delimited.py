@@ -61,9 +61,12 @@ def _split(text: str, separator: str) -> Iterator[list[str]]:
         place += taken
 
 
+def _tidied(line: str) -> str:
+    return (re.sub(r'" +(?=[,;|\t]|$)', '"', line) if '" ' in line else line) + "\n"
+
+
 def _reader(lines: Iterable[str], separator: str) -> Any:
-    tidy = (re.sub(r'" +(?=[,;|\t]|$)', '"', line) + "\n" for line in lines)
-    return csv.reader(tidy, delimiter=separator, skipinitialspace=True, strict=True)
+    return csv.reader(map(_tidied, lines), delimiter=separator, skipinitialspace=True, strict=True)
 
 
 def _alone(line: str, separator: str) -> list[str]:

@@ -26,7 +26,7 @@ SUFFIXES = ".tif", ".tiff", ".asc", ".nc", ".nc4", ".img", ".vrt", ".grd", ".bil
 _SIDECARS = ".ovr", ".msk", ".aux", ".rrd", ".hdr", ".xml", ".prj", ".stx", ".clr", ".gri", ".sgrd"
 # These drivers take any file for pixels if a header has its name.
 _HEADER_DRIVERS = "ENVI", "EHdr", "GenBin", "PAux"
-_TABLES = ".csv", ".tsv", ".txt", ".tab", ".xyz", ".xlsx", ".dbf"
+_RAW = "", ".dat", ".bin", ".raw", ".bsq", ".bip", ".flt", ".envi", ".dem"
 # Smaller rasters are read at once, so that their files may move or change afterwards.
 _EAGER_PIXELS = 1_000_000
 
@@ -54,16 +54,21 @@ def _drivers() -> list[str]:
         return [name for name in gdal.drivers() if name != "XYZ"]
 
 
-def is_raster(path: Path) -> bool:
-    """Whether GDAL opens this as a raster that says where it lies."""
+def is_raster(path: Path, is_found: bool = False) -> bool:
+    """Whether GDAL opens this as a raster that says where it lies.
+
+    One that ``is_found`` in a folder, under an unusual suffix, must have one band, as photographs
+    and archives have not.
+    """
     suffix = path.suffix.lower()
     if suffix in SUFFIXES or suffix in _SIDECARS:
         return suffix in SUFFIXES
-    drivers = [d for d in _drivers() if not (suffix in _TABLES and d in _HEADER_DRIVERS)]
+    drivers = [d for d in _drivers() if suffix in _RAW or d not in _HEADER_DRIVERS]
     try:
         source = _sources(path)[0]
         with _quiet(), rasterio.Env(), rasterio.DatasetReader(source, driver=drivers) as file:
-            return bool(file.subdatasets) or not file.transform.is_identity
+            is_placed = bool(file.subdatasets) or not file.transform.is_identity
+            return is_placed and not (is_found and (file.count != 1 or suffix in (".zip", ".gz")))
     except RasterioError:
         return False
 

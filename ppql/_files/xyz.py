@@ -28,6 +28,8 @@ def grid_of_table(
     column = _value_column(table.drop(columns=[*pairs[0]]), band, hint, path)
     x, y = (pd.to_numeric(table[name], errors="coerce").astype(float) for name in pairs[0])
     values = table[column]
+    if values.isna().all():
+        raise PpqlError(f"Column {column!r} of {path.name} is empty. Choose another, or fill it.")
     is_odd = values.map(lambda v: isinstance(v, str)) & (values.dtype == object)
     stray = is_odd | ((x.isna() | y.isna()) & values.notna())
     if stray.any():
@@ -54,6 +56,8 @@ def grid_of_table(
 
 
 def _value_column(rest: pd.DataFrame, band: int | str | None, hint: str | None, path: Path) -> str:
+    if rest.columns.empty:
+        raise PpqlError(f"{path.name} has only coordinates. Add a column of values.")
     if isinstance(band, int) and 1 <= band <= rest.shape[1]:
         return rest.columns[band - 1]
     if band is not None:

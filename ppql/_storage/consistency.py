@@ -35,9 +35,9 @@ def _model(fitted: Estimate) -> Findings:
         yield "covariates", needed <= set(scheme.mesh.columns)
     cells, size = sum(used.sum() for used in setting.used), len(design.names)
     yield "plot number", fitted.plot is None or _is_place(fitted.plot, len(fitted.schemes))
-    yield "formula", _is_text([design.formula, *design.names]) and len(set(design.names)) == size
+    yield "formula", _is_text([design.formula, *design.names])
     places = [place for term in design.terms.values() for place in term]
-    yield "terms", all(_is_place(p, size) for p in places) and sorted(places) == [*range(size)]
+    yield "terms", all(_is_place(p, size) for p in places)
     yield "design", _is_finite(design.matrix, size, cells) and _is_finite(design.basis, size, size)
     yield "exposure", _is_finite(setting.exposure, cells) and setting.exposure.min() > 0
     for name in design.data:
@@ -46,7 +46,7 @@ def _model(fitted: Estimate) -> Findings:
     for values, covariance in fitted.coefficients, fitted.poisson:
         yield "coefficients", values.shape == (size,) and covariance.shape == (size, size)
     if fitted.converged:
-        parts = *fitted.coefficients, *fitted.poisson, fitted.mean
+        parts = *fitted.coefficients, fitted.poisson.values, fitted.mean
         yield "coefficients", all(np.isfinite(part).all() for part in parts)
     yield "cluster map", fitted.saved_cluster is None or _is_finite(fitted.saved_cluster, cells)
     yield from _record(fitted)

@@ -250,6 +250,10 @@ def test_a_folder_gives_every_raster_once_and_nothing_else(demo, tmp_path):
     with rasterio.open(demo / "elevation.tif") as file:
         for name, driver in ("a.dat", "ENVI"), ("b.bil", "EHdr"), ("c.grd", "RRASTER"):
             rasterio.shutil.copy(file, tmp_path / name, driver=driver)
+        photo = {"count": 3, "dtype": "uint8", "width": 4, "height": 4, "transform": file.transform}
+        with rasterio.open(tmp_path / "photo.png", "w", "PNG", **photo) as picture:
+            picture.write(np.ones((3, 4, 4), "uint8"))
+    (tmp_path / "a.shx").write_bytes((tmp_path / "a.dat").read_bytes())
     (tmp_path / "a.txt").write_text("Notes on a.")
     (tmp_path / "trees.csv").write_text("x,y,z\n0,0,1\n1,0,1\n0,1,1\n1,1,1\n")
     flags = {"covariates": [str(tmp_path)], "covariate_crs": None, "decimal": None}

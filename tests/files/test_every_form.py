@@ -1,5 +1,6 @@
 """One simulated data set, written in every form, must give the clean fit."""
 
+import warnings
 import zipfile
 
 import geopandas as gpd
@@ -366,9 +367,10 @@ def holed(value, dtype="float32"):
     missing_rows=lambda d: text(d, XYZ[~GAP.ravel()]),
 )
 def test_nodata(write, tmp_path, request):
-    result = fit(STAND.trees, wet=write(tmp_path))
+    with warnings.catch_warnings(record=True, action="always") as seen:
+        result = fit(STAND.trees, wet=write(tmp_path))
     assert cases.gap(result, fit(STAND.trees, wet=WET.where(~GAP))) < 0.01
-    assert any("is not declared" in note for note in result.warnings) == (
+    assert any("is not declared" in str(warning.message) for warning in seen) == (
         "undeclared" in request.node.name
     )
 

@@ -113,6 +113,8 @@ def test_bad_tables_are_refused_with_the_remedy(read, text, options, message):
         ("x,y,v\n0,0,1\n1,0,2\n0,1,3\n1,1,4\n1,1,5\n", "more than one value"),
         ("x,y,v\n0,0,1\n1,0,<0.1\n0,1,3\n1,1,4\n", "Row 3 .* lacks a number"),
         ("x,y,a,b\n0,0,1,1\n1,0,2,1\n0,1,3,1\n1,1,4,1\n", "value columns 'a', 'b'. Choose"),
+        ("x,y\n0,0\n1,0\n0,1\n1,1\n", "only coordinates"),
+        ("x,y,v\n0,0,\n1,0,\n0,1,\n1,1,\n", "'v' of a.csv is empty"),
     ],
 )
 def test_bad_grids_are_refused_with_the_remedy(tmp_path, text, message):
