@@ -109,9 +109,10 @@ def _witnesses(array: xr.DataArray, dims: tuple[str, str]) -> tuple[Array, Array
     """The codes that the witnesses had and have, for those that are still there."""
     probes = np.array(numbers(array.attrs.get("ppql_probes", [])))
     *spots, was = probes.reshape(3, -1) if len(probes) % 3 == 0 else np.empty((3, 0))
+    places = ({float(v): n for n, v in enumerate(array[dim].to_numpy())} for dim in dims)
     i, j = (
-        pd.Index(array[dim].to_numpy().astype(float)).get_indexer_for(spot)
-        for dim, spot in zip(dims, spots, strict=True)
+        np.array([place.get(value, -1) for value in spot], int)
+        for place, spot in zip(places, spots, strict=True)
     )
     kept = (i >= 0) & (j >= 0)
     was, now = was[kept], _pixels(_plane(array, dims), i[kept], j[kept])

@@ -59,11 +59,18 @@ def read_raster(
     announce(notes)
     if crs is not None:
         array = with_crs(array, crs)
-    array = _screened(in_crs_units(array, Path(path).name), Path(path).name)
-    dims = spatial_dims(array, Path(path).name)
-    if categorical is not None and not isinstance(categorical, Mapping) and not categorical:
-        return array.assign_attrs(categorical=0)
-    named = categorical if isinstance(categorical, Mapping) else classes or classes_of(array, dims)
+    if isinstance(categorical, Mapping):
+        classes = dict(categorical)
+    is_quantity = not (categorical is None or isinstance(categorical, Mapping) or categorical)
+    array.attrs |= {"categorical": int(not is_quantity)} if categorical is not None else {}
+    array.attrs |= class_attributes(classes) if classes else {}
+    try:
+        array = _screened(in_crs_units(array, Path(path).name), Path(path).name)
+        dims = spatial_dims(array, Path(path).name)
+    except PpqlError:
+        # Odd axes can be mended on the array. If they are not, using it gives this error.
+        return array
+    named = None if is_quantity else classes or classes_of(array, dims)
     return with_classes(array, named or {}, dims) if categorical or named is not None else array
 
 

@@ -411,3 +411,25 @@ def test_a_table_that_reaches_both_edges_is_of_points_and_not_quadrats(tmp_path)
     plot = ppql.PointPattern([], ppql.Window.from_bounds(0, 0, 100, 60))
     scheme = ppql.build_quadrature(plot, {"z": tmp_path / "a.csv"})
     assert (scheme.notes, scheme.covariates["z"][:6].tolist()) == ((), [0, 1, 2, 3, 4, 5])
+
+
+def test_a_file_with_odd_axes_is_read_so_that_they_can_be_mended(tmp_path):
+    odd = GRID.drop_vars("spatial_ref").rename(x="across", y="down")
+    odd.to_dataset(name="z").to_netcdf(tmp_path / "a.nc")
+    found = ppql.read_raster(tmp_path / "a.nc")
+    with pytest.raises(ppql.PpqlError, match="Rename the spatial ones"):
+        on_plot(found)
+    np.testing.assert_allclose(
+        on_plot(found.rename(across="x", down="y").rio.write_crs(CRS)), PIXELS
+    )
+
+
+@pytest.mark.parametrize("declared", [None, -1])
+def test_what_was_read_can_be_written_again(tmp_path, declared):
+    path = written(tmp_path / "a.tif", nodata=declared, tags={"scales": [0.1], "offsets": [2]})
+    found = ppql.read_raster(path, nodata=PIXELS[0, 0])
+    found.rio.to_raster(tmp_path / "b.tif")
+    found.to_netcdf(tmp_path / "b.nc")
+    for name in "b.tif", "b.nc":
+        expected = np.where(PIXELS[0, 0] == PIXELS, np.nan, PIXELS / 10 + 2)
+        np.testing.assert_allclose(on_plot(tmp_path / name), expected, rtol=1e-6)
