@@ -10,6 +10,7 @@ from scipy import special
 
 from ppql._base.types import Array
 from ppql._draw import charts, maps
+from ppql._draw.canvas import literal
 from ppql._fitting.estimate import Estimate
 from ppql._inference import residuals, scales, tables
 from ppql._prediction.surfaces import on_fitted_cells
