@@ -17,9 +17,10 @@ from ppql.pcf._mixture import Component
 # In cells. Smaller clusters act on the counts as these do, and show no direction.
 _SMALLEST, _SMALLEST_STRETCHED = 0.2, 0.7
 _STRETCH = 4.0
-# A direction is tried where some octaves show it with this χ², and kept for this gain in deviance.
-_HINT, _DIRECTION = 12.0, 20.0
-_MOST_DIRECTIONS = 2
+# A direction is tried where some octaves show it with the first χ², and kept for the second gain
+# in deviance. A missed one makes errors too small and a false one costs little, so the first
+# direction needs only slight evidence.
+_DIRECTIONS = (6.0, 8.0), (12.0, 20.0)
 # The gain in deviance that earns a component a mention, and the ratio of two scales that differ.
 _EVIDENT, _APART = 15.0, 4.5
 
@@ -80,32 +81,34 @@ class MixtureSearch:
         """The mixture again, allowing for what the fit took up, and for each evident direction."""
         bands = self.periodogram(fit, self.spectrum.left_by(fit, self.weights))
         weights = best_weights(bands, self.weights)
-        while len(self._bearings) < _MOST_DIRECTIONS:
+        round_only = "Round mixture", str(self.mixture(weights)), bands.deviance(weights)
+        for hint, gain in _DIRECTIONS:
             before = self._bearings, self.spectrum, self.weights
-            if (bearing := _direction(bands, weights)) is None:
+            if (bearing := _direction(bands, weights, hint)) is None:
                 break
             self._lay([*self._bearings, bearing])
             added = 0, len(self.spectrum.shapes) - len(weights)
             self.weights = np.pad(self.weights, added)
             wider = self.periodogram(fit, self.spectrum.left_by(fit, self.weights))
             stretched = best_weights(wider, np.pad(weights, added))
-            if bands.deviance(weights) - wider.deviance(stretched) < _DIRECTION:
+            if bands.deviance(weights) - wider.deviance(stretched) < gain:
                 self._bearings, self.spectrum, self.weights = before
                 break
             bands, weights = wider, stretched
         self.weights = weights
-        return self._clustering(bands)
+        return self._clustering(bands, *[round_only] * bool(self._bearings))
 
     def mixture(self, weights: Array) -> Mixture | Poisson:
         parts = zip(self.spectrum.shapes, weights.tolist(), strict=True)
         present = [shape._replace(variance=weight) for shape, weight in parts if weight > 0]
         return Mixture.from_components(present) if present else Poisson()
 
-    def _clustering(self, bands: Periodogram) -> Clustering:
+    def _clustering(self, bands: Periodogram, *rivals: tuple[str, str, float]) -> Clustering:
         pcf, plain = self.mixture(self.weights), bands.deviance(0 * self.weights)
         if isinstance(pcf, Poisson):
             return unclustered(plain, self._dispersion, self._rmax)
-        tried = ("Mixture", str(pcf), bands.deviance(self.weights)), ("Poisson", "Poisson()", plain)
+        best = "Mixture", str(pcf), bands.deviance(self.weights)
+        tried = best, *rivals, ("Poisson", str(Poisson()), plain)
         evident = self._evident(bands)
         cut_short = Caution(
             f"The clustering reaches rmax = {self._rmax:.4g}, so larger patches may be missed, and "
@@ -145,7 +148,7 @@ def _longest(surveys: Sequence[Survey]) -> float:
     return float(max(side / 2, (boxes[:, 2:] - boxes[:, :2]).max() / 4))
 
 
-def _direction(bands: Periodogram, weights: Array) -> float | None:
+def _direction(bands: Periodogram, weights: Array, hint: float) -> float | None:
     """The bearing along which clusters stretch, from the octaves in which it is clearest.
 
     Clusters that are long in one direction have their power at right angles to it.
@@ -159,4 +162,4 @@ def _direction(bands: Periodogram, weights: Array) -> float | None:
     spread = np.sqrt(np.abs(probes) ** 2 @ bands.freedom)
     scores = probes @ (bands.freedom * excess) / np.maximum(spread, 1e-12)
     best = scores[np.abs(scores).argmax()]
-    return float(np.round(-np.angle(best, deg=True) / 2) % 180) if abs(best) ** 2 > _HINT else None
+    return float(np.round(-np.angle(best, deg=True) / 2) % 180) if abs(best) ** 2 > hint else None

@@ -14,6 +14,8 @@ from ppql.pcf import Mixture, PairCorrelation, Poisson
 from ppql.pcf._choice import MIXTURE
 
 _WIDTH = 96
+# The gain in deviance over a round mixture at which a direction is worth naming.
+_CLEAR_DIRECTION = 20
 _METHODS = {
     "ql": "quasi-likelihood (QL)",
     "wcl": "weighted composite likelihood (WCL)",
@@ -73,7 +75,7 @@ def pcf_name(pcf: Any) -> str:
 def clustering_in_words(fitted: Estimate) -> str:
     """What an estimated mixture found; nothing for any other clustering."""
     pcf, sizes = fitted.clustering.pcf, fitted.clustering.sizes
-    if not (sizes and isinstance(pcf, Mixture)):
+    if not (sizes and isinstance(pcf, Mixture) and len(fitted.clustering.comparison) > 1):
         return ""
     unit = fitted.setting.meshes[0].window.unit
     cell = min(min(region.grid.dx, region.grid.dy) for region in fitted.setting.regions)
@@ -86,7 +88,8 @@ def clustering_in_words(fitted: Estimate) -> str:
     bearings = sorted({part.bearing for part in pcf.components if part.stretch != 1})
     compass = " and ".join(f"{bearing:.0f}°" for bearing in bearings)
     stretched = f", stretched along the bearing{'s' * (len(bearings) > 1)} {compass}"
-    return " inside ".join(parts) + stretched * bool(bearings)
+    best, rival = (loss for _, _, loss in fitted.clustering.comparison[:2])
+    return " inside ".join(parts) + stretched * bool(bearings and rival - best >= _CLEAR_DIRECTION)
 
 
 def _clustering(fitted: Estimate) -> str:

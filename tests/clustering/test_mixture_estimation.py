@@ -80,7 +80,7 @@ def test_nested_clusters_are_recovered_and_put_in_words():
     words = " ".join(fit.summary().split()).split("clumps of about ")[1].split()
     assert " ".join(words[1:6]) == "m inside patches of about"
     assert [float(words[0]), float(words[6])] == pytest.approx([4, 50], rel=0.35)
-    assert fit.pcf_comparison["family"].tolist() == ["Mixture", "Poisson"]
+    assert fit.pcf_comparison["family"].iloc[[0, -1]].tolist() == ["Mixture", "Poisson"]
     assert fit.warnings == ()
 
 
@@ -94,11 +94,11 @@ def test_the_direction_of_stretched_clusters_is_found(bearing):
     assert "stretched along the" in " ".join(fit.summary().split())
 
 
-def test_round_clusters_in_a_long_window_get_no_direction():
+def test_round_clusters_in_a_long_window_are_not_called_stretched():
     for seed in range(4):
         plot = ppql.Window.from_bounds(0, 0, 4, 0.5)
         trees = ppql.simulate_pattern(plot, 800, Thomas(100, 0.02), rng=seed)
-        assert set(ppql.fit("1", trees, cell_size=0.02).pcf.stretches) == {1}
+        assert "stretched" not in ppql.fit("1", trees, cell_size=0.02).summary()
 
 
 def test_replicated_plots_of_different_grids_share_one_mixture():
