@@ -13,7 +13,7 @@ from ppql._base.errors import PpqlError
 from ppql._base.notes import Notes, announce
 from ppql._base.parallel import streams
 from ppql._base.types import CellSize, PathLike, Seed
-from ppql._base.wrapping import Wrapper, unwrap, wrap
+from ppql._base.wrapping import Wrapper, wrap
 from ppql._data.covariates import Covariates
 from ppql._data.pattern import PointPattern, coordinates_of
 from ppql._data.window import Window
@@ -25,6 +25,7 @@ from ppql._inference.bootstrap import Bootstrap, bootstrap
 from ppql._inference.envelope import envelope
 from ppql._prediction import targets
 from ppql._prediction.frames import in_fitted_unit
+from ppql._prediction.mosaic import scheme_of
 from ppql._prediction.surfaces import VARIABLES, image, on_fitted_cells
 from ppql._quadrature.scheme import QuadratureScheme
 from ppql._report import figures, page, summary
@@ -98,7 +99,7 @@ class Fit(Wrapper[Estimate]):
     @property
     def scheme(self) -> QuadratureScheme:
         """The cells, with their counts and covariates."""
-        return wrap(QuadratureScheme, self._fitted.schemes[self._fitted.the_plot])
+        return wrap(QuadratureScheme, scheme_of(self._fitted))
 
     @property
     def converged(self) -> bool:
@@ -310,7 +311,7 @@ class Fit(Wrapper[Estimate]):
             The smoothing kernel's standard deviation. By default, √area / 16.
         """
         width = None if bandwidth is None else positive("bandwidth", bandwidth)
-        maps, mesh = residuals.residual_maps(self._fitted, width), unwrap(self.scheme).mesh
+        mesh, maps = residuals.residual_maps(self._fitted, width)
         return xr.Dataset({name: mesh.image(values, name) for name, values in maps.items()})
 
     def residuals_along(

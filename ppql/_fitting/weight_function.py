@@ -28,10 +28,22 @@ def fitted_weights(fitted: Estimate, tolerance: float = 1e-8) -> Array:
 
 def weights_at(fitted: Estimate, xy: Array) -> Array:
     """f at locations in the window, with a row for each of the formula's columns."""
-    setting, plot, cells = fitted.setting, fitted.the_plot, fitted.cells
-    region, span, pcf = setting.regions[plot], setting.span(plot), fitted.clustering.pcf
-    if not setting.meshes[plot].window.covers(xy).all():
+    setting = fitted.setting
+    is_whole = fitted.plot is None and setting.is_split
+    plots = range(len(setting.meshes)) if is_whole else [fitted.the_plot]
+    inside = np.array([setting.meshes[plot].window.covers(xy) for plot in plots])
+    if not inside.any(axis=0).all():
         raise PpqlError("Some of these locations are outside the window. Give only those inside.")
+    values = np.empty((len(setting.design.names), len(xy)))
+    for plot, own in zip(plots, inside, strict=True):
+        if own.any():
+            values[:, own] = _in_plot(fitted, plot, xy[own])
+    return values
+
+
+def _in_plot(fitted: Estimate, plot: int, xy: Array) -> Array:
+    setting, cells = fitted.setting, fitted.cells
+    region, span, pcf = setting.regions[plot], setting.span(plot), fitted.clustering.pcf
     if not isinstance(pcf, PairCorrelation):
         raise PpqlError("The weight function between cells needs a family from ppql.pcf.")
     cell, beta = locate(xy, region.grid, region.cells), fitted.coefficients.values

@@ -5,6 +5,7 @@ its trend fitted again, since fitting takes up some clustering.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,7 @@ from ppql._engine.scoring import find_root
 from ppql._engine.weights import Composite
 from ppql._fitting.estimate import Estimate
 from ppql._inference.replicates import Replicator
+from ppql._prediction.mosaic import is_mosaic
 from ppql._quadrature.region import Survey
 from ppql.pcf._choice import MIXTURE
 
@@ -70,6 +72,8 @@ def envelope(
         )
     # A mixture's own rmax is its largest scale, far beyond where pairs can be counted well.
     reach = fitted.options.rmax if fitted.options.pcf == MIXTURE else fitted.clustering.rmax
+    if is_mosaic(fitted):
+        fitted = replace(fitted, plot=int(np.argmax([len(s.xy) for s in fitted.surveys])))
     rmax = rmax or reach or default_rmax(fitted.surveys, "pairs")
     curve = _Curve(fitted, rmax)
     runs = run_all(curve, streams(rng, n), n_jobs=n_jobs, progress=progress, label="Envelope")

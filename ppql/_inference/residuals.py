@@ -11,20 +11,26 @@ from ppql._data.covariates import gather
 from ppql._engine.sandwich import influence
 from ppql._fitting.estimate import Estimate
 from ppql._fitting.weight_function import fitted_weights
+from ppql._prediction.mosaic import is_mosaic, pooled
 from ppql._quadrature.mesh import Mesh
 from ppql._quadrature.overlay import Column, overlay
 
 
-def residual_maps(fitted: Estimate, bandwidth: float | None) -> dict[str, Array]:
+def residual_maps(fitted: Estimate, bandwidth: float | None) -> tuple[Mesh, dict[str, Array]]:
     """Raw and Pearson residuals of each cell, and raw ones per unit area, smoothed."""
-    setting, plot = fitted.setting, fitted.the_plot
-    region, span = setting.regions[plot], setting.span(plot)
-    mean = fitted.mean
+    setting, mean = fitted.setting, fitted.mean
     raw = fitted.cells.counts - mean
-    smoothed = np.zeros_like(raw)
-    smoothed[span] = region.density(raw[span], bandwidth or np.sqrt(region.area.sum()) / 16)
-    maps = {"raw": raw, "pearson": raw / np.sqrt(mean), "smoothed": smoothed}
-    return {name: setting.on_mesh(plot, values) for name, values in maps.items()}
+    smoothed = [
+        region.density(raw[setting.span(plot)], bandwidth or np.sqrt(region.area.sum()) / 16)
+        for plot, region in enumerate(setting.regions)
+    ]
+    maps = {"raw": raw, "pearson": mean, "smoothed": np.concatenate(smoothed)}
+    if is_mosaic(fitted):
+        mesh, maps = pooled(setting, maps, totals=("raw", "pearson"))
+    else:
+        mesh = setting.meshes[fitted.the_plot]
+        maps = {name: setting.on_mesh(fitted.the_plot, values) for name, values in maps.items()}
+    return mesh, maps | {"pearson": maps["raw"] / np.sqrt(maps["pearson"])}
 
 
 def residuals_along(fitted: Estimate, name: str, bins: int, alpha: float) -> pd.DataFrame:

@@ -1,10 +1,12 @@
 """Maps of a whole window whose distant parts were fitted on grids of their own."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import shapely
+from pandas.api.types import union_categoricals
 
 from ppql._base.limits import DEFAULT_CELLS
 from ppql._base.types import Array
@@ -14,6 +16,8 @@ from ppql._quadrature.choice import coarsened
 from ppql._quadrature.clip import locate
 from ppql._quadrature.grid import Grid
 from ppql._quadrature.mesh import Mesh, lay
+from ppql._quadrature.overlay import Column
+from ppql._quadrature.scheme_data import SchemeData, count_points
 
 
 def is_mosaic(fitted: Estimate) -> bool:
@@ -28,25 +32,62 @@ def whole_grid(setting: Setting, cap: float) -> Grid:
 
 
 def whole_mesh(setting: Setting) -> Mesh:
-    """Coarse cells over all the parts, with the sources of the covariates but not their values."""
+    """Coarse cells over all the parts, with the covariates that all of them have."""
     first = setting.meshes[0]
     parts = shapely.get_parts([mesh.window.geometry for mesh in setting.meshes])
     window = replace(first.window, geometry=shapely.multipolygons(parts))
     mesh = lay(window, window.geometry, whole_grid(setting, DEFAULT_CELLS), {})
-    return replace(mesh, sources=first.sources)
+    cell = locate(np.vstack([part.centroids for part in setting.meshes]), mesh.grid, mesh.cells)
+    area = np.concatenate([part.area for part in setting.meshes])
+    values = {
+        name: _coarser([part.values[name] for part in setting.meshes], cell, area, len(mesh.cells))
+        for name in first.values
+    }
+    return replace(mesh, values=values, reason="one over all the parts", sources=first.sources)
 
 
-def pooled(setting: Setting, surfaces: Mapping[str, Array]) -> tuple[Mesh, dict[str, Array]]:
-    """Values over the used cells, averaged by area onto the whole window's."""
+def _coarser(parts: Sequence[Column], cell: Array, area: Array, count: int) -> Column:
+    """In each coarse cell, the mean of the known values, or the class with the most area."""
+    values = union_categoricals(parts) if isinstance(parts[0], pd.Categorical) else np.hstack(parts)
+    frame = pd.DataFrame({"cell": cell, "value": values, "area": area}).dropna()
+    if isinstance(values, pd.Categorical):
+        areas = frame.groupby(["cell", "value"], observed=True)["area"].sum().sort_values()
+        largest = areas.reset_index().drop_duplicates("cell", keep="last").set_index("cell")
+        return largest["value"].reindex(range(count)).array
+    sums = frame.assign(value=frame["value"] * frame["area"]).groupby("cell").sum()
+    return (sums["value"] / sums["area"]).reindex(range(count)).to_numpy()
+
+
+def scheme_of(fitted: Estimate) -> SchemeData:
+    """The scheme that maps are of: one plot's, or a coarse one over all of a window's parts."""
+    if not is_mosaic(fitted):
+        return fitted.schemes[fitted.the_plot]
+    mesh, parts = whole_mesh(fitted.setting), [scheme.pattern for scheme in fitted.schemes]
+    marks = [part.marks for part in parts if part.marks is not None]
+    pattern = replace(
+        parts[0],
+        xy=np.vstack([part.xy for part in parts]),
+        window=mesh.window,
+        marks=pd.concat(marks, ignore_index=True) if marks else None,
+    )
+    return count_points(pattern, mesh)
+
+
+def pooled(
+    setting: Setting, surfaces: Mapping[str, Array], totals: Collection[str] = ()
+) -> tuple[Mesh, dict[str, Array]]:
+    """Values over the used cells on the whole window's: means by area, or sums for ``totals``."""
     whole = whole_mesh(setting)
     pairs = zip(setting.meshes, setting.used, strict=True)
     cell = locate(
         np.vstack([mesh.centroids[used] for mesh, used in pairs]), whole.grid, whole.cells
     )
     area = np.bincount(cell, setting.area, len(whole.cells))
-    area[area == 0] = np.nan
-    totals = {n: np.bincount(cell, v * setting.area, len(area)) for n, v in surfaces.items()}
-    return whole, {name: total / area for name, total in totals.items()}
+    found = {}
+    for name, values in surfaces.items():
+        shares = 1 if name in totals else setting.area / area[cell]
+        found[name] = np.where(area > 0, np.bincount(cell, values * shares, len(area)), np.nan)
+    return whole, found
 
 
 def tiles(setting: Setting, values: Array, grid: Grid) -> Iterator[tuple[int, int, Array]]:

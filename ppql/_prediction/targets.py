@@ -171,8 +171,7 @@ def _target(
             f"The fit uses {listing(needed)}, but these are {listing(given)}. Rename them."
         )
     is_free = window is not None and all(name in given for name in needed)
-    at_hand = {*given, *fitted.setting.meshes[0].sources}
-    is_whole = is_mosaic(fitted) and at_hand >= set(needed)
+    is_whole = is_mosaic(fitted)
     plot = (fitted.plot or 0) if is_free or is_whole else fitted.the_plot
     home = whole_mesh(fitted.setting) if is_whole else fitted.setting.meshes[plot]
     place = home.window if window is None else unwrap(require_window(window))

@@ -13,6 +13,7 @@ from ppql._draw import charts, maps
 from ppql._draw.canvas import literal
 from ppql._fitting.estimate import Estimate
 from ppql._inference import residuals, scales, tables
+from ppql._prediction.mosaic import scheme_of
 from ppql._prediction.surfaces import on_fitted_cells
 
 if TYPE_CHECKING:
@@ -26,7 +27,7 @@ def _unit(fitted: Estimate) -> str:
 def _map(
     fitted: Estimate, ax: "Axes | None", values: Array, label: str, centre: float | None = None
 ) -> "Axes":
-    mesh = fitted.setting.meshes[fitted.the_plot]
+    mesh = scheme_of(fitted).mesh
     ax = maps.window(ax, mesh.window.geometry, mesh.window.unit)
     maps.surface(ax, mesh.grid.image(mesh.cells, values), mesh.grid.bounds, label, centre)
     return ax
@@ -35,7 +36,7 @@ def _map(
 def intensity(fitted: Estimate, ax: "Axes | None") -> "Axes":
     _, surfaces = on_fitted_cells(fitted, 0.05, clusters=False)
     ax = _map(fitted, ax, surfaces["intensity"], f"Intensity (points per {_unit(fitted)}²)")
-    return maps.points(ax, fitted.schemes[fitted.the_plot].pattern.xy)
+    return maps.points(ax, scheme_of(fitted).pattern.xy)
 
 
 def uncertainty(fitted: Estimate, ax: "Axes | None") -> "Axes":
@@ -50,7 +51,7 @@ def cluster(fitted: Estimate, ax: "Axes | None") -> "Axes":
 
 
 def residual_map(fitted: Estimate, ax: "Axes | None") -> "Axes":
-    smoothed = residuals.residual_maps(fitted, None)["smoothed"]
+    smoothed = residuals.residual_maps(fitted, None)[1]["smoothed"]
     return _map(fitted, ax, smoothed, f"Residual (points per {_unit(fitted)}²)", 0)
 
 

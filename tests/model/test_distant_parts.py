@@ -63,6 +63,32 @@ def test_maps_cover_the_whole_window_even_after_saving(fit, tmp_path):
     assert len(fit.simulate(rng=0)[0]) == pytest.approx(len(TREES), rel=0.25)
 
 
+def test_what_works_for_one_plot_works_for_the_whole_window(fit, tmp_path):
+    scheme, raw = fit.scheme, fit.residuals()["raw"]
+    assert (scheme.counts.sum(), scheme.weights.sum()) == (len(XY), pytest.approx(WINDOW.area))
+    parts = [fit.for_plot(number) for number in range(3)]
+    mean_z = sum(part.scheme.weights @ part.scheme.covariates["z"] for part in parts)
+    assert scheme.weights @ scheme.covariates["z"] == pytest.approx(mean_z, abs=0.02 * WINDOW.area)
+    assert raw.sum() == pytest.approx(sum(part.residuals()["raw"].sum() for part in parts))
+    xy = [PLOTS[2].xy[0], PLOTS[0].xy[0]]
+    each = [parts[2].weight_function(xy[:1]), parts[0].weight_function(xy[1:])]
+    np.testing.assert_allclose(fit.weight_function(xy), np.vstack(each))
+    fullest = parts[np.argmax([len(plot) for plot in PLOTS])]
+    assert fit.envelope(19, rng=0).equals(fullest.envelope(19, rng=0))
+    assert fit.plot().get_xlim()[1] >= 90_100
+    fit.save(tmp_path / "a.ppql")
+    assert ppql.load(tmp_path / "a.ppql").predict(cell_size=500)["intensity"].max() > 0
+
+
+def test_classes_on_the_coarse_scheme_are_those_with_the_most_area():
+    def soil(x, y):
+        return np.where(x % 30_000 < 30, "sand", "clay")
+
+    fit = ppql.fit("soil", TREES, {"soil": soil}, pcf="poisson", cell_size=4)
+    assert fit.scheme.covariates["soil"][fit.scheme.weights.argmax()] == "clay"
+    assert set(fit.scheme.covariates["soil"].cat.categories) == {"clay", "sand"}
+
+
 def test_each_species_is_fitted_though_it_is_absent_from_some_parts():
     fits = ppql.fit_each("z", TREES, {"z": ripple}, by="sp", **OPTIONS)
     alone = ppql.fit("z", TREES.split("sp")["ash"], {"z": ripple}, **OPTIONS)
