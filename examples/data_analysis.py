@@ -8,7 +8,7 @@ import argparse
 import warnings
 from pathlib import Path
 
-from simulation import print_table
+from simulation import FIVE_FAMILIES, print_table
 
 import ppql
 
@@ -16,7 +16,9 @@ TAPERS = None, 0.05, 0.01, 0.002
 
 
 def analyse(name: str, trees: ppql.PointPattern, covariates: dict[str, Path]) -> None:
-    full = ppql.fit(" + ".join(f"`{name}`" for name in covariates), trees, covariates)
+    full = ppql.fit(
+        " + ".join(f"`{name}`" for name in covariates), trees, covariates, pcf=FIVE_FAMILIES
+    )
     best = ppql.select_backward(full)
     dropped = ", ".join(best.steps["dropped"]) or "none"
     print(f"\n**{name}**: {len(trees):,} trees; {best.pcf}; dropped in turn: {dropped}.\n")

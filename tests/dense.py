@@ -87,7 +87,7 @@ def mixture_between(pcf, x, y, cell_size=None, parts=60):
     return np.array(means)[place].reshape(lags.shape)
 
 
-def solve_levelled(scheme, c, working=None):
+def solve_levelled(scheme, c):
     """The slope at which generalised least squares finds none left, with Σμ set to the count."""
     z, counts = design(scheme), scheme.counts
 
@@ -96,7 +96,7 @@ def solve_levelled(scheme, c, working=None):
         level = counts.sum() / shape.sum()
         mean = level * shape
         gradient = mean[:, None] * z
-        f = np.linalg.solve(variance(mean, c if working is None else working), gradient)
+        f = np.linalg.solve(variance(mean, c), gradient)
         return level, mean, gradient, np.linalg.solve(f.T @ gradient, f.T)[1]
 
     slope = optimize.brentq(lambda b: parts(b)[3] @ (counts - parts(b)[1]), -2, 3, xtol=1e-12)

@@ -73,7 +73,7 @@ def fit(
     score
         Whether the score sums over the cells' ``"counts"`` or over the exact ``"points"``.
     taper
-        ε, for the paper's tapered solver. By default nothing is tapered.
+        ε, for the paper's tapered solver. By default nothing is tapered, and a mixture never is.
 
     Examples
     --------

@@ -71,8 +71,8 @@ class Levelled:
     variance. In place of the level's own equation, Σμ equals the number of points.
     """
 
-    def __init__(self, covariance: CountCovariance, taper: float | None = None) -> None:
-        self._covariance, self._taper = covariance, taper
+    def __init__(self, covariance: CountCovariance) -> None:
+        self._covariance = covariance
         self._last: Array | None = None
 
     def __call__(self, cells: Cells, coefficients: Array, tolerance: float) -> Equation:
@@ -81,7 +81,7 @@ class Levelled:
         expected = mean.value * (1 + (cells.points.crowding if cells.points else 0))
         targets = np.vstack([gradient, cells.counts - expected]) / root
         start = None if self._last is None else self._last * root
-        solved = self._covariance.solver(mean.value, self._taper)(targets, tolerance, start)
+        solved = self._covariance.solver(mean.value)(targets, tolerance, start)
         self._last = solved.solution / root
         weights, residual = self._last[:-1], self._last[-1]
         # The second term makes the score's error the product of the errors of two solves.

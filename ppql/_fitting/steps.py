@@ -176,7 +176,8 @@ def weight_function(
 ) -> WeightFunction:
     """The method's weights. The paper's fix the clustering's part at the CL fit's ``mean``."""
     if options.method == "ql" and isinstance(pcf, Mixture):
-        return Levelled(covariance, options.taper)
+        # A taper would only slow it: the band would span the lattice, and change at every step.
+        return Levelled(covariance)
     if options.method == "ql":
         return Optimal(covariance.solver(mean, options.taper))
     if options.method == "wcl":

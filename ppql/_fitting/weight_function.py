@@ -51,9 +51,10 @@ def _in_plot(fitted: Estimate, plot: int, xy: Array) -> Array:
     values = design * cells.link.mean(1.0, beta @ design).slope
     if fitted.method == "ql":
         # The paper's G stays at the CL fit, so each μ is the geometric mean of that and the last.
-        anchor = beta if isinstance(pcf, Mixture) else fitted.poisson.values
+        is_papers = not isinstance(pcf, Mixture)
+        anchor, taper = (fitted.poisson.values, fitted.options.taper) if is_papers else (beta, None)
         now, then = (cells.mean(b).value for b in (beta, anchor))
-        optimal = Optimal(fitted.covariance.solver(then, fitted.options.taper))
+        optimal = Optimal(fitted.covariance.solver(then, taper))
         now, then = now[span], then[span]
         pull = optimal(cells, beta, 1e-8).weights[:, span] * np.sqrt(now * then)
         for some, block in kernels(region, pcf, fitted.options.cell_pcf, xy):

@@ -13,7 +13,7 @@ from ppql._lattice.conjugate import Solved, conjugate_gradients
 from ppql._lattice.convolution import convolution
 from ppql._lattice.cosine import Preconditioner
 from ppql._lattice.fourier import lag_distances, reach_of
-from ppql._lattice.kernel import cell_lags, reach_of_kernel
+from ppql._lattice.kernel import cell_kernel, cell_lags, reach_of_kernel
 from ppql._lattice.lattice import Lattice
 from ppql.pcf import PairCorrelation
 from ppql.pcf._choice import PairFunction
@@ -75,7 +75,7 @@ class Stationary:
         down, across = reach = reach_of(lattice, distance)
         width = down * columns + across if columns <= rows else across * rows + down
         band = Band(narrow_order(lattice), width)
-        even, odd = cell_lags(self.pcf, lattice, reach, self._cell_pcf)
+        kernel = cell_kernel(self.pcf, lattice, reach, self._cell_pcf)
         within = lag_distances(reach, lattice.dx, lattice.dy) <= distance
         number = np.pad(lattice.scatter(np.arange(1, lattice.size + 1)), ((0, down), (across,) * 2))
         row, column = np.divmod(lattice.index, columns)
@@ -84,8 +84,7 @@ class Stationary:
                 partner = number[row + i, column + across + shift]
                 first = np.flatnonzero(partner)
                 second = partner[first] - 1
-                value = even[i, j] + (0 if odd is None else np.sign(shift) * odd[i, j])
-                band.set(first, second, value * root[first] * root[second])
+                band.set(first, second, kernel[i, j] * root[first] * root[second])
         return band
 
 

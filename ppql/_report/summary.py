@@ -43,7 +43,8 @@ def facts(fitted: Estimate) -> dict[str, str]:
     count, total = fitted.cells.counts.sum(), fitted.mean.sum()
     method = [_METHODS[fitted.method], f"{options.link} link"]
     method += [f"offset {options.offset}"] * bool(options.offset)
-    method += [f"tapered at ε = {options.taper}"] * bool(options.taper)
+    is_exact = fitted.method == "ql" and isinstance(fitted.clustering.pcf, Mixture)
+    method += [f"tapered at ε = {options.taper}"] * bool(options.taper and not is_exact)
     method += ["c between cell centres"] * (options.cell_pcf == "centre")
     method += ["score at the points"] * (options.score == "points")
     found = {

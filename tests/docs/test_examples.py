@@ -55,7 +55,7 @@ def table_rows(script, *arguments):
 
 
 @pytest.mark.parametrize(
-    ("script", "settings"), [("paper_study.py", 16), ("coverage_study.py", 18)]
+    ("script", "settings"), [("paper_study.py", 16), ("coverage_study.py", 20)]
 )
 def test_the_studies_print_a_row_for_each_setting(script, settings):
     assert len(table_rows(script, "--runs", 1, "--jobs", 1)) == settings

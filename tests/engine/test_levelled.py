@@ -20,11 +20,10 @@ def test_a_stretched_mixture_in_a_window_with_a_hole_gives_the_dense_answer():
     assert_same(ppql.fit("z", SCHEME, pcf=PCF), dense.solve_levelled(SCHEME, averaged), 5e-4)
 
 
-def test_tapering_keeps_the_direction():
-    at = dense.centres(SCHEME)
-    near = np.hypot(*(at[:, None] - at).T) <= PCF.taper_distance(0.002)
-    fit = ppql.fit("z", SCHEME, pcf=PCF, cell_pcf="centre", taper=0.002)
-    assert_same(fit, dense.solve_levelled(SCHEME, C, C * near))
+def test_a_mixture_is_solved_exactly_whatever_the_taper():
+    fit = ppql.fit("z", SCHEME, pcf=PCF, cell_pcf="centre", taper=0.3)
+    assert_same(fit, dense.solve_levelled(SCHEME, C))
+    assert "tapered" not in fit.summary()
 
 
 @pytest.mark.parametrize(
