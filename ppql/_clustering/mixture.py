@@ -121,12 +121,15 @@ class MixtureSearch:
 
     def _evident(self, bands: Periodogram) -> list[Component]:
         """The components without which the fit would be clearly worse; at least one."""
-        without = [bands.deviance(weights) for weights in self.weights - np.diag(self.weights)]
-        gains = np.array(without) - bands.deviance(self.weights)
-        return [
-            self.spectrum.shapes[place]._replace(variance=self.weights[place])
-            for place in np.flatnonzero(gains >= min(_EVIDENT, gains.max())).tolist()
-        ]
+        weights, shapes, best = self.weights, self.spectrum.shapes, bands.deviance(self.weights)
+        gains = np.array([bands.deviance(rest) for rest in weights - np.diag(weights)]) - best
+        is_evident, scales = gains >= min(_EVIDENT, gains.max()), np.array(shapes)[:, 1]
+        # The window holds so few broad patches that one scale can stand in for the next.
+        is_broad = scales > _APART * scales[is_evident].max()
+        if bands.deviance(weights * ~is_broad) - best >= _EVIDENT:
+            is_evident |= is_broad
+        places = np.flatnonzero(is_evident & (weights > 0)).tolist()
+        return [shapes[place]._replace(variance=weights[place]) for place in places]
 
 
 def _sizes(parts: list[Component]) -> tuple[float, ...]:
