@@ -28,9 +28,11 @@ from ppql._fitting.options import Options
 from ppql._inference.checked import checked_estimate
 from ppql._inference.replicates import portable
 from ppql._inference.tables import tidy
+from ppql._inference.terms import joint_test
 from ppql._quadrature.scheme import QuadratureScheme
 from ppql._quadrature.scheme_data import SchemeData, count_points, share_out
 from ppql._report import figures, page
+from ppql._report.style import Style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,6 +49,8 @@ _COLUMNS = (
     "points",
     "converged",
     "method",
+    "joint_p_value",
+    "warnings",
 )
 
 
@@ -80,7 +84,10 @@ class Fits(Wrapper[FitsData], Mapping[Hashable, Fit]):
         return dict(self._data.failures)
 
     def tidy(self, alpha: float = 0.05, *, adjust: str = "fdr") -> pd.DataFrame:
-        """Every group's `Fit.tidy`, with ``p_adjusted``, ``points``, ``converged`` and ``method``.
+        """Every group's `Fit.tidy`, with ``p_adjusted``, and with facts about its fit.
+
+        Those are ``points``, ``converged``, ``method``, ``joint_p_value``, which tests all the
+        fit's terms at once, and the kinds of its ``warnings``, joined by commas.
 
         Parameters
         ----------
@@ -101,6 +108,8 @@ class Fits(Wrapper[FitsData], Mapping[Hashable, Fit]):
                 points=int(unwrap(fit).cells.counts.sum()),
                 converged=fit.converged,
                 method=fit.method,
+                joint_p_value=joint_test(unwrap(fit)).pvalue if fit.converged else np.nan,
+                warnings=", ".join(dict.fromkeys(note.kind for note in fit.warnings)),
             )
             for group, fit in self.items()
         ]
@@ -128,15 +137,20 @@ class Fits(Wrapper[FitsData], Mapping[Hashable, Fit]):
                 self[group].to_geotiff(scratch / name, variable)
         return {group: Path(folder).expanduser() / name for group, name in names.items()}
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: "Axes | None" = None, *, cmap: Any = None) -> "Axes":
         """Draw each group's standardised effects, and return the axes.
+
+        Beside a row are its joint p-value, its method if that is not QL, and its warnings. It is
+        pale where that p-value is 0.05 or more.
 
         Parameters
         ----------
         ax
             The axes to draw on. By default, new ones.
+        cmap
+            The colormap.
         """
-        return figures.groups(_estimates(self), self.tidy(), ax)
+        return figures.groups(_estimates(self), self.tidy(), ax, Style(cmap=cmap).checked())
 
     def report(
         self,
@@ -146,6 +160,7 @@ class Fits(Wrapper[FitsData], Mapping[Hashable, Fit]):
         diagnostics: bool = True,
         n_jobs: int | None = 1,
         progress: bool | None = None,
+        index_only: bool = False,
     ) -> None:
         """Write ``index.html``, and a ``report.html`` in a folder for each group.
 
@@ -157,10 +172,14 @@ class Fits(Wrapper[FitsData], Mapping[Hashable, Fit]):
             As for `Fit.report`.
         n_jobs, progress
             As for `fit_each`.
+        index_only
+            Whether to write only ``index.html``, which is quick.
         """
         _estimates(self)
         with staging(Path(folder).expanduser()) as scratch:
-            write_reports(self, scratch, noun, diagnostics, n_jobs, progress, None)
+            if not index_only:
+                write_reports(self, scratch, noun, diagnostics, n_jobs, progress, None)
+            write_index(self, scratch, not index_only, None)
 
 
 def file_names(fits: Fits) -> dict[Hashable, str]:
@@ -184,19 +203,26 @@ def write_reports(
     progress: bool | None,
     command: str | None,
 ) -> None:
-    """`Fits.report`, with the command that made the fits, into a scratch folder.
+    """Each group's report, with the command that made the fits, into a scratch folder.
 
     The reports that are there already are kept.
     """
-    estimates = _estimates(fits)
-    links = {group: f"{slug}/report.html" for group, slug in file_names(fits).items()}
+    estimates, links = _estimates(fits), _links(fits)
     wanted = [item for item in estimates.items() if not (folder / links[item[0]]).exists()]
     render = partial(_render, noun=noun, diagnostics=diagnostics, command=command)
     pages = run_each(render, wanted, n_jobs=n_jobs, progress=progress, label="Reports")
     for (group, _), html in zip(wanted, pages, strict=True):
         page.write(html, folder / links[group])
-    index = page.index(estimates, links, fits.tidy(), fits.failures, command)
+
+
+def write_index(fits: Fits, folder: Path, has_reports: bool, command: str | None) -> None:
+    links = _links(fits) if has_reports else {}
+    index = page.index(_estimates(fits), links, fits.tidy(), fits.failures, command)
     page.write(index, folder / "index.html")
+
+
+def _links(fits: Fits) -> dict[Hashable, str]:
+    return {group: f"{slug}/report.html" for group, slug in file_names(fits).items()}
 
 
 def _render(
@@ -283,6 +309,8 @@ def _fit_one(setting: Setting, options: Options, parts: list[PatternData]) -> di
         fitted = checked_estimate(setting, schemes, options)
         # The tests take longer than the fit, so the workers do them too.
         tidy(fitted)
+        if fitted.converged:
+            joint_test(fitted)
     except Exception as error:
         return str(error) if isinstance(error, PpqlError) else f"{type(error).__name__}: {error}"
     shared = "setting", "schemes", "options"

@@ -1,6 +1,6 @@
 """The result of a fit. Each method checks its arguments and hands over to one module."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +20,7 @@ from ppql._data.window import Window
 from ppql._draw import notebook
 from ppql._fitting.estimate import ChiSquare, Estimate
 from ppql._fitting.weight_function import weights_at
-from ppql._inference import hypotheses, residuals, scales, tables
+from ppql._inference import effects, hypotheses, residuals, scales, tables, terms
 from ppql._inference.bootstrap import Bootstrap, bootstrap
 from ppql._inference.envelope import envelope
 from ppql._prediction import targets
@@ -29,6 +29,7 @@ from ppql._prediction.mosaic import scheme_of
 from ppql._prediction.surfaces import VARIABLES, image, on_fitted_cells
 from ppql._quadrature.scheme import QuadratureScheme
 from ppql._report import figures, page, summary
+from ppql._report.style import Style
 from ppql._simulate.public import draw_patterns
 from ppql._storage.saving import save
 
@@ -175,6 +176,38 @@ class Fit(Wrapper[Estimate]):
             One or more terms of the formula, or names of coefficients.
         """
         return hypotheses.Hypotheses(self._fitted).of_terms(terms)
+
+    def terms(self) -> pd.DataFrame:
+        """A row for each term but the intercept: its joint test, ``vif`` and ``importance``.
+
+        ``statistic``, ``df`` and ``p_value`` are those of `wald_test`, and ``attrs["p_value"]``
+        tests all the terms at once. ``vif`` is the factor by which the other terms inflate this
+        one's variance. ``importance`` is the standard deviation over the window of its part of
+        the log intensity; with the identity link, of the intensity over its mean.
+        """
+        table = terms.terms(self._fitted)
+        table.attrs["p_value"] = terms.joint_test(self._fitted).pvalue
+        return table
+
+    def effect(self, covariate: str, *, at: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """The intensity along a covariate: its ``value``, ``estimate``, ``lower`` and ``upper``.
+
+        Where the curve peaks inside the range of the data, ``attrs`` has the ``"optimum"``, with
+        ``"optimum_lower"`` and ``"optimum_upper"``; otherwise they are None. An end that the data
+        do not bound is infinite. ``attrs["at"]`` says where the other covariates were held.
+
+        Parameters
+        ----------
+        covariate
+            One in the formula.
+        at
+            The values of the covariate, by default its classes or 100 across its range. Or a
+            mapping, such as ``{"pH": [4, 5], "soil": "clay"}``, that also holds others, which are
+            by default at their mean or commonest class.
+        alpha
+            One minus the confidence level.
+        """
+        return effects.effect(self._fitted, covariate, at, fraction("alpha", alpha))
 
     def by_scale(self, covariate: str, *, alpha: float = 0.05) -> pd.DataFrame:
         """A covariate's slope in each band of distances, finest first. All should be alike.
@@ -381,6 +414,11 @@ class Fit(Wrapper[Estimate]):
         *,
         ax: "Axes | None" = None,
         envelope: xr.Dataset | None = None,
+        points: bool | Mapping[str, Any] | None = None,
+        cmap: Any = None,
+        color: Any = None,
+        units: str | tuple[str, float] | None = None,
+        noun: str = "points",
     ) -> "Axes":
         """Draw one picture of the fit, and return the axes.
 
@@ -395,20 +433,33 @@ class Fit(Wrapper[Estimate]):
             The axes to draw on. By default, new ones.
         envelope
             For ``"g"`` and ``"k"``, a result of `envelope`. By default one is simulated.
+        points
+            Whether a map shows the points, as by default only that of the intensity does; or
+            arguments of matplotlib's ``scatter`` for them, such as ``{"s": 1, "color": "white"}``.
+        cmap
+            A map's colormap.
+        color
+            A chart's main colour.
+        units
+            The area that intensity is per: ``"m2"``, ``"ha"``, ``"km2"``, ``"ft2"``, ``"acre"``,
+            or a name with its size in squared plot units. By default, the one that reads best.
+        noun
+            What the points are, in the plural.
         """
+        drawn = self._fitted, ax, Style(points, cmap, color, units, noun).checked()
         if one_of("kind", kind, [*_PLAIN_FIGURES, *_COVARIATE_FIGURES, "g", "k"]) in ("g", "k"):
             curves = self.envelope(99, rng=0) if envelope is None else envelope
-            return figures.second_order(self._fitted, ax, curves, kind)
+            return figures.second_order(*drawn, curves, kind)
         if kind in _COVARIATE_FIGURES:
             names = list(self._fitted.setting.design.data)
             only = names[0] if len(names) == 1 else None
             name = one_of("covariate", covariate or only, names)
-            return _COVARIATE_FIGURES[kind](self._fitted, ax, name)
+            return _COVARIATE_FIGURES[kind](*drawn, name)
         if covariate is None:
-            return _PLAIN_FIGURES[kind](self._fitted, ax)
+            return _PLAIN_FIGURES[kind](*drawn)
         if kind != "residuals":
             raise PpqlError(f'A plot of {kind} takes no covariate. Use "effect" or "residuals".')
-        return figures.residuals_along(self._fitted, ax, covariate)
+        return figures.residuals_along(*drawn, covariate)
 
     def report(
         self,

@@ -48,6 +48,7 @@ KINDS = (
     "fine_detail",
     "reversed_effect",
     "stray_points",
+    "collinear",
     # Using a fit
     "cells_not_predicted",
     "covariates_resampled",

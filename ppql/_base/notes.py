@@ -89,6 +89,25 @@ def amount(value: float) -> str:
     return f"{value:,.0f}" if value >= 1000 else f"{value:.4g}"
 
 
+def rounded(value: float, digits: int = 3) -> str:
+    """A number to so many digits, with an exponent only if it is tiny.
+
+    >>> rounded(1372.4), rounded(0.04567, 2)
+    ('1,370', '0.046')
+    """
+    near = float(f"{value:.{digits}g}")
+    return f"{near:,.15g}"
+
+
+def distance(value: float, unit: str, digits: int = 2) -> str:
+    """A distance with its unit, if it has one.
+
+    >>> distance(47.9, "m"), distance(0.0479, "unit")
+    ('48 m', '0.048')
+    """
+    return rounded(value, digits) + f" {unit}" * (unit != "unit")
+
+
 def percent(fraction: float) -> str:
     """A share that never rounds to nothing."""
     return "under 0.1%" if 0 < fraction < 0.001 else f"{fraction:.1%}"

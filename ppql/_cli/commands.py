@@ -89,6 +89,7 @@ def _choice(flag: str, choices: tuple[str, ...], help: str) -> Callable[..., Any
 @_choice("--score", ("counts", "points"), "Sum the score over cells or exact locations.")
 @click.option("--taper", type=float, metavar="EPSILON", help="Use the paper's tapered solver.")
 @click.option("--report/--no-report", default=True, help="Write report.html.")
+@click.option("--index", is_flag=True, help="With --by and --no-report, still write index.html.")
 @click.option("--diagnostics/--no-diagnostics", default=True, help="Put the slow checks in it.")
 @click.option("--noun", default="trees", help="What the report calls the points.")
 def fit(**flags: Any) -> None:
@@ -128,7 +129,7 @@ def _command_line(flags: dict[str, Any]) -> str:
         if value is None or str(value) == str(option.default):
             continue
         if isinstance(value, bool):
-            words.append(option.secondary_opts[0])
+            words += (option.opts if value else option.secondary_opts)[:1]
         else:
             for each in value if isinstance(value, tuple) else [value]:
                 words += [option.opts[0], str(each)]

@@ -9,7 +9,7 @@ import click
 import joblib
 import pandas as pd
 
-from ppql._api.each import Fits, Groups, write_reports
+from ppql._api.each import Fits, Groups, write_index, write_reports
 from ppql._api.fit_functions import fit
 from ppql._base import provenance
 from ppql._base.errors import PpqlError
@@ -111,7 +111,8 @@ def _finish_each(fits: Fits, flags: dict[str, Any], done: folder.Unfinished, com
         reasons = dict.fromkeys(fits.failures.values()) or [f"No point has a {flags['by']}."]
         raise PpqlError(f"No group could be fitted. {' '.join(list(reasons)[:3])}")
     table = fits.tidy()
-    shown = table[table["term"] != "Intercept"].iloc[:, [0, 9, 1, 2, 3, 8]]
+    columns = "points", "method", "joint_p_value", "term", "estimate", "std_error", "p_adjusted"
+    shown = table.loc[table["term"] != "Intercept", [table.columns[0], *columns]]
     click.echo(shown.to_string(index=False, float_format="{:.4g}".format))
     by_note: dict[str, list[str]] = {}
     for group, result in fits.items():
@@ -128,6 +129,8 @@ def _finish_each(fits: Fits, flags: dict[str, Any], done: folder.Unfinished, com
     if flags["report"]:
         options = flags["noun"], flags["diagnostics"], flags["n_jobs"]
         write_reports(fits, done.path, *options, None, command)
+    if flags["report"] or flags["index"]:
+        write_index(fits, done.path, flags["report"], command)
     click.echo()
     done.finish(fits)
     click.echo(

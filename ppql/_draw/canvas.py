@@ -1,42 +1,73 @@
-"""Axes, colours and pictures."""
+"""Axes, colours, labels and pictures."""
 
 import base64
 import io
+import textwrap
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from ppql._draw.fonts import drawable, legible
+from ppql._draw.fonts import drawable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # From Okabe and Ito's palette, which holds up under colour blindness.
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#666666"
+# The letters that fit along a side of a figure one column wide.
+LINE = 30
+# In inches: room for any label, to the left, below, to the right and above.
+_MARGINS = 2.4, 1.5, 2.4, 0.7
+_DPI = 110
 
 
 def axes(ax: "Axes | None") -> "Axes":
-    """The axes given, or those of a new pyplot figure."""
-    if ax is not None:
-        return ax
-    from matplotlib import pyplot
+    """The axes given, or those of a new pyplot figure. Lone axes make room for their labels."""
+    from matplotlib.figure import SubplotParams
 
-    return pyplot.subplots(layout="constrained")[1]
+    if ax is None:
+        from matplotlib import pyplot
+
+        return pyplot.subplots(layout="constrained")[1]
+    figure: Any = ax.figure
+    if figure.figure is figure and figure.axes == [ax] and ax.get_subplotspec():
+        is_usual = vars(figure.subplotpars) == vars(SubplotParams())
+        if is_usual and figure.get_layout_engine() is None:
+            figure.set_layout_engine("constrained")
+    return ax
 
 
-def literal(text: object, most: int = 48) -> str:
+def literal(text: object, width: int = LINE, lines: int = 2) -> str:
     """A user's text as a label: never mathematics, drawable, and short enough to fit."""
-    shown = drawable(str(text))
-    return (shown if len(shown) <= most else shown[: most - 1] + "…").replace("$", r"\$")
+    given = drawable(str(text)).splitlines()
+    parts = [part for line in given for part in textwrap.wrap(line, width, break_on_hyphens=False)]
+    if len(parts) > lines:
+        # Both ends stay, since a long name's class comes last.
+        rest = " ".join(parts[lines - 1 :])
+        half = (width - 1) // 2
+        parts[lines - 1 :] = [rest if len(rest) <= width else f"{rest[:half]}…{rest[-half:]}"]
+    return "\n".join(parts).replace("$", r"\$")
 
 
-def picture(draw: Callable[["Axes"], Any], size: tuple[float, float] = (6.0, 4.2)) -> str:
-    """A drawing as a data URL, made without pyplot and so without a display."""
+def picture(draw: Callable[["Axes"], Any], size: tuple[float, float]) -> str:
+    """A drawing on axes of this size in inches, as a data URL. It needs no display.
+
+    A layout costs several times the drawing, so the sheet is ample and is trimmed afterwards.
+    """
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
+    from PIL import Image, ImageOps
 
-    figure = Figure(size, dpi=110, layout="constrained")
-    ax = figure.subplots()
-    draw(ax)
-    legible(ax)
+    (left, bottom, right, top), (width, height) = _MARGINS, size
+    across, up = left + width + right, bottom + height + top
+    figure = Figure((across, up), dpi=_DPI, frameon=False)
+    figure.set_layout_engine("none")
+    draw(figure.add_axes((left / across, bottom / up, width / across, height / up)))
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    sheet = Image.frombuffer("RGBA", canvas.get_width_height(), canvas.buffer_rgba())  # type: ignore[arg-type]
+    drawn = sheet.crop(sheet.getbbox())
+    paper = Image.new("RGB", drawn.size, "white")
+    paper.paste(drawn, mask=drawn)
     stream = io.BytesIO()
-    figure.savefig(stream, format="png", bbox_inches="tight", metadata={"Software": None})
+    ImageOps.expand(paper, 6, "white").save(stream, "png", compress_level=3)
     return "data:image/png;base64," + base64.b64encode(stream.getvalue()).decode()

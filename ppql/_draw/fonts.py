@@ -3,10 +3,7 @@
 import unicodedata
 from contextlib import suppress
 from functools import cache
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from typing import Any
 
 # From Hebrew to Myanmar, and Khmer: scripts whose letters join, reorder or run from the right.
 _SHAPED = range(0x0590, 0x10A0), range(0x1780, 0x1800)
@@ -67,11 +64,7 @@ def drawable(text: str) -> str:
     return text if all(map(can_draw, text)) else anyascii(text)
 
 
-def legible(ax: "Axes") -> "Axes":
-    """Give the axes' labels the fonts that they need."""
-    labels: list[Any] = [ax.xaxis.label, ax.yaxis.label, ax.title]
-    for label in [*labels, *ax.get_xticklabels(), *ax.get_yticklabels()]:
-        others = [_installed(letter) for letter in label.get_text() if not _is_usual(letter)]
-        if any(others):
-            label.set_fontfamily([*_usual(), *dict.fromkeys(filter(None, others))])
-    return ax
+def font_for(text: str) -> dict[str, Any]:
+    """The fonts that a label needs beyond the usual ones, as matplotlib's argument."""
+    others = [_installed(letter) for letter in text if not _is_usual(letter)]
+    return {"fontfamily": [*_usual(), *dict.fromkeys(filter(None, others))]} if any(others) else {}

@@ -1,23 +1,27 @@
 """Maps, with equal aspect and units."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import shapely
 
 from ppql._base.types import Array, Bounds
-from ppql._draw.canvas import BLUE, axes
+from ppql._draw.canvas import BLUE, axes, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_GRID_LINES = 150
+# The points cover at most this share of a map.
+_COVER = 0.05
 
 
 def window(ax: "Axes | None", geometry: Any, unit: str, filled: bool = False) -> "Axes":
     from matplotlib.patches import PathPatch
     from matplotlib.path import Path
-    from matplotlib.ticker import MaxNLocator
+
+    from ppql._draw.ticks import spaced
 
     ax = axes(ax)
     rings = shapely.get_rings(shapely.get_parts(shapely.orient_polygons(geometry)))
@@ -30,22 +34,32 @@ def window(ax: "Axes | None", geometry: Any, unit: str, filled: bool = False) ->
     units = "plot units" if unit == "unit" else unit
     ax.set(xlim=(minx - margin, maxx + margin), ylim=(miny - margin, maxy + margin), aspect="equal")
     ax.set(xlabel=f"x ({units})", ylabel=f"y ({units})")
-    ax.ticklabel_format(style="plain", useOffset=False)
-    ax.xaxis.set_major_locator(MaxNLocator(int(np.clip(4 * width / height, 2, 5))))
-    ax.yaxis.set_major_locator(MaxNLocator(int(np.clip(6 * height / width, 2, 6))))
+    spaced(ax, "xy")
     return ax
 
 
-def points(ax: "Axes", xy: Array) -> "Axes":
-    size = np.clip(4000 / max(len(xy), 1), 0.2, 12)
-    ax.scatter(
-        xy[:, 0], xy[:, 1], s=size, color="black", linewidths=0, zorder=3, rasterized=len(xy) > 5000
-    )
+def points(ax: "Axes", xy: Array, style: Mapping[str, Any] | None = None) -> "Axes":
+    """Dots that leave the map in view. ``style`` has arguments of matplotlib's scatter."""
+    from matplotlib.cbook import normalize_kwargs
+    from matplotlib.collections import PathCollection
+
+    area = ax.bbox.width * ax.bbox.height * (72 / ax.figure.dpi) ** 2
+    given = normalize_kwargs(dict(style or {}), PathCollection)
+    usual: dict[str, Any] = {"s": min(_COVER * area / max(len(xy), 1), 12), "zorder": 3}
+    usual |= {"rasterized": len(xy) > 5000}
+    usual |= {} if given.keys() & {"c", "color", "facecolor"} else {"color": "black"}
+    usual |= {} if given.keys() & {"marker", "edgecolor"} else {"linewidth": 0}
+    ax.scatter(xy[:, 0], xy[:, 1], **(usual | given))
     return ax
 
 
 def surface(
-    ax: "Axes", image: Array, bounds: Bounds, label: str, centre: float | None = None
+    ax: "Axes",
+    image: Array,
+    bounds: Bounds,
+    label: str,
+    centre: float | None = None,
+    cmap: Any = None,
 ) -> None:
     """A raster with its colour bar; one with a ``centre`` diverges from it."""
     from matplotlib import colormaps, colors
@@ -62,7 +76,7 @@ def surface(
         norm = colors.TwoSlopeNorm(centre, lowest, centre + max(reach, centre))
     beyond = bool(np.nanmin(image) < norm.vmin), bool(np.nanmax(image) > norm.vmax)
     extend = ("neither", "min", "max", "both")[beyond[0] + 2 * beyond[1]]
-    bar = _show(ax, image, bounds, label, extend, cmap=palette, norm=norm)
+    bar = _show(ax, image, bounds, label, extend, cmap=palette if cmap is None else cmap, norm=norm)
     if centre:
         above = [tick for tick in bar.get_ticks() if 1.2 * centre < tick <= norm.vmax]
         bar.set_ticks([0, centre / 2, centre, *above])
@@ -95,7 +109,8 @@ def _show(ax: "Axes", image: Array, bounds: Bounds, label: str, extend: str, **s
     limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
     shown = ax.imshow(image, extent=(left, right, bottom, top), interpolation="nearest", **style)
     ax.set(**limits)
-    width = 0.04 * max(1, (top - bottom) / (right - left))
-    return ax.figure.colorbar(
-        shown, cax=ax.inset_axes((1 + width, 0, width, 1)), label=label, extend=extend
-    )
+    shape = (top - bottom) / (right - left)
+    # Beside a long, low map there is no room for the label.
+    width, height = 0.04 * max(1, shape), max(1, 0.7 / shape)
+    cax = ax.inset_axes((1 + width, (1 - height) / 2, width, height))
+    return ax.figure.colorbar(shown, cax=cax, label=literal(label, 24), extend=extend)

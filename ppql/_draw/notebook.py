@@ -20,7 +20,7 @@ def card(
         f"<tr><th {left}>{escape(k)}</th><td {left}>{escape(v)}</td></tr>" for k, v in facts.items()
     )
     items = "".join(f"<li>{escape(note)}</li>" for note in notes)
-    image = f'<img alt="A map of the {title}" src="{picture(draw, (4.4, 3.4))}">' if draw else ""
+    image = f'<img alt="A map of the {title}" src="{picture(draw, (2.8, 2.8))}">' if draw else ""
     return (
         '<div style="display:flex;flex-wrap:wrap;gap:1em;align-items:flex-start">'
         f'<div style="max-width:46em"><b>ppql.{title}</b>{table}<table>{rows}</table>'

@@ -9,6 +9,7 @@ from ppql._fitting.estimate import Estimate
 from ppql._fitting.options import Options
 from ppql._fitting.steps import estimate
 from ppql._inference.doubts import cautions
+from ppql._inference.terms import collinearity
 from ppql._quadrature.scheme_data import SchemeData
 
 
@@ -16,4 +17,4 @@ from ppql._quadrature.scheme_data import SchemeData
 def checked_estimate(setting: Setting, schemes: Sequence[SchemeData], options: Options) -> Estimate:
     """Fit the points of the schemes. Nothing warns here: the notes carry all."""
     fitted = estimate(setting, schemes, options)
-    return replace(fitted, notes=fitted.notes + cautions(fitted))
+    return replace(fitted, notes=fitted.notes + collinearity(setting) + cautions(fitted))

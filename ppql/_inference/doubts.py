@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ppql._base.notes import Caution, Notes, amount, listing, share
+from ppql._base.notes import Caution, Notes, distance, listing, share
 from ppql._design.setting import Setting
 from ppql._fitting.estimate import Estimate
 from ppql._inference.scale_warnings import scale_warnings
@@ -128,7 +128,7 @@ def _wide_clusters(fitted: Estimate) -> Caution | None:
         return None
     reach = clustering.pcf.taper_distance(0.05)
     side = np.sqrt(fitted.setting.area.sum())
-    found = f"The clustering reaches {amount(reach)} {fitted.setting.meshes[0].window.unit}"
+    found = f"The clustering reaches {distance(reach, fitted.setting.meshes[0].window.unit, 3)}"
     if reach > _WIDE * side:
         return Caution(
             f"{found}, so the window holds only a few independent patches, and the errors of the "
@@ -138,9 +138,10 @@ def _wide_clusters(fitted: Estimate) -> Caution | None:
     trends = _trends(fitted.setting) if reach > _WIDE_BESIDE_A_TREND * side else []
     if not trends:
         return None
+    vary, its = ("varies", "its effect") if len(trends) == 1 else ("vary", "their effects")
     return Caution(
-        f"{found}, and {listing(trends)} varies about as slowly as the window, so a few large "
-        f"patches could mimic its effect and its error may be too small. {_ADVICE}",
+        f"{found}, and {listing(trends)} {vary} about as slowly as the window, so a few large "
+        f"patches could mimic {its} and the errors may be too small. {_ADVICE}",
         "smooth_covariate",
         trends,
     )

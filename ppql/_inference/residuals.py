@@ -1,5 +1,7 @@
 """Residuals: on the map, and along a covariate."""
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -15,16 +17,19 @@ from ppql._prediction.mosaic import is_mosaic, pooled
 from ppql._quadrature.mesh import Mesh
 from ppql._quadrature.overlay import Column, overlay
 
+_INFLUENCES: WeakKeyDictionary[Estimate, Array] = WeakKeyDictionary()
+
 
 def residual_maps(fitted: Estimate, bandwidth: float | None) -> tuple[Mesh, dict[str, Array]]:
     """Raw and Pearson residuals of each cell, and raw ones per unit area, smoothed."""
     setting, mean = fitted.setting, fitted.mean
     raw = fitted.cells.counts - mean
-    smoothed = [
-        region.density(raw[setting.span(plot)], bandwidth or np.sqrt(region.area.sum()) / 16)
-        for plot, region in enumerate(setting.regions)
-    ]
-    maps = {"raw": raw, "pearson": mean, "smoothed": np.concatenate(smoothed)}
+    shown = range(len(setting.regions)) if is_mosaic(fitted) else [fitted.the_plot]
+    smoothed = np.zeros_like(raw)
+    for plot in shown:
+        region, span = setting.regions[plot], setting.span(plot)
+        smoothed[span] = region.density(raw[span], bandwidth or np.sqrt(region.area.sum()) / 16)
+    maps = {"raw": raw, "pearson": mean, "smoothed": smoothed}
     if is_mosaic(fitted):
         mesh, maps = pooled(setting, maps, totals=("raw", "pearson"))
     else:
@@ -45,9 +50,7 @@ def residuals_along(fitted: Estimate, name: str, bins: int, alpha: float) -> pd.
         labels = values[group >= 0].groupby(group[group >= 0]).mean().to_numpy()
     else:
         group, labels = pd.factorize(values, sort=True)
-    gradient = cells.gradient(mean)
-    effect = influence(fitted_weights(fitted), gradient)
-    rows = []
+    gradient, effect, rows = cells.gradient(mean), _influence(fitted), []
     for member in (group == number for number in range(len(labels))):
         # Fitting β takes up part of each sum, which narrows its band.
         contrast = (member - (gradient @ member) @ effect)[None]
@@ -57,6 +60,14 @@ def residuals_along(fitted: Estimate, name: str, bins: int, alpha: float) -> pd.
     margin = special.ndtri(1 - alpha / 2) * table["se"]
     table.insert(2, "residual", table["observed"] - table["expected"])
     return table.assign(lower=-margin, upper=margin)
+
+
+def _influence(fitted: Estimate) -> Array:
+    """H, which takes a solve, and is the same for every covariate."""
+    if fitted not in _INFLUENCES:
+        gradient = fitted.cells.gradient(fitted.cells.mean(fitted.coefficients.values))
+        _INFLUENCES[fitted] = influence(fitted_weights(fitted, 1e-5), gradient)
+    return _INFLUENCES[fitted]
 
 
 def _values(mesh: Mesh, name: str) -> Column:

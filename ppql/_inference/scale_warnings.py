@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from ppql._base.errors import PpqlError
-from ppql._base.notes import Caution, Notes, amount
+from ppql._base.notes import Caution, Notes, distance
 from ppql._base.types import Array
 from ppql._design.setting import Setting
 from ppql._engine.sandwich import influence
@@ -121,8 +121,8 @@ def _caution(
         remedy = f"average it away with cell_size={side:.6g}, or {remedy}"
     what = "slope" if len(places) == 1 else "effect, as a multiple of the fitted one,"
     return Caution(
-        f"The {what} of {name!r} is {fine:.3g} for its detail finer than {amount(width)}"
-        f"{f' {unit}' * (unit != 'unit')}, but {broad:.3g} at broader scales, and the estimate "
+        f"The {what} of {name!r} is {fine:.3g} for its detail finer than "
+        f"{distance(width, unit, 4)}, but {broad:.3g} at broader scales, and the estimate "
         f"leans on the detail. If that is noise, {remedy}. If it is real, a missing covariate may "
         "lie behind the broad effect.",
         "fine_detail",

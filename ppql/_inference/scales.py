@@ -9,15 +9,15 @@ import pandas as pd
 
 from ppql._base.checks import one_of
 from ppql._base.errors import PpqlError
-from ppql._base.notes import amount
+from ppql._base.notes import distance, rounded
 from ppql._base.types import Array
 from ppql._design.columns import whitening
-from ppql._design.formula import variables_of
 from ppql._design.setting import Setting
 from ppql._fitting.estimate import Estimate
 from ppql._fitting.steps import estimate
 from ppql._inference.hypotheses import Hypotheses
 from ppql._inference.tables import table_of
+from ppql._inference.terms import terms_of
 
 # The first band ends at this many cells, and each of the next is this many times broader, up to
 # this share of the window's side.
@@ -39,8 +39,7 @@ class Effect(NamedTuple):
 def effect_of(fitted: Estimate, name: str) -> Effect | None:
     """None if the covariate is in no term of its own."""
     design = fitted.setting.design
-    own = [str(t) for t in design.parsed.terms if variables_of(t, list(design.data)) == {name}]
-    places = [place for term in own for place in design.terms.get(term, ())]
+    places = [place for term in terms_of(design, name, alone=True) for place in design.terms[term]]
     if not places:
         return None
     columns, row = np.linalg.inv(design.basis)[places] @ design.matrix, np.zeros(len(design.names))
@@ -98,9 +97,8 @@ def split_fit(fitted: Estimate, name: str, widths: list[float]) -> Estimate:
 
 
 def _labels(widths: list[float], unit: str) -> list[str]:
-    ends, unit = [amount(float(f"{width:.2g}")) for width in widths], f" {unit}" * (unit != "unit")
-    middle = [f"{low} to {high}{unit}" for low, high in pairwise(ends)]
-    return [f"under {ends[0]}{unit}", *middle, f"over {ends[-1]}{unit}"]
+    middle = [f"{rounded(low, 2)} to {distance(high, unit)}" for low, high in pairwise(widths)]
+    return [f"under {distance(widths[0], unit)}", *middle, f"over {distance(widths[-1], unit)}"]
 
 
 def by_scale(fitted: Estimate, name: str, alpha: float) -> pd.DataFrame:

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,8 @@ from ppql._quadrature.mesh import Mesh, lay
 from ppql._quadrature.overlay import Column
 from ppql._quadrature.scheme_data import SchemeData, count_points
 
+_WHOLE_MESHES: WeakKeyDictionary[Setting, Mesh] = WeakKeyDictionary()
+
 
 def is_mosaic(fitted: Estimate) -> bool:
     return fitted.plot is None and fitted.setting.is_split
@@ -33,6 +36,12 @@ def whole_grid(setting: Setting, cap: float) -> Grid:
 
 def whole_mesh(setting: Setting) -> Mesh:
     """Coarse cells over all the parts, with the covariates that all of them have."""
+    if setting not in _WHOLE_MESHES:
+        _WHOLE_MESHES[setting] = _joined(setting)
+    return _WHOLE_MESHES[setting]
+
+
+def _joined(setting: Setting) -> Mesh:
     first = setting.meshes[0]
     parts = shapely.get_parts([mesh.window.geometry for mesh in setting.meshes])
     window = replace(first.window, geometry=shapely.multipolygons(parts))

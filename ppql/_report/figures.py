@@ -1,5 +1,8 @@
 """Each picture of a fit."""
 
+import re
+import string
+import textwrap
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -10,54 +13,71 @@ from scipy import special
 
 from ppql._base.types import Array
 from ppql._draw import charts, maps
-from ppql._draw.canvas import literal
 from ppql._fitting.estimate import Estimate
-from ppql._inference import residuals, scales, tables
+from ppql._inference import effects, residuals, scales, tables
 from ppql._prediction.mosaic import scheme_of
 from ppql._prediction.surfaces import on_fitted_cells
+from ppql._report.style import Style, area_unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# A band is cut off at this many times the highest of its curves.
+_CEILING = 3
 
-def _unit(fitted: Estimate) -> str:
-    return fitted.setting.meshes[0].window.unit
+
+def _density(fitted: Estimate, style: Style) -> tuple[str, float]:
+    """The name of the unit of intensity, and the factor that converts to it."""
+    unit = area_unit(fitted, style.units)
+    return f"{style.noun} per {unit.name}", unit.size
 
 
 def _map(
-    fitted: Estimate, ax: "Axes | None", values: Array, label: str, centre: float | None = None
+    fitted: Estimate,
+    ax: "Axes | None",
+    style: Style,
+    values: Array,
+    label: str,
+    centre: float | None = None,
 ) -> "Axes":
-    mesh = scheme_of(fitted).mesh
+    scheme = scheme_of(fitted)
+    mesh, grid = scheme.mesh, scheme.mesh.grid
     ax = maps.window(ax, mesh.window.geometry, mesh.window.unit)
-    maps.surface(ax, mesh.grid.image(mesh.cells, values), mesh.grid.bounds, label, centre)
-    return ax
+    maps.surface(ax, grid.image(mesh.cells, values), grid.bounds, label, centre, style.cmap)
+    if isinstance(style.points, Mapping):
+        return maps.points(ax, scheme.pattern.xy, style.points)
+    return maps.points(ax, scheme.pattern.xy) if style.points else ax
 
 
-def intensity(fitted: Estimate, ax: "Axes | None") -> "Axes":
+def intensity(fitted: Estimate, ax: "Axes | None", style: Style) -> "Axes":
     _, surfaces = on_fitted_cells(fitted, 0.05, clusters=False)
-    ax = _map(fitted, ax, surfaces["intensity"], f"Intensity (points per {_unit(fitted)}²)")
-    return maps.points(ax, scheme_of(fitted).pattern.xy)
+    unit, factor = _density(fitted, style)
+    style = style._replace(points=True) if style.points is None else style
+    return _map(fitted, ax, style, factor * surfaces["intensity"], f"Intensity\n({unit})")
 
 
-def uncertainty(fitted: Estimate, ax: "Axes | None") -> "Axes":
+def uncertainty(fitted: Estimate, ax: "Axes | None", style: Style) -> "Axes":
     _, surfaces = on_fitted_cells(fitted, 0.05, clusters=False)
     relative = 100 * surfaces["se"] / np.maximum(surfaces["intensity"], 1e-300)
-    return _map(fitted, ax, relative, "Standard error (% of intensity)")
+    return _map(fitted, ax, style, relative, "Standard error\n(% of intensity)")
 
 
-def cluster(fitted: Estimate, ax: "Axes | None") -> "Axes":
+def cluster(fitted: Estimate, ax: "Axes | None", style: Style) -> "Axes":
     _, surfaces = on_fitted_cells(fitted, 0.05, clusters=True)
-    return _map(fitted, ax, surfaces["cluster"], "Local density over fitted intensity", 1)
+    return _map(fitted, ax, style, surfaces["cluster"], "Local density over\nfitted intensity", 1)
 
 
-def residual_map(fitted: Estimate, ax: "Axes | None") -> "Axes":
+def residual_map(fitted: Estimate, ax: "Axes | None", style: Style) -> "Axes":
     smoothed = residuals.residual_maps(fitted, None)[1]["smoothed"]
-    return _map(fitted, ax, smoothed, f"Residual (points per {_unit(fitted)}²)", 0)
+    unit, factor = _density(fitted, style)
+    return _map(fitted, ax, style, factor * smoothed, f"Residual\n({unit})", 0)
 
 
-def _effect_label(fitted: Estimate) -> str:
-    scale = "log intensity" if fitted.options.link == "log" else f"points per {_unit(fitted)}²"
-    return f"Change in {scale}\nper standard deviation, or per class"
+def _standardising(fitted: Estimate, style: Style) -> tuple[str, Array]:
+    """The label of standardised effects, and what to multiply the coefficients by."""
+    is_log = fitted.options.link == "log"
+    scale, factor = ("log intensity", 1.0) if is_log else _density(fitted, style)
+    return f"Change in {scale}\nper SD, or per class", factor * tables.column_scales(fitted)
 
 
 def _slopes(fitted: Estimate) -> list[int]:
@@ -69,87 +89,109 @@ def _ends(table: pd.DataFrame) -> Array:
     return table[["estimate", "lower", "upper"]].to_numpy().T
 
 
-def by_scale(fitted: Estimate, ax: "Axes | None", name: str) -> "Axes":
+def by_scale(fitted: Estimate, ax: "Axes | None", style: Style, name: str) -> "Axes":
     table, own = scales.by_scale(fitted, name, 0.05), scales.effect_of(fitted, name)
     places = own.places if own else []
     is_single, design = len(places) == 1, fitted.setting.design
     overall = fitted.natural().values[places[0]] if is_single else 1
     label = f"Slope of {design.names[places[0]]}" if is_single else f"Multiple of {name}'s effect"
     bands = [term.removeprefix(f"{name}, ") for term in table["term"]]
-    test = f"95%; p = {table.attrs['p_value']:.2g} for no difference"
-    ax = charts.intervals(
-        ax, bands, {test: _ends(table)}, literal(label, 70), line=("Fit", overall)
-    )
-    ax.set_ylabel("Scale of the detail")
-    return ax
+    series = {f"95%; all alike: p = {table.attrs['p_value']:.2g}": _ends(table)}
+    labels = label, "Scale of the detail"
+    return charts.intervals(ax, bands, series, labels, style.color, line=("Fit", overall))
 
 
-def coefficients(fitted: Estimate, ax: "Axes | None") -> "Axes":
-    spreads, shown = tables.column_scales(fitted), _slopes(fitted)
+def coefficients(fitted: Estimate, ax: "Axes | None", style: Style) -> "Axes":
+    (label, spreads), shown = _standardising(fitted, style), _slopes(fitted)
     naive, errors = tables.estimates_and_errors(fitted, fitted.poisson)
     ends = {
         f"{fitted.method.upper()}, 95%": _ends(tables.tidy(fitted)),
         "Naive Poisson, 95%": naive + np.outer([0, -1, 1], special.ndtri(0.975) * errors),
     }
-    series = {name: (rows * spreads)[:, shown] for name, rows in ends.items()}
     names = [fitted.setting.design.names[place] for place in shown]
-    label = "Coefficient" if names == ["Intercept"] else _effect_label(fitted)
-    return charts.intervals(ax, names, series, label)
+    if names == ["Intercept"]:
+        label, spreads = "Coefficient", np.ones(1)
+    series = {name: (rows * spreads)[:, shown] for name, rows in ends.items()}
+    names = [re.sub(r"\[(?:T\.)?(.*?)\]", r" [\1]", name) for name in names]
+    return charts.intervals(ax, names, series, (label, ""), style.color)
 
 
-def effect(fitted: Estimate, ax: "Axes | None", name: str) -> "Axes":
-    curve = tables.effect(fitted, name)
-    middle, lower, upper = ends = curve[["intensity", "lower", "upper"]].to_numpy().T
-    label = f"Intensity (points per {_unit(fitted)}²)"
-    if isinstance(curve.index, pd.CategoricalIndex):
-        ax = charts.intervals(ax, list(curve.index), {"Fitted, 95%": ends}, label, zero=False)
-        charts.name_rows(ax, name)
-        return ax
-    return charts.band(
-        ax, curve.index.to_numpy(), {"Fitted": middle}, ("95% band", lower, upper), (name, label)
-    )
-
-
-def residuals_along(fitted: Estimate, ax: "Axes | None", name: str) -> "Axes":
-    table = residuals.residuals_along(fitted, name, 10, 0.05)
-    values, label = table["residual"].to_numpy(), "Observed less expected points"
-    limits = "95% band", table["lower"].to_numpy(), table["upper"].to_numpy()
-    if isinstance(table.index, pd.CategoricalIndex):
-        ax = charts.classes_in_band(ax, list(table.index), values, limits, label)
-        charts.name_rows(ax, name)
-        return ax
-    ax = charts.band(ax, table.index.to_numpy(), {"Residual": values}, limits, (name, label))
-    ax.lines[0].set_marker("o")
+def effect(fitted: Estimate, ax: "Axes | None", style: Style, name: str) -> "Axes":
+    curve, (unit, factor) = effects.effect(fitted, name, None, 0.05), _density(fitted, style)
+    middle, lower, upper = ends = factor * _ends(curve)
+    if isinstance(curve["value"].dtype, pd.CategoricalDtype):
+        series, labels = {"Fitted, 95%": ends}, (f"Intensity\n({unit})", name)
+        return charts.intervals(ax, list(curve["value"]), series, labels, style.color, zero=False)
+    x, best = curve["value"].to_numpy(), curve.attrs["optimum"]
+    peak = None
+    if best is not None:
+        peak = best, curve.attrs["optimum_lower"], curve.attrs["optimum_upper"], middle.max()
+    limits, labels = ("95% band", lower, upper), (name, f"Intensity ({unit})")
+    ax = charts.band(ax, x, {"Fitted": middle}, limits, labels, style.color, peak=peak)
+    if upper.max() > _CEILING * middle.max() > 0:
+        ax.set_ylim(0, _CEILING * middle.max())
     return ax
 
 
-def second_order(fitted: Estimate, ax: "Axes | None", envelope: xr.Dataset, name: str) -> "Axes":
+def residuals_along(fitted: Estimate, ax: "Axes | None", style: Style, name: str) -> "Axes":
+    table = residuals.residuals_along(fitted, name, 10, 0.05)
+    values, label = table["residual"].to_numpy(), f"Observed less\nexpected {style.noun}"
+    limits = "95% band", table["lower"].to_numpy(), table["upper"].to_numpy()
+    if isinstance(table.index, pd.CategoricalIndex):
+        classes = list(table.index)
+        return charts.classes_in_band(ax, classes, values, limits, (label, name), style.color)
+    x, curves = table.index.to_numpy(), {"Residual": values}
+    return charts.band(ax, x, curves, limits, (name, label), style.color, marker="o")
+
+
+def second_order(
+    fitted: Estimate, ax: "Axes | None", style: Style, envelope: xr.Dataset, name: str
+) -> "Axes":
     """g, or K less its Poisson value, which would otherwise hide all else."""
-    unit = "plot units" if _unit(fitted) == "unit" else _unit(fitted)
+    unit = fitted.setting.meshes[0].window.unit
     r = envelope["r" if name == "g" else "radius"].to_numpy()
     parts = (envelope[name + part].to_numpy() for part in ("", "_fitted", "_lower", "_upper"))
     observed, model, lower, upper = (part - (name == "k") * np.pi * r**2 for part in parts)
     level = f"{1 - envelope.attrs['alpha']:.0%} envelope, p = {envelope.attrs['pvalue']:.2g}"
-    labels = f"Distance r ({unit})", "g(r)" if name == "g" else f"K(r) − πr² ({_unit(fitted)}²)"
-    ax = charts.band(ax, r, {"Observed": observed, "Fitted": model}, (level, lower, upper), labels)
+    along = f"Distance r ({'plot units' if unit == 'unit' else unit})"
+    labels = along, "g(r)" if name == "g" else f"K(r) − πr² ({unit}²)"
+    curves = {"Observed": observed, "Fitted": model}
+    ax = charts.band(ax, r, curves, (level, lower, upper), labels, style.color)
     ax.axhline(name == "g", color="black", linewidth=0.6)
     # Under strong clustering a few simulations reach far higher than anything of interest.
-    ceiling = 3 * max(observed.max(), model.max())
+    ceiling = _CEILING * max(observed.max(), model.max())
     if 0 < ceiling < upper.max() and model.max() > 2 * np.abs(lower.min()):
         ax.set_ylim(min(lower.min(), 0), ceiling)
     return ax
 
 
-def groups(fits: Mapping[Any, Estimate], table: pd.DataFrame, ax: "Axes | None") -> "Axes":
+def groups(
+    fits: Mapping[Any, Estimate], table: pd.DataFrame, ax: "Axes | None", style: Style
+) -> "Axes":
     """Standardised effects, a row for each group. ``table`` has the groups in its first column."""
     first = next(iter(fits.values()))
-    shown, shape = _slopes(first), (len(fits), -1)
+    (label, spreads), shown, shape = _standardising(first, style), _slopes(first), (len(fits), -1)
     index = pd.Index(list(fits), name=table.columns[0], tupleize_cols=False)
-    values = table["estimate"].to_numpy().reshape(shape) * tables.column_scales(first)
+    values = table["estimate"].to_numpy().reshape(shape) * spreads
     values[[not fitted.converged for fitted in fits.values()]] = np.nan
     marked = table["p_adjusted"].to_numpy().reshape(shape) < 0.05
-    frames = (
-        pd.DataFrame(part, index, first.setting.design.names).iloc[:, shown]
-        for part in (values, marked)
-    )
-    return charts.matrix(ax, next(frames), next(frames), _effect_label(first))
+    each = table.iloc[:: len(spreads)]
+    joint, (keys, heading) = each["joint_p_value"].to_numpy(), _keyed(each)
+    remarks = [
+        ("–" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}")
+        + f" {method.upper()}" * (method != "ql")
+        + f" {letters}".rstrip()
+        for p, method, letters in zip(joint, each["method"], keys, strict=True)
+    ]
+    frame = pd.DataFrame(values, index, first.setting.design.names).iloc[:, shown]
+    rows = ~(joint >= 0.05), remarks, heading
+    return charts.matrix(ax, frame, marked[:, shown], rows, label, style.cmap)
+
+
+def _keyed(each: pd.DataFrame) -> tuple[list[str], str]:
+    """A letter for each kind of warning of each fit, and the heading that explains them."""
+    own: list[list[str]] = [kinds.split(", ") if kinds else [] for kinds in each["warnings"]]
+    letters = dict(zip(sorted(set().union(*own)), string.ascii_letters, strict=False))
+    key = [f"{letter}:\N{NO-BREAK SPACE}{kind}" for kind, letter in letters.items()]
+    heading = ["Joint p" + ", and warnings" * bool(key), *textwrap.wrap(", ".join(key), 48)]
+    return ["".join(sorted(letters[kind] for kind in kinds)) for kinds in own], "\n".join(heading)

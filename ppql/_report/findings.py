@@ -1,12 +1,16 @@
 """What a fit found, in plain words."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from ppql._base.notes import Caution
-from ppql._design.formula import variables_of
+from ppql._base.notes import Caution, rounded
 from ppql._fitting.estimate import Estimate
+from ppql._inference.effects import effect
 from ppql._inference.hypotheses import Hypotheses
 from ppql._inference.tables import column_scales, tidy
+from ppql._inference.terms import terms_of
+from ppql._report.style import area_unit
 from ppql._report.summary import p_value
 
 _DOUBTS = {
@@ -25,20 +29,26 @@ _DOUBTS = {
 }
 
 
-def findings(fitted: Estimate, noun: str) -> list[str]:
-    """A sentence for each covariate, the clearest first."""
+class Finding(NamedTuple):
+    """A sentence, and for a factor a line on each class."""
+
+    text: str
+    classes: tuple[str, ...] = ()
+
+
+def findings(fitted: Estimate, noun: str) -> list[Finding]:
+    """One for each covariate, the clearest first."""
     design = fitted.setting.design
     found, hypotheses = [], Hypotheses(fitted)
     for name in design.data:
-        terms = [str(t) for t in design.parsed.terms if name in variables_of(t, list(design.data))]
-        terms = [term for term in terms if term in design.terms]
-        if terms:
+        if terms := terms_of(design, name):
             p = hypotheses.of_terms(terms).pvalue
-            found.append((p, _sentence(fitted, name, terms, p, noun) + _hedge(fitted, name)))
-    unit = fitted.setting.meshes[0].window.unit
-    level = fitted.mean.sum() / fitted.setting.area.sum()
-    only = f"With no covariate, the fitted intensity averages {level:.3g} {noun} per {unit}²."
-    return [sentence for _, sentence in sorted(found)] or [only + _hedge(fitted, None)]
+            text, classes = _finding(fitted, name, terms, p, noun)
+            found.append((p, Finding(text + _hedge(fitted, name), classes)))
+    unit = area_unit(fitted)
+    level = rounded(unit.size * fitted.mean.sum() / fitted.setting.area.sum())
+    only = f"With no covariate, the fitted intensity averages {level} {noun} per {unit.name}."
+    return [finding for _, finding in sorted(found)] or [Finding(only + _hedge(fitted, None))]
 
 
 def _hedge(fitted: Estimate, name: str | None) -> str:
@@ -52,7 +62,7 @@ def _hedge(fitted: Estimate, name: str | None) -> str:
     return f" Take this with care: {reasons} (see the warnings)." * bool(doubts)
 
 
-def _sentence(fitted: Estimate, name: str, terms: list[str], p: float, noun: str) -> str:
+def _finding(fitted: Estimate, name: str, terms: list[str], p: float, noun: str) -> Finding:
     design = fitted.setting.design
     verdict = "" if p < 0.05 else " This could be chance."
     test = f"p {p_value(p, '= ')}"
@@ -65,21 +75,32 @@ def _sentence(fitted: Estimate, name: str, terms: list[str], p: float, noun: str
         ):
             levels = [label.split("[T.", 1)[1][:-1] for label in table["term"]]
             base = next(c for c in design.data[name].cat.categories if str(c) not in levels)
-            parts = [
-                f"“{level}” has {_amount(fitted, row, noun)}"
+            classes = tuple(
+                f"“{level}” has {_amount(fitted, row, noun)}."
                 for level, row in zip(levels, ends, strict=True)
-            ]
-            return f"In {name}, beside “{base}”, {'; '.join(parts)} (together, {test}).{verdict}"
+            )
+            differ = "differ" if p < 0.05 else "do not clearly differ"
+            text = f"The classes of {name} {differ} ({test}). Each is compared with “{base}”."
+            return Finding(text, classes)
     elif terms == [name]:
         scale = column_scales(fitted)[places[0]]
-        step = (
-            f"One unit more {name}"
-            if scale == 1
-            else f"One standard deviation more {name} ({scale:.3g})"
-        )
-        return f"{step} goes with {_amount(fitted, ends[0] * scale, noun)} ({test}).{verdict}"
+        step = f"One standard deviation more {name} ({rounded(scale)})"
+        step = f"One unit more {name}" if scale == 1 else step
+        amount = _amount(fitted, ends[0] * scale, noun)
+        return Finding(f"{step} goes with {amount} ({test}).{verdict}")
     clarity = "a clear" if p < 0.05 else "no clear"
-    return f"Through {', '.join(terms)}, {name} has {clarity} effect ({test}). See its curve below."
+    text = f"Through {', '.join(terms)}, {name} has {clarity} effect ({test})."
+    return Finding(f"{text}{_peak(fitted, name) if p < 0.05 else ''} See its curve below.")
+
+
+def _peak(fitted: Estimate, name: str) -> str:
+    found = effect(fitted, name, None, 0.05).attrs
+    ends = [found[key] for key in ("optimum", "optimum_lower", "optimum_upper")]
+    if ends[0] is None or not np.isfinite(ends).all():
+        return ""
+    size = max(map(abs, ends)) / max(ends[2] - ends[1], 1e-300)
+    best, lower, upper = (rounded(end, int(np.clip(2.7 + np.log10(size), 3, 9))) for end in ends)
+    return f" It peaks at {best}, {lower} to {upper}."
 
 
 def _amount(fitted: Estimate, ends: np.ndarray, noun: str) -> str:
@@ -89,5 +110,6 @@ def _amount(fitted: Estimate, ends: np.ndarray, noun: str) -> str:
             for v in np.exp(np.clip(ends, -50, 50))
         )
         return f"{middle} times as many {noun}, {lower} to {upper}"
-    unit = fitted.setting.meshes[0].window.unit
-    return f"a change of {ends[0]:+.3g} {noun} per {unit}², {ends[1]:+.3g} to {ends[2]:+.3g}"
+    unit = area_unit(fitted)
+    middle, lower, upper = ("+" * (end >= 0) + rounded(end) for end in (unit.size * ends).tolist())
+    return f"a change of {middle} {noun} per {unit.name}, {lower} to {upper}"

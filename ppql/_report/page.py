@@ -18,10 +18,11 @@ from ppql._fitting.estimate import Estimate
 from ppql._inference.envelope import envelope
 from ppql._report import figures, summary
 from ppql._report.findings import findings
+from ppql._report.style import Style
 from ppql.pcf import PairCorrelation
 
 _SIMULATIONS = 99
-_CHART = 5.4, 3.6
+_CHART = 4.2, 2.7
 
 
 class _Figure(NamedTuple):
@@ -58,9 +59,12 @@ def report(
             clustering=summary.clustering_in_words(fitted),
             notes=summary.split_notes(fitted),
             coefficients=summary.coefficient_table(fitted),
+            terms=summary.term_table(fitted) if fitted.converged else pd.DataFrame(),
             facts=summary.facts(fitted),
             tables=summary.extra_tables(fitted),
-            sections=_sections(fitted, diagnostics, progress) if fitted.converged else {},
+            sections=_sections(fitted, Style(noun=noun), diagnostics, progress)
+            if fitted.converged
+            else {},
             record=_record(fitted, command),
         )
     )
@@ -75,18 +79,21 @@ def index(
 ) -> str:
     by, first = table.columns[0], next(iter(fits.values()))
     clear = table[table["p_adjusted"] < 0.05]
+    each = table.iloc[:: len(first.setting.design.names)]
     rows = [
         {
             "name": name,
-            "link": links[name],
+            "link": links.get(name),
             "points": f"{fitted.cells.counts.sum():,.0f}",
             "more": ", ".join(clear["term"][(clear[by] == name) & (clear["estimate"] > 0)]),
             "fewer": ", ".join(clear["term"][(clear[by] == name) & (clear["estimate"] < 0)]),
-            "warnings": sum(isinstance(note, Caution) for note in fitted.notes),
+            "joint": "" if np.isnan(own.joint_p_value) else summary.p_value(own.joint_p_value),
+            "method": own.method.upper(),
+            "warnings": own.warnings.replace("_", " "),
         }
-        for name, fitted in fits.items()
+        for (name, fitted), own in zip(fits.items(), each.itertuples(), strict=True)
     ]
-    size = min(12, 4 + 0.5 * len(first.setting.design.names)), max(3.4, 1.4 + 0.19 * len(fits))
+    size = min(9, 1.5 + 0.45 * len(first.setting.design.names)), max(3.2, 1.2 + 0.22 * len(fits))
     return (
         _templates()
         .get_template("index.html")
@@ -97,14 +104,14 @@ def index(
             rows=rows,
             clear=clear[by].nunique(),
             failures=failures,
-            chart=picture(partial(figures.groups, fits, table), size),
+            chart=picture(partial(figures.groups, fits, table, style=Style()), size),
             record=_record(first, command),
         )
     )
 
 
 def _sections(
-    fitted: Estimate, diagnostics: bool, progress: bool | None
+    fitted: Estimate, style: Style, diagnostics: bool, progress: bool | None
 ) -> dict[str, list[_Figure]]:
     names = list(fitted.setting.design.data)
     kinds = ("fine_detail", "reversed_effect") if diagnostics else ()
@@ -114,13 +121,13 @@ def _sections(
     views = {f" Plot {n}." if len(plots) > 1 else "": replace(fitted, plot=n) for n in plots}
 
     def chart(caption: str, draw: Callable[..., Any], rows: int = 0, **given: Any) -> _Figure:
-        size = _CHART[0], max(_CHART[1], 1.4 + 0.3 * rows)
-        return _Figure(caption, picture(partial(draw, fitted, **given), size))
+        size = _CHART[0], max(_CHART[1], 0.3 * rows)
+        return _Figure(caption, picture(partial(draw, fitted, style=style, **given), size))
 
     effects = "Effects with 95% intervals, beside those of a Poisson fit, which ignores clustering."
     along = "Residuals along {}. A run of them outside the band suggests a curve or a missing term."
     return {
-        "Maps": [figure for tag, view in views.items() for figure in _maps(view, tag)],
+        "Maps": [figure for tag, view in views.items() for figure in _maps(view, style, tag)],
         "Effects": [
             chart(effects, figures.coefficients, len(fitted.setting.design.names)),
             *(
@@ -133,7 +140,7 @@ def _sections(
                 f
                 for tag, view in views.items()
                 if diagnostics
-                for f in _envelopes(view, tag, progress)
+                for f in _envelopes(view, style, tag, progress)
             ),
             *(
                 chart(along.format(n), figures.residuals_along, name=n)
@@ -152,9 +159,9 @@ def _sections(
     }
 
 
-def _maps(fitted: Estimate, tag: str) -> Iterator[_Figure]:
+def _maps(fitted: Estimate, style: Style, tag: str) -> Iterator[_Figure]:
     minx, miny, maxx, maxy = fitted.setting.meshes[fitted.the_plot].window.bounds
-    size = 5.8, float(np.clip(0.8 + 3.9 * (maxy - miny) / (maxx - minx), 3.2, 5.6))
+    size = 3.6, float(np.clip(3.6 * (maxy - miny) / (maxx - minx), 2.6, 4.4))
     captions = {
         figures.intensity: "The fitted intensity, with the points.",
         figures.uncertainty: "The uncertainty of the fitted intensity.",
@@ -162,10 +169,12 @@ def _maps(fitted: Estimate, tag: str) -> Iterator[_Figure]:
         figures.residual_map: "Smoothed residuals: red has more points than fitted, blue fewer.",
     }
     for draw, caption in captions.items():
-        yield _Figure(caption + tag, picture(partial(draw, fitted), size))
+        yield _Figure(caption + tag, picture(partial(draw, fitted, style=style), size))
 
 
-def _envelopes(fitted: Estimate, tag: str, progress: bool | None) -> Iterator[_Figure]:
+def _envelopes(
+    fitted: Estimate, style: Style, tag: str, progress: bool | None
+) -> Iterator[_Figure]:
     if not isinstance(fitted.clustering.pcf, PairCorrelation):
         return
     curves = envelope(fitted, _SIMULATIONS, 0.05, None, 0, 1, progress)
@@ -180,7 +189,7 @@ def _envelopes(fitted: Estimate, tag: str, progress: bool | None) -> Iterator[_F
         ),
     }
     for name, caption in captions.items():
-        draw = partial(figures.second_order, fitted, envelope=curves, name=name)
+        draw = partial(figures.second_order, fitted, style=style, envelope=curves, name=name)
         yield _Figure(caption + tag, picture(draw, _CHART))
 
 

@@ -2,14 +2,16 @@
 
 import textwrap
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
-from ppql._base.notes import Caution, Note, amount
+from ppql._base.notes import Caution, Note, amount, distance, rounded
 from ppql._data import crs as crs_
 from ppql._fitting.estimate import Estimate
 from ppql._inference.tables import estimates_and_errors, tidy
+from ppql._inference.terms import terms
 from ppql.pcf import Mixture, PairCorrelation, Poisson
 from ppql.pcf._choice import MIXTURE
 
@@ -83,7 +85,7 @@ def clustering_in_words(fitted: Estimate) -> str:
     parts = [
         f"{noun} smaller than a cell"
         if size < cell / 3
-        else f"{noun} of about {amount(float(f'{size:.2g}'))}{f' {unit}' * (unit != 'unit')}"
+        else f"{noun} of about {distance(size, unit)}"
         for noun, size in zip(("clumps", "patches"), sizes, strict=False)
     ]
     bearings = sorted({part.bearing for part in pcf.components if part.stretch != 1})
@@ -114,7 +116,7 @@ def p_value(p: float, equals: str = "") -> str:
 def coefficient_table(fitted: Estimate) -> pd.DataFrame:
     """The coefficients as text, beside the errors that a Poisson fit would claim."""
     table = tidy(fitted).set_index("term").rename_axis(None)
-    number = "{:.4g}".format
+    number = partial(rounded, digits=4)
     return pd.DataFrame(
         {
             "Estimate": table["estimate"].map(number),
@@ -124,6 +126,20 @@ def coefficient_table(fitted: Estimate) -> pd.DataFrame:
             "95% lower": table["lower"].map(number),
             "95% upper": table["upper"].map(number),
             "Poisson s.e.": list(map(number, estimates_and_errors(fitted, fitted.poisson)[1])),
+        }
+    )
+
+
+def term_table(fitted: Estimate) -> pd.DataFrame:
+    """The terms as text."""
+    table = terms(fitted).set_index("term").rename_axis(None)
+    return pd.DataFrame(
+        {
+            "χ²": table["statistic"].map("{:.1f}".format),
+            "df": table["df"].map("{:.3g}".format),
+            "p": table["p_value"].map(p_value),
+            "VIF": table["vif"].map("{:.1f}".format),
+            "Importance": table["importance"].map("{:.2f}".format),
         }
     )
 

@@ -15,8 +15,9 @@ def test_maps_show_their_values_in_place_with_equal_aspect_and_units(fitted, ax,
     surfaces = fitted.predict()
     expected = {
         "uncertainty": 100 * surfaces["se"] / surfaces["intensity"],
-        "residuals": fitted.residuals()["smoothed"],
-        **surfaces,
+        "residuals": 1e4 * fitted.residuals()["smoothed"],
+        "intensity": 1e4 * surfaces["intensity"],
+        "cluster": surfaces["cluster"],
     }
     assert fitted.plot(kind, ax=ax) is ax
     (image,) = ax.images
