@@ -12,8 +12,8 @@ import numpy as np
 from ppql._base.types import Array
 from ppql._clustering.pairs import FirstFit
 from ppql._lattice.bands import Bands
-from ppql._lattice.kernel import component_lags
 from ppql._lattice.lattice import Lattice
+from ppql._lattice.shapes import Shapes
 from ppql.pcf._mixture import Component
 
 _BLOCKS_ACROSS = 16
@@ -51,26 +51,25 @@ class _Blocks:
         down, across = _block(cells)
         shape = -(-cells.shape[0] // down), -(-cells.shape[1] // across)
         row, column = np.divmod(cells.index, cells.shape[1])
-        index, block = np.unique(row // down * shape[1] + column // across, return_inverse=True)
+        block = row // down * shape[1] + column // across
+        index = np.flatnonzero(np.bincount(block))
         lattice = Lattice(shape, cells.dx * across, cells.dy * down, index)
 
         def sums(values: Array) -> Array:
-            return np.array([np.bincount(block, own) for own in np.atleast_2d(values)])
+            return np.array([np.bincount(block, own)[index] for own in np.atleast_2d(values)])
 
         self._bands, self._mean = Bands(lattice, cells), sums(fit.mean)[0] + 1e-300
         self._gradient, pull = sums(fit.gradient), sums(fit.influence * fit.mean)
         self._weight, self.influence = sums(weight * fit.mean)[0] / self._mean, pull / self._mean
-        torus = self._bands.torus
-        self._kernels = [component_lags(part, lattice, torus.reach, "average") for part in shapes]
-        spread = (torus.convolve(torus.spectrum(kernel), pull) for kernel in self._kernels)
-        self.moved = np.array([pull, *(self._mean * each for each in spread)])
+        self._shapes = Shapes(self._bands, shapes, "average")
+        self.moved = np.concatenate([pull[None], self._mean * self._shapes.convolve(pull)])
 
     def left(self, variances: Array) -> Array:
         """The shares, given each part's H V Hᵀ over all plots."""
-        bands, weight = self._bands, self._weight
-        poisson = np.full(len(bands.share), weight**2 @ self._mean)
-        whole = np.array([poisson, *bands.expected(weight * self._mean, self._kernels)])
+        bands, torus, weight = self._bands, self._bands.torus, self._weight
+        damped = weight * self._mean[None]
+        (clustered,) = self._shapes.expected(*torus.lag_sums(torus.power(damped)))
+        whole = np.vstack([np.full(len(bands.share), weight**2 @ self._mean), clustered])
         taken = weight * (2 * self.moved - variances @ self._gradient)
-        powers = bands.torus.power(taken, weight * self._gradient).sum(axis=1)
-        lost = np.array([bands.periodogram(power) for power in powers])
+        lost = bands.periodogram(torus.power(taken, weight * self._gradient).sum(axis=1))
         return np.maximum(1 - lost / np.maximum(whole, 1e-9 * whole.max(axis=1)[:, None]), 0)

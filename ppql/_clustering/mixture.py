@@ -23,20 +23,26 @@ _STRETCH = 4.0
 _DIRECTIONS = (6.0, 8.0), (12.0, 20.0)
 # The gain in deviance that earns a component a mention, and the ratio of two scales that differ.
 _EVIDENT, _APART = 15.0, 4.5
+# The floor of the spectrum may fall to this share of the dispersion by chance.
+_CHANCE = 0.8
 
 
 class MixtureSearch:
     """Estimates the mixture from a fit's residuals, or takes up one that was, as its ``start``."""
 
     def __init__(
-        self, surveys: Sequence[Survey], cell_pcf: str, rmax: float | None, start: object = None
+        self,
+        surveys: Sequence[Survey],
+        cell_pcf: str,
+        rmax: float | None,
+        start: Clustering | None = None,
     ) -> None:
         self._plots, self._cell_pcf = [Plot(survey) for survey in surveys], cell_pcf
-        self._dispersion = dispersion_of(surveys)
+        self._dispersion = start.dispersion if start else dispersion_of(surveys)
         self._counts = np.concatenate([survey.counts for survey in surveys])
         self._rmax = _longest(surveys) if rmax is None else usable(rmax, surveys)
         self._is_limited = self._rmax < _longest(surveys)
-        parts = start.components if isinstance(start, Mixture) else ()
+        parts = start.pcf.components if start and isinstance(start.pcf, Mixture) else ()
         self._lay(list(dict.fromkeys(part.bearing for part in parts if part.stretch != 1)))
         self.weights = np.zeros(len(self.spectrum.shapes))
         for part in parts:
@@ -63,6 +69,8 @@ class MixtureSearch:
     def rough(self, fit: FirstFit) -> Clustering:
         """A round mixture, or Poisson where the points show no clustering."""
         none = self.weights
+        if self._dispersion > 1 / _CHANCE:
+            self._discount_repeats(self.periodogram(fit, None))
         # Allowing for what the fit took up is costly, and needed only if the evidence is thin.
         for allows in False, True:
             bands = self.periodogram(fit, self.spectrum.left_by(fit, none) if allows else None)
@@ -76,6 +84,18 @@ class MixtureSearch:
         bands = self.periodogram(fit, None)
         self.weights = best_weights(bands, self.weights)
         return self._clustering(bands)
+
+    def _discount_repeats(self, bands: Periodogram) -> None:
+        """Rounding makes locations repeat, but leaves the counts' variance as it was.
+
+        The dispersion is then above the floor of the spectrum, where it would mask the clusters.
+        """
+        if not len(ratio := bands.observed / bands.poisson):
+            return
+        floor = float(np.quantile(ratio, 0.5, weights=bands.freedom, method="inverted_cdf"))
+        if floor < _CHANCE:
+            self._dispersion = max(1.0, floor * self._dispersion)
+            self._lay(self._bearings)
 
     def final(self, fit: FirstFit) -> Clustering:
         """The mixture again, allowing for what the fit took up, and for each evident direction."""

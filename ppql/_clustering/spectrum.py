@@ -13,11 +13,11 @@ from ppql._clustering.absorption import shares_left
 from ppql._clustering.pairs import FirstFit
 from ppql._clustering.whittle import Periodogram
 from ppql._lattice.bands import Bands
-from ppql._lattice.fourier import Lags
-from ppql._lattice.kernel import component_lags, reach_of_component
+from ppql._lattice.fourier import cross_power
 from ppql._lattice.lattice import lattice_of
+from ppql._lattice.shapes import Shapes
 from ppql._quadrature.region import Survey
-from ppql.pcf._mixture import Component
+from ppql.pcf._mixture import Component, axes_of
 
 # Coarser grids are split into this many cells along a side, so that there is a spectrum to fit.
 _FEWEST_ACROSS, _MOST_CELLS = 32, 1_000_000
@@ -26,6 +26,8 @@ _FEWEST_ACROSS, _MOST_CELLS = 32, 1_000_000
 _MIDDLES, _BORDERS = (-2 / 3, -2 / 5, -2 / 15), (-8 / 15, -4 / 15)
 # A band with less than this share left by the fit says nothing.
 _SPENT = 1e-3
+# A Gaussian's own spectrum ends where it has fallen by this power of e.
+_LOBE = 9.0
 
 
 class Plot:
@@ -55,19 +57,17 @@ class Spectrum:
         self, plots: Sequence[Plot], shapes: Sequence[Component], dispersion: float, cell_pcf: str
     ) -> None:
         self.plots, self.shapes, self._dispersion = plots, shapes, dispersion
-        self._kernels = [
-            [
-                component_lags(part, plot.lattice, reach_of_component(part, plot.lattice), cell_pcf)
-                for part in shapes
-            ]
-            for plot in plots
-        ]
+        self._kernels = [Shapes(plot.bands, shapes, cell_pcf) for plot in plots]
+        self._squares = np.array([part.scale for part in shapes]) ** 2
+        self._frequency = np.concatenate([plot.bands.frequency for plot in plots])
+        waves = np.array([self._frequency.real, self._frequency.imag])
+        phases = np.array([axes_of(part) for part in shapes]) @ waves
+        self._lobes = (phases**2).sum(axis=1) / 4 < _LOBE
 
     def _masses(self, plot: Plot, weights: Array) -> Array:
         """The spectrum of C in the middle of each range of frequency."""
-        square = np.array([part.scale for part in self.shapes]) ** 2
-        decay = np.exp(-np.outer(plot.middles**2, square) / 4)
-        return decay @ (weights * np.pi * square) / plot.cell_area
+        decay = np.exp(-np.outer(plot.middles**2, self._squares) / 4)
+        return decay @ (weights * np.pi * self._squares) / plot.cell_area
 
     def damping(self, mean: Array, weights: Array) -> Array:
         """About what QL multiplies each cell's residual by, at middling frequencies."""
@@ -77,21 +77,16 @@ class Spectrum:
         ]
         return 1 / (self._dispersion + np.concatenate(parts))
 
-    def variances(self, totals: Array) -> Array:
-        """xᵀ C x for each row x, with a column for the C of each shape."""
-        found = np.zeros((len(totals), len(self.shapes)))
-        for plot, kernels, own in zip(self.plots, self._kernels, self._split(totals), strict=True):
-            for row, values in zip(found, own, strict=True):
-                row += plot.bands.quadratic(plot.fine.spread(values), kernels)
-        return found
-
-    def by_band(self, totals: Array, values: Array) -> Array:
-        """The product of these two fields, split among the bands."""
-        parts = []
-        for plot, a, b in zip(self.plots, self._split(totals), self._split(values), strict=True):
-            power = plot.bands.torus.power(plot.fine.spread(a), b[plot.fine.parent])
-            parts.append(plot.bands.share * plot.bands.periodogram(power))
-        return np.concatenate(parts)
+    def variances(self, totals: Array, values: Array) -> tuple[Array, Array]:
+        """For each row x of ``totals``: xᵀ C x for each shape, and x·``values`` in each band."""
+        by_shape, by_band = [], []
+        parts = zip(self.plots, self._kernels, *map(self._split, (totals, values)), strict=True)
+        for plot, kernels, own, other in parts:
+            torus, fine = plot.bands.torus, plot.fine
+            a, b = (torus.forward(_single(x)) for x in (fine.spread(own), other[:, fine.parent]))
+            by_shape.append(kernels.quadratic(*torus.lag_sums(cross_power(a, a))))
+            by_band.append(plot.bands.share * plot.bands.periodogram(cross_power(a, b)))
+        return np.sum(by_shape, axis=0), np.hstack(by_band)
 
     def left_by(self, fit: FirstFit, weights: Array) -> list[Array]:
         """For each plot, the share of each shape in each band that this fit leaves."""
@@ -117,36 +112,36 @@ class Spectrum:
         expected, mixed = whole * (np.hstack(left) if left else 1), np.append(1, weights)
         share = np.minimum(mixed @ expected / (mixed @ whole), 1)
         kept = (share > _SPENT) & (expected[0] > 0)
-        frequency = np.concatenate([plot.bands.frequency for plot in self.plots])
         columns = (
             observed,
             freedom * share,
             expected[0],
             expected[1:],
-            frequency,
+            expected[1:] * self._lobes,
+            self._frequency,
             np.arange(len(kept)),
         )
         return Periodogram(*(column[..., kept] for column in columns))
 
     def _of_plot(
-        self, plot: Plot, kernels: list[Lags], mean: Array, trend: Array, weights: Array
+        self, plot: Plot, kernels: Shapes, mean: Array, trend: Array, weights: Array
     ) -> tuple[Array, Array, Array]:
-        bands, mean = plot.bands, plot.fine.spread(mean)
-        residual, masses = plot.counts - plot.fine.spread(trend), self._masses(plot, weights)
-        table = np.zeros((len(kernels) + 3, len(bands.share)))
-        for number, mass in enumerate(masses):
-            weight = 1 / (self._dispersion + mean * mass)
-            damped = weight * mean
-            if number == 0 or mass != masses[number - 1]:
-                rows = [
-                    bands.periodogram(bands.torus.power(weight * residual)),
-                    # Where the variance lies in a small part of the window, so does the evidence.
-                    bands.share * damped.sum() ** 2 / (damped @ damped),
-                    np.full(len(bands.share), self._dispersion * weight @ damped),
-                    *bands.expected(damped, kernels),
-                ]
-            np.copyto(table, rows, where=plot.range == number)
-        return table[0], table[1], table[2:]
+        bands, torus, mean = plot.bands, plot.bands.torus, plot.fine.spread(mean)
+        masses, which = np.unique(self._masses(plot, weights), return_inverse=True)
+        weight, row = 1 / (self._dispersion + np.outer(masses, mean)), which[plot.range]
+        residual, damped = weight * (plot.counts - plot.fine.spread(trend)), weight * mean
+        own = row, ..., np.arange(len(row))
+        observed = bands.periodogram(torus.power(_single(residual)))[own]
+        clustered = kernels.expected(*torus.lag_sums(torus.power(_single(damped))))[own]
+        poisson = self._dispersion * np.vecdot(weight, damped)
+        # Where the variance lies in a small part of the window, so does the evidence.
+        cells = damped.sum(axis=1) ** 2 / np.vecdot(damped, damped)
+        return observed, bands.share * cells[row], np.vstack([poisson[row], clustered.T])
 
     def _split(self, values: Array) -> list[Array]:
         return np.split(values, np.cumsum([plot.cells for plot in self.plots[:-1]], dtype=int), -1)
+
+
+def _single(values: Array) -> Array:
+    """A periodogram's own noise dwarfs the rounding, and the transforms take half the time."""
+    return values.astype(np.float32)

@@ -15,14 +15,16 @@ _SETTLED = 0.01
 class Periodogram(NamedTuple):
     """In each band: what was seen, and its degrees of freedom.
 
-    Its expectation is ``poisson`` + weights @ ``shapes``. ``frequency`` is east + i·north,
-    and ``place`` is the band's number among all, of which some are left out.
+    Its expectation is ``poisson`` + weights @ ``shapes``. ``own`` is ``shapes`` without what each
+    leaks into higher bands, through the window's edges and the detail of the mean. ``frequency``
+    is east + i·north, and ``place`` is the band's number among all, of which some are left out.
     """
 
     observed: Array
     freedom: Array
     poisson: Array
     shapes: Array
+    own: Array
     frequency: Array
     place: Array
 
@@ -34,13 +36,18 @@ class Periodogram(NamedTuple):
         ratio = np.maximum(self.observed / self.expected(weights), 1e-12)
         return float(self.freedom @ (ratio - 1 - np.log(ratio)))
 
+    def with_leaks_of(self, weights: Array) -> "Periodogram":
+        """The same with each shape's leak held as it is at these weights."""
+        leaks = weights @ (self.shapes - self.own)
+        return self._replace(poisson=self.poisson + leaks, shapes=self.own)
+
     def uncertainty(self, weights: Array, gradients: Array) -> Array:
         """The variance of each row of ``gradients`` @ weights, from the weights above zero."""
         active = weights > 0
-        whitened = self.shapes[active] * np.sqrt(self.freedom / 2) / self.expected(weights)
-        size = np.linalg.norm(whitened, axis=1)
-        spread = np.linalg.lstsq(whitened / size[:, None], (gradients[:, active] / size).T)[0]
-        return (spread**2).sum(axis=0)
+        whitened = self.own[active] * np.sqrt(self.freedom / 2) / self.expected(weights)
+        size = np.maximum(np.linalg.norm(whitened, axis=1), 1e-300)
+        unit, wanted = whitened / size[:, None], gradients[:, active] / size
+        return np.vecdot(wanted @ np.linalg.pinv(unit @ unit.T, 1e-12, hermitian=True), wanted)
 
     def shape_error(self, weights: Array, use: Array) -> float:
         """The variance of the spectrum's relative error about its mean, over the bands in use."""
@@ -50,20 +57,28 @@ class Periodogram(NamedTuple):
 
 
 def best_weights(bands: Periodogram, start: Array | None = None) -> Array:
-    """Fisher scoring, in which each step is a non-negative least-squares fit."""
+    """Fisher scoring, in which each step is a non-negative least-squares fit.
+
+    Leaks are allowed for, but are no evidence: they are echoes of the same few broad patches. Were
+    they counted, patches that are not there could stand in for clusters shaped like the covariate,
+    and QL, which broad patches hardly touch, would be far too sure.
+    """
+    none = np.zeros(len(bands.shapes))
     if not len(bands.observed):
-        return np.zeros(len(bands.shapes))
-    weights = _least_squares(bands, bands.poisson + bands.observed) if start is None else start
-    loss = bands.deviance(weights)
+        return none
+    if (weights := start) is None:
+        weights = _least_squares(bands.with_leaks_of(none), bands.poisson + bands.observed)
     for _ in range(_MOST_STEPS):
-        expected = bands.expected(weights)
-        step = _least_squares(bands, expected) - weights
+        held = bands.with_leaks_of(weights)
+        expected = held.expected(weights)
+        step = _least_squares(held, expected) - weights
         if bands.freedom @ (step @ bands.shapes / expected) ** 2 < 2 * _SETTLED**2:
             break
+        loss = held.deviance(weights)
         for length in 0.5 ** np.arange(12):
-            if (trial := bands.deviance(weights + length * step)) < loss:
+            if held.deviance(weights + length * step) < loss:
                 break
-        weights, loss = weights + length * step, trial
+        weights = weights + length * step
     # A whole step leaves the weights that are not needed at exactly zero.
     return weights + step
 

@@ -91,8 +91,10 @@ class Levelled:
         counting = np.zeros_like(score)
         if level is not None:
             own, total = level @ weights, mean.value.sum()
-            information = own @ mean.value
-            overlap = gradient @ own / information
+            # The level's score may be many errors from zero, so this needs the second term too.
+            shared = gradient @ own + solved.solution[:-1] @ (level @ solved.residual[:-1])
+            information = level @ shared
+            overlap = shared / information
             residual = residual - own * (level @ score) / information
             weights, score = weights - np.outer(overlap, own), score - overlap * (level @ score)
             counting = gradient.sum(axis=1) * information / total**2

@@ -65,9 +65,7 @@ class ScoreTest:
     def _search(self) -> MixtureSearch:
         fitted = self._fitted
         clustering = fitted.clustering
-        return MixtureSearch(
-            fitted.surveys, fitted.options.cell_pcf, clustering.rmax, clustering.pcf
-        )
+        return MixtureSearch(fitted.surveys, fitted.options.cell_pcf, clustering.rmax, clustering)
 
     @cached_property
     def _left(self) -> list[Array]:
@@ -104,8 +102,9 @@ class ScoreTest:
         if fitted.method == "ql":
             # Only the weights of the level and of the tested directions matter to first order.
             wanted = path if self._level is None else np.vstack([self._level, path])
-            solved = covariance.solver(mean)(wanted @ gradient / np.sqrt(mean), _TOLERANCE)
-            change = solved.solution / np.sqrt(mean) - wanted @ weights
+            root, guess = np.sqrt(mean), wanted @ weights
+            solved = covariance.solver(mean)(wanted @ gradient / root, _TOLERANCE, guess * root)
+            change = solved.solution / root - guess
             weights = weights + np.linalg.pinv(wanted) @ change
         elif fitted.method == "wcl":
             wcl = replace(options, method="wcl")
@@ -162,8 +161,9 @@ class ScoreTest:
         moved, spectrum = covariance.apply(mean, pull), self._search.spectrum
         combinations = linalg.eigh((pull * mean) @ pull.T, pull @ moved.T)[1].T
         totals, values = mean * (combinations @ pull), combinations @ moved / mean
-        doubt = bands.uncertainty(weights, spectrum.variances(totals))
+        by_shape, by_band = spectrum.variances(totals, values)
+        doubt = bands.uncertainty(weights, by_shape)
         if self._fitted.method == "ql":
-            for row, own in zip(combinations, map(spectrum.by_band, totals, values), strict=True):
+            for row, own in zip(combinations, by_band, strict=True):
                 row /= np.sqrt(1 + 2 * bands.shape_error(weights, own))
         return Pivots(combinations, 2 / np.clip(doubt, 1e-9, 2))

@@ -4,13 +4,13 @@ A band is a rectangle of frequencies along rows and columns, about half an octav
 Each comes twice: the two frequencies of one sign, and of opposite signs.
 """
 
-from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
+from scipy import fft
 
 from ppql._base.types import Array
-from ppql._lattice.fourier import Lags, Torus
+from ppql._lattice.fourier import Torus
 from ppql._lattice.lattice import Lattice
 
 
@@ -22,7 +22,10 @@ class Bands:
         self.lattice = lattice
         self.torus = Torus(lattice, (lattice.shape[0] - 1, lattice.shape[1] - 1))
         blocks = round(lattice.dy / own.dy), round(lattice.dx / own.dx)
-        self._down, self._across = map(_waves, own.shape, lattice.shape, blocks)
+        axes = list(zip(own.shape, lattice.shape, blocks, strict=True))
+        self.waves = _waves(*axes[0]), _waves(*axes[1])
+        rows, columns = self.torus.shape
+        self._windows = _windows(*axes[0], rows, False), _windows(*axes[1], columns, True)
         down, across = (_edges(size) for size in own.shape)
         south, east = (
             (down[1:] + down[:-1]) / (2 * own.dy),
@@ -33,35 +36,20 @@ class Bands:
         self.frequency = np.array([east - 1j * south[:, None], east + 1j * south[:, None]]).ravel()
 
     def periodogram(self, power: Array) -> Array:
-        """Band means of a spectrum from `Torus.power`."""
-        return self._means(*self.torus.lag_sums(power))
+        """Band means of spectra from `Torus.power`."""
+        return both_signs(*(a @ power @ b.T for a, b in zip(*self._windows, strict=True)))
 
-    def expected(self, mean: Array, kernels: list[Lags]) -> Array:
-        """For each kernel C, the expected periodogram of a field with the covariance M C M."""
-        return np.maximum([self._means(*parts) for parts in self._products(mean, kernels)], 0)
+    def means(self, even: Array, odd: Array) -> Array:
+        """The same from `Torus.lag_sums`, which may stop short of the longest lags."""
+        rows, columns = even.shape[-2:]
+        parts = zip(self.waves[0], (even, odd), self.waves[1], strict=True)
+        return both_signs(*(a[:, :rows] @ sums @ b[:, :columns].T for a, sums, b in parts))
 
-    def quadratic(self, values: Array, kernels: list[Lags]) -> Array:
-        """xᵀ C x for each kernel."""
-        return np.array([even.sum() for even, _ in self._products(values, kernels)])
 
-    def _products(self, values: Array, kernels: list[Lags]) -> Iterator[tuple[Array, Array]]:
-        """The even and odd parts of each kernel times the autocorrelation of a field."""
-        sums = self.torus.lag_sums(self.torus.power(values))
-        for kernel in kernels:
-            rows, columns = kernel.even.shape
-            even, odd = (part[:rows, :columns] for part in sums)
-            if kernel.odd is None:
-                yield kernel.even * even, kernel.even * odd
-            else:
-                yield kernel.even * even + kernel.odd * odd, kernel.even * odd + kernel.odd * even
-
-    def _means(self, even: Array, odd: Array) -> Array:
-        rows, columns = even.shape
-        cosines, sines = (
-            down[:, :rows] @ part @ across[:, :columns].T
-            for down, part, across in zip(self._down, (even, odd), self._across, strict=True)
-        )
-        return np.concatenate([(cosines - sines).ravel(), (cosines + sines).ravel()])
+def both_signs(cosines: Array, sines: Array) -> Array:
+    """Means in all bands, from their even and odd parts by row and column."""
+    size = 2 * cosines.shape[-2] * cosines.shape[-1]
+    return np.stack([cosines - sines, cosines + sines], -3).reshape(*cosines.shape[:-2], size)
 
 
 @lru_cache(maxsize=64)
@@ -72,7 +60,7 @@ def _edges(size: int) -> Array:
 
 
 @lru_cache(maxsize=64)
-def _waves(size: int, lags: int, block: int) -> tuple[Array, Array]:
+def _waves(size: int, lags: int, block: int) -> Array:
     """Each band's mean cosine and sine at each lag, in blocks of so many cells.
 
     The highest band that the blocks can show stands in for all those above it.
@@ -82,4 +70,15 @@ def _waves(size: int, lags: int, block: int) -> tuple[Array, Array]:
     low = np.minimum(edges[:-1], np.pi / np.sqrt(2))[:, None]
     lag = np.arange(lags)
     waves = np.exp(0.5j * (low + high) * lag) * np.sinc((high - low) * lag / (2 * np.pi))
-    return waves.real.copy(), waves.imag.copy()
+    return np.array([waves.real, waves.imag])
+
+
+@lru_cache(maxsize=64)
+def _windows(size: int, lags: int, block: int, period: int, is_half: bool) -> Array:
+    """What `_waves` makes of each frequency of a torus, or of those that a real transform keeps."""
+    waves = _waves(size, lags, block) * np.where(np.arange(lags) > 0, 2, 1)
+    cosines, sines = fft.ifft(waves, period)
+    if not is_half:
+        return np.array([cosines.real, sines.imag])
+    kept = np.arange(period // 2 + 1)
+    return np.array([cosines.real, -sines.imag])[..., kept] * np.where(2 * kept % period, 2, 1)

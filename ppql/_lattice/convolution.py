@@ -15,7 +15,7 @@ _SMALL = 700
 
 
 def convolution(lattice: Lattice, lags: Lags) -> Callable[[Array], Array]:
-    """A function of rows of cell values."""
+    """A function of rows of cell values, which keeps their precision."""
     kernel, peak = lags.even, lags.even[0, 0]
     if not kernel.any():
         return np.zeros_like
@@ -25,7 +25,12 @@ def convolution(lattice: Lattice, lags: Lags) -> Callable[[Array], Array]:
         down, across = map(_toeplitz, (kernel[:, 0] / peak, kernel[0]), lattice.shape)
         return partial(_separable, lattice, down, across)
     torus = Torus(lattice, (kernel.shape[0] - 1, kernel.shape[1] - 1))
-    return partial(torus.convolve, torus.spectrum(lags))
+    spectrum = torus.spectrum(lags)
+    return partial(_by_fft, torus, {8: spectrum, 4: spectrum.astype(np.float32)})
+
+
+def _by_fft(torus: Torus, spectra: dict[int, Array], values: Array) -> Array:
+    return torus.convolve(spectra[values.itemsize], values)
 
 
 def _toeplitz(lags: Array, size: int) -> Array:
@@ -34,4 +39,5 @@ def _toeplitz(lags: Array, size: int) -> Array:
 
 def _separable(lattice: Lattice, down: Array, across: Array, values: Array) -> Array:
     """A Gaussian kernel acts along rows and columns in turn."""
+    down, across = (part.astype(values.dtype, copy=False) for part in (down, across))
     return lattice.gather(down @ lattice.scatter(values) @ across)

@@ -1,6 +1,7 @@
 """The matrix C of one plot, as something to multiply by and to solve with."""
 
 from collections.abc import Iterator
+from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
@@ -11,7 +12,7 @@ from ppql._base.types import Array
 from ppql._lattice.banded import Band, narrow_order
 from ppql._lattice.conjugate import Solved, conjugate_gradients
 from ppql._lattice.convolution import convolution
-from ppql._lattice.cosine import Preconditioner
+from ppql._lattice.cosine import Preconditioner, cosine_spectrum
 from ppql._lattice.fourier import lag_distances, reach_of
 from ppql._lattice.kernel import cell_kernel, cell_lags, reach_of_kernel
 from ppql._lattice.lattice import Lattice
@@ -22,6 +23,8 @@ from ppql.pcf._integrals import ladder_of, mass_within
 # The ε of the taper distance in the weights of WCL.
 _WCL_TAPER = 0.01
 _BLOCK = 1_000_000
+# Single precision does for a solve this loose, if the squares of its numbers cannot overflow.
+_LOOSE, _HUGE = 5e-3, 1e8
 
 
 class Solver(Protocol):
@@ -60,6 +63,10 @@ class Stationary:
     def apply(self, values: Array) -> Array:
         return self._convolve(values)
 
+    @cached_property
+    def cosines(self) -> Array:
+        return cosine_spectrum(self.lattice, self.kernel)
+
     def local_mass(self, taper: float | None) -> float:
         distance = self.pcf.taper_distance(taper or _WCL_TAPER)
         return float(mass_within(self.pcf, np.array([distance]))[0])
@@ -92,27 +99,37 @@ class _Iterative:
     """Conjugate gradients, each solve starting from the last one's answer."""
 
     def __init__(self, correlation: Stationary, mean: Array, dispersion: float) -> None:
-        self._correlation, self._root, self._dispersion = correlation, np.sqrt(mean), dispersion
+        self._correlation, self._root, self._dispersion = (
+            correlation,
+            np.sqrt(mean),
+            float(dispersion),
+        )
         self._precondition = Preconditioner(
-            correlation.lattice, correlation.kernel, mean, dispersion
+            correlation.lattice, correlation.cosines, mean, dispersion
         )
         self._start: Array | None = None
         self._product: Array | None = None
 
-    def _multiply(self, values: Array) -> Array:
-        result = self._correlation.apply(self._root * values)
-        result *= self._root
+    def _multiply(self, root: Array, values: Array) -> Array:
+        result = self._correlation.apply(root * values)
+        result *= root
         result += self._dispersion * values
         return result
 
     def __call__(self, targets: Array, tolerance: float, start: Array | None = None) -> Solved:
+        is_loose = tolerance >= _LOOSE and np.abs(targets).max(initial=0) < _HUGE
+        kind = np.float32 if is_loose else np.float64
+        multiply, targets = partial(self._multiply, self._root.astype(kind)), targets.astype(kind)
+        if start is None and self._start is not None and self._start.dtype != kind:
+            start = self._start
         if start is not None:
-            self._start, self._product = start, self._multiply(start)
-        solved = conjugate_gradients(
-            self._multiply, self._precondition, targets, self._start, self._product, tolerance
+            self._start = start.astype(kind)
+            self._product = multiply(self._start)
+        solution, residual, converged = conjugate_gradients(
+            multiply, self._precondition, targets, self._start, self._product, tolerance
         )
-        self._start, self._product = solved.solution, targets - solved.residual
-        return solved
+        self._start, self._product = solution, targets - residual
+        return Solved(solution.astype(float, copy=False), residual, converged)
 
 
 class Nonstationary:

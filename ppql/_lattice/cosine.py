@@ -20,11 +20,10 @@ _SLIGHT = 0.01
 
 
 class Preconditioner:
-    """``kernel`` is C at lags from zero. Works in single precision."""
+    """``spectrum`` is from `cosine_spectrum`. Works in single precision."""
 
-    def __init__(self, lattice: Lattice, kernel: Array, mean: Array, dispersion: float) -> None:
+    def __init__(self, lattice: Lattice, spectrum: Array, mean: Array, dispersion: float) -> None:
         self._lattice = lattice
-        spectrum = np.maximum(_diagonal(_diagonal(kernel, lattice.shape[0]), lattice.shape[1]), 0)
         typical = mean.mean()
         self._inverse = (1 / (dispersion + typical * spectrum)).astype(np.float32)
         self._plain = np.float32(1 / dispersion)
@@ -51,7 +50,12 @@ class Preconditioner:
             images = fft.dctn(images, **options)
             images *= self._inverse
             images = fft.idctn(images, **options)
-        return np.multiply(self._lattice.gather(images), self._scale, dtype=float)
+        return np.multiply(self._lattice.gather(images), self._scale, dtype=values.dtype)
+
+
+def cosine_spectrum(lattice: Lattice, kernel: Array) -> Array:
+    """The variance of each product of cosines, for a C with this kernel at lags from zero."""
+    return np.maximum(_diagonal(_diagonal(kernel, lattice.shape[0]), lattice.shape[1]), 0)
 
 
 def _diagonal(kernel: Array, size: int) -> Array:

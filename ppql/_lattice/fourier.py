@@ -60,27 +60,34 @@ class Torus:
         if len(values) > step:
             parts = (values[start : start + step] for start in range(0, len(values), step))
             return np.concatenate([self.convolve(spectrum, part) for part in parts])
-        rows, columns = self.lattice.shape
         product = self.forward(values)
         product *= spectrum
-        kept = fft.ifft(product, axis=-2, overwrite_x=True, workers=self._workers)[..., :rows, :]
+        return self.back(product)
+
+    def back(self, spectra: Array) -> Array:
+        """Cell values from spectra, which are overwritten."""
+        rows, columns = self.lattice.shape
+        kept = fft.ifft(spectra, axis=-2, overwrite_x=True, workers=self._workers)[..., :rows, :]
         images = fft.irfft(kept, self.shape[1], axis=-1, workers=self._workers)
         return self.lattice.gather(images[..., :columns])
 
     def spectrum(self, lags: Lags) -> Array:
         """The real spectrum of a kernel given at lags 0 to ``reach``."""
-        rows, columns = self._signed_lags()
-        kernel, folded = np.zeros(self.shape), np.ix_(np.abs(rows), np.abs(columns))
-        kernel[np.ix_(rows, columns)] = lags.even[folded]
+        down = self.reach[0]
+        # The lags above mirror those below, so the transforms of the rows are Hermitian.
+        half = np.zeros(
+            (*lags.even.shape[:-2], self.shape[0] // 2 + 1, self.shape[1] // 2 + 1), complex
+        )
+        right = fft.rfft(lags.even, self.shape[1], workers=self._workers).real
+        half.real[..., : down + 1, :] = 2 * right - lags.even[..., :1]
         if lags.odd is not None:
-            kernel[np.ix_(rows, columns)] += np.sign(np.outer(rows, columns)) * lags.odd[folded]
-        return fft.rfft2(kernel, workers=self._workers).real.copy()
+            half.imag[..., 1 : down + 1, :] = 2 * fft.rfft(lags.odd[..., 1:, :], self.shape[1]).imag
+        return fft.hfft(half, self.shape[0], -2, workers=self._workers)
 
     def power(self, first: Array, second: Array | None = None) -> Array:
         """The spectrum of the correlation of two fields, or of one with itself."""
         a = self.forward(first)
-        b = a if second is None else self.forward(second)
-        return a.real * b.real + a.imag * b.imag
+        return cross_power(a, a if second is None else self.forward(second))
 
     def lag_sums(self, power: Array) -> tuple[Array, Array]:
         """The correlation with this spectrum, as even and odd parts summed over each lag's signs.
@@ -99,9 +106,10 @@ class Torus:
         even[..., 1:, :] += opposite
         return even, odd
 
-    def _signed_lags(self) -> tuple[Array, Array]:
-        rows, columns = (np.arange(-reach, reach + 1) for reach in self.reach)
-        return rows, columns
+
+def cross_power(a: Array, b: Array) -> Array:
+    """`Torus.power` from two transforms."""
+    return a.real * b.real + a.imag * b.imag
 
 
 def reach_of(lattice: Lattice, distance: float) -> tuple[int, int]:

@@ -12,11 +12,13 @@ from ppql._base.types import Array
 from ppql._lattice.fourier import Lags, lag_distances, reach_of
 from ppql._lattice.lattice import Lattice
 from ppql.pcf import Mixture, PairCorrelation
-from ppql.pcf._mixture import Component, component_at, excess_at
+from ppql.pcf._mixture import Component, axes_of, component_at, excess_at
 
 # Lags at which c has fallen below this share of c(0) need no padding.
 NEGLIGIBLE = 1e-10
 _BLOCK = 1_000_000
+# A Gaussian is smooth if its short axis is this many cells: its mean then errs by under 1e-4.
+_SMOOTH = 3.5
 
 
 class Rule(NamedTuple):
@@ -71,7 +73,7 @@ def component_lags(
     """One Gaussian's part of `cell_lags`. A round one is a product along rows and columns."""
     if part.stretch == 1:
         down, across = (
-            _gaussian(part.scale / step, lags, cell_pcf)
+            along_axis(part.scale / step, lags, cell_pcf)
             for step, lags in zip((lattice.dy, lattice.dx), reach, strict=True)
         )
         return Lags(np.outer(part.variance * down, across))
@@ -82,14 +84,14 @@ def component_lags(
 
 
 @lru_cache(maxsize=512)
-def _gaussian(scale: float, reach: int, cell_pcf: str) -> Array:
+def along_axis(scale: float, reach: int, cell_pcf: str) -> Array:
     """exp(−(gap/scale)²) along one axis. Its mean is a second difference of its double integral."""
     if cell_pcf == "centre":
         return np.exp(-((np.arange(reach + 1) / scale) ** 2))
     if scale > 100:
         # The difference would be lost to rounding, and the gap's variance, 1/6, is all that counts.
         wider = np.sqrt(scale**2 + 1 / 3)
-        return scale / wider * _gaussian(wider, reach, "centre")
+        return scale / wider * along_axis(wider, reach, "centre")
     t = np.abs(np.arange(-1, reach + 2)) / scale
     means = np.diff(scale**2 / 2 * (np.exp(-(t**2)) - np.sqrt(np.pi) * t * special.erfc(t)), 2)
     means[0] += np.sqrt(np.pi) * scale
@@ -100,8 +102,17 @@ def _gaussian(scale: float, reach: int, cell_pcf: str) -> Array:
 def _stretched(
     part: Component, reach: tuple[int, int], dx: float, dy: float, cell_pcf: str
 ) -> tuple[Array, Array]:
-    rules = _rules(reach, dx, dy, cell_pcf)
-    return integrate(partial(component_at, part), *rules, True)  # type: ignore[return-value]
+    axes = axes_of(part)
+    if cell_pcf == "average" and np.hypot(*axes.T).min() < _SMOOTH * max(dx, dy):
+        rules = _rules(reach, dx, dy, cell_pcf)
+        return integrate(partial(component_at, part), *rules, True)  # type: ignore[return-value]
+    # The mean over two cells of a smooth Gaussian is one wider by the variance of their gap.
+    square = axes.T @ axes + (cell_pcf == "average") * np.diag([dx**2, dy**2]) / 3
+    (a, b), (_, c) = np.linalg.inv(square)
+    east, south = dx * np.arange(reach[1] + 1), dy * np.arange(reach[0] + 1)[:, None]
+    height, exponent = part.scale**2 / np.sqrt(np.linalg.det(square)), a * east**2 + c * south**2
+    same, opposite = (np.exp(sign * 2 * b * east * south - exponent) for sign in (1, -1))
+    return height / 2 * (same + opposite), height / 2 * (same - opposite)
 
 
 def _rules(reach: tuple[int, int], dx: float, dy: float, cell_pcf: str) -> tuple[Rule, Rule]:

@@ -36,7 +36,7 @@ class Lattice:
 
     def gather(self, images: Array) -> Array:
         """The values at the cells."""
-        flat = images.reshape(*images.shape[:-2], -1)
+        flat = images.reshape(*images.shape[:-2], self.shape[0] * self.shape[1])
         return flat if self.is_full else flat.take(self.index, axis=-1)
 
 

@@ -115,6 +115,19 @@ def test_rounded_locations_are_named_and_do_not_shrink_the_errors():
     assert (fit.bse > 0.8 * ppql.fit("z", exact, {"z": cases.wave}, cell_size=0.02).bse).all()
 
 
+def test_repeats_from_rounding_do_not_mask_the_clusters():
+    exact = cases.small(window=cases.UNIT).pattern
+    centres = ppql.PointPattern((np.floor(exact.xy * 20) + 0.5) / 20, cases.UNIT)
+    twice = ppql.PointPattern(np.repeat(exact.xy, 2, axis=0), cases.UNIT)
+    fits = [
+        ppql.fit("z", one, {"z": cases.wave}, cell_size=0.05) for one in (exact, centres, twice)
+    ]
+    # The first two have the same counts.
+    assert isinstance(fits[1].pcf, pcf.Mixture)
+    assert fits[1].bse["z"] == pytest.approx(fits[0].bse["z"], rel=0.1)
+    assert fits[2].bse.to_numpy() == pytest.approx(fits[0].bse.to_numpy(), rel=0.01)
+
+
 def test_cells_wider_than_a_transect_are_pointed_out():
     trees = ppql.simulate_pattern(
         ppql.Window.from_bounds(0, 0, 1000, 2), 1, pcf.Thomas(0.02, 2), rng=0

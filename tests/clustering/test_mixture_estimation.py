@@ -2,15 +2,15 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import optimize
+from scipy import ndimage, optimize
 
 import ppql
 from ppql._clustering.absorption import shares_left
 from ppql._clustering.pairs import FirstFit
 from ppql._clustering.whittle import Periodogram, best_weights
 from ppql._lattice.bands import Bands
-from ppql._lattice.kernel import component_lags
 from ppql._lattice.lattice import Lattice
+from ppql._lattice.shapes import Shapes
 from ppql.pcf import Mixture, Thomas
 from tests import cases, dense
 
@@ -48,11 +48,13 @@ def test_the_expected_periodogram_and_what_a_fit_leaves_of_it_match_dense_matric
     fit = FirstFit(mean, z * mean, np.linalg.solve(z * mean @ z.T, z))
     weight, bands = 1 / (1 + mean), Bands(lattice)
     residual = weight[:, None] * (np.eye(len(index)) - fit.gradient.T @ fit.influence)
-    for part in (1, 0.3), (1, 0.1, 4, 30):
+    for part in (1, 0.3), (1, 0.1, 4, 30), (1, 0.4, 4, 110):
         pcf = Mixture.from_components([part])
         c = dense.mixture_between(pcf, 0.05 * column, -0.04 * row, (0.05, 0.04), 24)
-        kernel = component_lags(pcf.components[0], lattice, bands.torus.reach, "average")
-        (whole,) = bands.expected(weight * mean, [kernel])
+        shapes = Shapes(bands, pcf.components, "average")
+        sums = bands.torus.lag_sums(bands.torus.power(weight * mean[None]))
+        whole = shapes.expected(*sums)[0, 0]
+        assert shapes.quadratic(*sums) == pytest.approx(weight * mean @ c @ (weight * mean), 2e-3)
         (left,) = shares_left([lattice], [fit], [weight], pcf.components)
         before, after = (a * mean @ c @ (a * mean).T for a in (np.diag(weight), residual))
         np.testing.assert_allclose(whole, expected_from(bands, before), rtol=2e-3)
@@ -65,7 +67,7 @@ def test_no_general_optimiser_improves_on_the_weights(seed):
     shapes = np.array([a**2 * np.exp(-((a * frequency) ** 2) / 4) for a in (0.5, 2, 8, 32)])
     freedom, truth = 400 * frequency**2 + 1, rng.exponential(size=4) * (rng.random(4) < 0.6)
     observed = (1 + truth @ shapes) * rng.chisquare(freedom) / freedom
-    bands = Periodogram(observed, freedom, np.ones(30), shapes, frequency, np.arange(30))
+    bands = Periodogram(observed, freedom, np.ones(30), shapes, shapes, frequency, np.arange(30))
     weights = best_weights(bands)
     other = optimize.minimize(bands.deviance, weights, bounds=[(0, None)] * 4)
     assert weights.min() >= 0
@@ -92,6 +94,20 @@ def test_the_direction_of_stretched_clusters_is_found(bearing):
     assert largest.stretch > 1
     assert abs((largest.bearing - bearing + 90) % 180 - 90) < 8
     assert "stretched along the" in " ".join(fit.summary().split())
+
+
+def test_broad_patches_cannot_stand_in_for_clusters_shaped_like_the_covariate():
+    # Streaks of the covariate carry a broad patch's power to the frequencies of such clusters.
+    truth, ratios = Mixture.from_components([(1.5, 0.06, 4, 90)]), []
+    for seed in 26, 42, 50:
+        rng = np.random.default_rng(seed)
+        z = ppql.simulate_field(cases.UNIT, 0.1, cell_size=0.02, rng=rng)
+        streaks = ndimage.gaussian_filter(rng.normal(size=z.shape), (0.75, 3), mode="wrap")
+        z = z.copy(data=streaks / streaks.std())
+        trees = ppql.simulate_pattern(cases.UNIT, 900 * np.exp(z / 2), truth, rng=rng)
+        found, known = (ppql.fit("z", trees, {"z": z}, pcf=pcf) for pcf in ("auto", truth))
+        ratios.append(found.bse["z"] / known.bse["z"])
+    assert min(ratios) > 0.7
 
 
 def test_round_clusters_in_a_long_window_are_not_called_stretched():

@@ -55,6 +55,15 @@ def test_the_jacobian_at_the_root_matches_finite_differences(link):
     np.testing.assert_allclose(curvature, numerical, atol=1e-4 * np.abs(curvature).max())
 
 
+def test_a_loose_solve_gives_the_score_even_where_the_level_is_far_from_qls_own():
+    fitted = ppql.fit("z + x", SCHEME, pcf=PCF)._fitted
+    beta, covariance = fitted.coefficients
+    far = beta * [0.5, 1, 1]
+    loose, exact = (Levelled(fitted.covariance)(fitted.cells, far, t) for t in (0.02, 1e-11))
+    gap = np.linalg.solve(exact.sensitivity, loose.score - exact.score)
+    assert np.abs(gap / np.sqrt(np.diag(covariance))).max() < 0.02
+
+
 def test_the_weight_function_solves_fredholms_equation_in_every_direction():
     fit, z = ppql.fit("z", SCHEME, pcf=PCF, cell_pcf="centre"), dense.design(SCHEME)
     mean, at = SCHEME.weights * np.exp(z @ fit.params), dense.centres(SCHEME)

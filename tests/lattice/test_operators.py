@@ -31,10 +31,21 @@ def test_products_and_solves_match_dense_matrices_on_any_mask(rows, columns, see
     np.testing.assert_allclose(solved.solution @ matrix, values, atol=1e-5)
 
 
+@given(st.integers(1, 15), st.integers(1, 15), st.integers(0, 99), st.sampled_from(cases.FAMILIES))
+def test_a_loose_solve_knows_its_residual_and_leads_to_an_exact_one(rows, columns, seed, pcf):
+    lattice, distance, rng = random_case(rows, columns, seed)
+    values, mean = rng.normal(size=(2, lattice.size)), rng.lognormal(0, 1, lattice.size)
+    matrix = np.eye(lattice.size) + np.sqrt(np.outer(mean, mean)) * (pcf(distance) - 1)
+    solve = Stationary(pcf, lattice, "centre").solver(mean, 1.0, None)
+    loose = solve(values, 1e-2)
+    np.testing.assert_allclose(loose.solution @ matrix + loose.residual, values, atol=1e-3)
+    np.testing.assert_allclose(solve(values, 1e-11).solution @ matrix, values, atol=1e-7)
+
+
 def test_both_forms_of_the_preconditioner_agree(monkeypatch):
     lattice, _, rng = random_case(12, 17, 0)
-    kernel = Stationary(cases.FAMILIES[2], lattice, "average").kernel
-    apply = cosine.Preconditioner(lattice, kernel, rng.uniform(1, 9, lattice.size), 1.0)
+    spectrum = Stationary(cases.FAMILIES[2], lattice, "average").cosines
+    apply = cosine.Preconditioner(lattice, spectrum, rng.uniform(1, 9, lattice.size), 1.0)
     values = rng.normal(size=(2, lattice.size))
     by_matrices = apply(values)
     monkeypatch.setattr(cosine, "_SHORT", 0)

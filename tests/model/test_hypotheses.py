@@ -72,7 +72,7 @@ def test_a_strong_trend_is_not_explained_away_as_one_large_patch():
 
 def test_the_freedom_of_one_unknown_variance_is_that_of_the_t_test():
     freedom, ones = np.array([3.0, 4, 5]), np.ones(3)
-    bands = Periodogram(2.5 * ones, freedom, 0 * ones, ones[None], ones, np.arange(3))
+    bands = Periodogram(2.5 * ones, freedom, 0 * ones, ones[None], ones[None], ones, np.arange(3))
     weights = np.array([2.5])
     assert 2 / bands.uncertainty(weights, 1 / weights[None]) == pytest.approx(12)
     assert bands.shape_error(weights, ones) == pytest.approx(0)
