@@ -3,6 +3,7 @@
 import numpy as np
 
 from ppql._base.notes import Caution, Notes, distance, listing, share
+from ppql._base.types import Array
 from ppql._design.setting import Setting
 from ppql._fitting.estimate import Estimate
 from ppql._inference.scale_warnings import scale_warnings
@@ -49,7 +50,8 @@ def cautions(fitted: Estimate) -> Notes:
             if is_mixture and fitted.method == "ql" and not too_little
             else ()
         ),
-        _strays(fitted),
+        # Strays that have steered QL towards themselves look likely under its map, but not CL's.
+        _strays(fitted, fitted.mean) or _strays(fitted, _poisson_mean(fitted)),
         too_little,
         _overhang(fitted),
         *map(_rounding, surveys),
@@ -66,8 +68,12 @@ def _fall_back(is_mixture: bool) -> Caution:
     )
 
 
-def _strays(fitted: Estimate) -> Caution | None:
-    mean, counts = fitted.mean, fitted.cells.counts
+def _poisson_mean(fitted: Estimate) -> Array:
+    return fitted.cells.mean(fitted.poisson.values).value
+
+
+def _strays(fitted: Estimate, mean: Array) -> Caution | None:
+    counts = fitted.cells.counts
     intensity = mean / fitted.setting.area
     order = np.argsort(intensity)
     # Cells of one intensity are one kind of ground.
@@ -91,8 +97,7 @@ def _strays(fitted: Estimate) -> Caution | None:
 
 
 def _disagreement(fitted: Estimate) -> Caution | None:
-    test, mean = fitted.agreement, fitted.mean
-    first_mean = fitted.cells.mean(fitted.poisson.values).value
+    test, mean, first_mean = fitted.agreement, fitted.mean, _poisson_mean(fitted)
     moved = np.abs(mean / mean.sum() - first_mean / first_mean.sum()).sum() / 2
     ratio = mean.sum() / first_mean.sum()
     if not test or (test.pvalue >= _ALARM and moved <= _MOVED and 1 / _RATIO <= ratio <= _RATIO):
