@@ -1,8 +1,10 @@
 """From layers and tables to coordinates inside a window, accounting for every row."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
@@ -16,7 +18,16 @@ from ppql._data import crs as crs_
 from ppql._data import placing
 from ppql._data.outline import edge_distances
 from ppql._data.window_data import WindowData
-from ppql._files.table import DEGREE_NAMES, coordinate_columns, find_column, plain_name
+from ppql._files.table import (
+    DEGREE_NAMES,
+    coordinate_columns,
+    find_column,
+    is_table,
+    plain_name,
+    read_table,
+)
+from ppql._files.vector import read_layer
+from ppql._files.where import select
 
 _MEASURED_STRAYS = 20_000
 
@@ -33,6 +44,33 @@ class Locations:
 
     def keep(self, rows: Array, *notes: Note) -> "Locations":
         return replace(self, xy=self.xy[rows], marks=self.marks[rows], notes=self.notes + notes)
+
+
+def from_file(
+    file: Path,
+    layer: str | int | None,
+    where: str | None,
+    x: str | None,
+    y: str | None,
+    crs: Any,
+    encoding: str | None,
+    decimal: str | None,
+) -> tuple[list[Locations], Notes]:
+    """Each reading of the points in a table or a vector file, and the notes on the file."""
+    if is_table(file):
+        records = read_table(file, sheet=layer, encoding=encoding, decimal=decimal)
+    else:
+        records = read_layer(file, layer, ("Point",), encoding)
+    frame, notes = select(records, where, file.name)
+    return from_frame(frame, x, y, crs, file.name), notes
+
+
+def from_frame(
+    frame: pd.DataFrame, x: str | None, y: str | None, crs: Any, source: str
+) -> list[Locations]:
+    if isinstance(frame, gpd.GeoDataFrame) and x is None and y is None:
+        return [from_geometry(frame, crs, f"the points in {source}")]
+    return from_table(pd.DataFrame(frame).select_dtypes(exclude="geometry"), x, y, crs, source)
 
 
 def from_geometry(frame: Any, given_crs: Any, subject: str) -> Locations:
@@ -114,7 +152,7 @@ def located(found: Locations, text: Any = ()) -> Locations:
 
 
 def place(
-    found: Locations, window: WindowData, is_layer: bool = True
+    found: Locations, window: WindowData, is_layer: bool = True, keeps_outside: bool = False
 ) -> tuple[Locations, WindowData]:
     """Those inside the window, in its CRS. Bare arrays are not layers, and need no CRS."""
     bounds = crs_.bounds_of(found.xy)
@@ -133,9 +171,17 @@ def place(
                 f"in the window as they are, and {swapped.sum():,} when swapped. Exchange them, in "
                 "a table with x= and y=."
             )
+    if keeps_outside and (inside.any() or _are_near(moved.xy, window)):
+        return moved, window
     if not inside.any():
         raise placing.miss(found.subject, bounds, crs, window)
     return moved.keep(inside, _outside(moved.xy[~inside], len(inside), window)), window
+
+
+def _are_near(xy: Array, window: WindowData) -> bool:
+    """Whether the locations' extent meets the window's, as that of a wider survey does."""
+    finite = xy[np.isfinite(xy).all(axis=1)]
+    return bool(len(finite)) and crs_.overlap(crs_.bounds_of(finite), window.bounds)
 
 
 def _outside(strays: Array, total: int, window: WindowData) -> Caution:
@@ -161,12 +207,14 @@ def _rounded_up(gap: float, digits: int) -> float:
     return float(np.ceil(gap / step - 1e-6) * step)
 
 
-def place_one(readings: list[Locations], window: WindowData) -> tuple[Locations, WindowData]:
+def place_one(
+    readings: list[Locations], window: WindowData, keeps_outside: bool = False
+) -> tuple[Locations, WindowData]:
     """The one reading of a table's coordinates that fits the window."""
     placed, errors = [], []
     for reading in readings:
         try:
-            placed.append(place(reading, window))
+            placed.append(place(reading, window, keeps_outside=keeps_outside))
         except PpqlError as error:
             errors.append(error)
     if not placed:

@@ -13,6 +13,7 @@ from ppql._base.types import Array
 # Gaps between touching polygons that are below this share of the whole come from rounding.
 _SLIVER = 1e-8
 _SPOTS_PER_SIDE, _SPOTS_ON_EDGE, _SEGMENTS_PER_PIECE = 40, 200, 32
+_POINTS_AT_ONCE = 250_000
 
 
 def single_parts(geometries: Any) -> Array:
@@ -76,16 +77,29 @@ def spots(geometry: Any) -> Array:
 
 def edge_distances(geometry: Any, xy: Array, most: float | None = None) -> Array:
     """From each location to the outline; infinite beyond ``most``. The outline may be detailed."""
-    rings = shapely.get_rings(shapely.get_parts(geometry))
-    vertices, ring = shapely.get_coordinates(rings, return_index=True)
-    first = np.flatnonzero(ring[1:] == ring[:-1])
-    piece = np.unique(first // _SEGMENTS_PER_PIECE + ring[first], return_inverse=True)[1]
-    lines = shapely.linestrings(vertices[np.c_[first, first + 1].ravel()], indices=piece.repeat(2))
-    (found, _), lengths = shapely.STRtree(lines).query_nearest(
-        shapely.points(xy), most, return_distance=True, all_matches=False
-    )
-    distances = np.full(len(xy), np.inf)
-    distances[found] = lengths
+    return nearest(pieces(shapely.get_rings(shapely.get_parts(geometry))), xy, most)
+
+
+def pieces(lines: Array, longest: float = np.inf) -> Array:
+    """Lines in short runs, which a tree can tell apart, less any edge of over ``longest``."""
+    vertices, line = shapely.get_coordinates(lines, return_index=True)
+    with np.errstate(invalid="ignore"):
+        is_edge = (line[1:] == line[:-1]) & (np.hypot(*np.diff(vertices, axis=0).T) < longest)
+    first = np.flatnonzero(is_edge)
+    if not len(first):
+        return np.empty(0, object)
+    run = np.cumsum(~is_edge)[first]
+    piece = np.unique(first // _SEGMENTS_PER_PIECE + run, return_inverse=True)[1]
+    return shapely.linestrings(vertices[np.c_[first, first + 1].ravel()], indices=piece.repeat(2))
+
+
+def nearest(shapes: Array, xy: Array, most: float | None = None) -> Array:
+    """From each location to the nearest of the shapes; infinite beyond ``most``."""
+    tree, distances = shapely.STRtree(shapes), np.full(len(xy), np.inf)
+    for start in range(0, len(xy), _POINTS_AT_ONCE):
+        points = shapely.points(xy[start : start + _POINTS_AT_ONCE])
+        (found, _), lengths = tree.query_nearest(points, most, True, all_matches=False)
+        distances[start + found] = lengths
     return distances
 
 

@@ -19,9 +19,7 @@ from ppql._data.window import Window, require_window
 from ppql._data.window_data import IN_MEMORY
 from ppql._draw import maps, notebook
 from ppql._files.paths import described, existing
-from ppql._files.table import find_column, is_table, read_table
-from ppql._files.vector import read_layer
-from ppql._files.where import select
+from ppql._files.table import find_column
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -91,17 +89,8 @@ class PointPattern(Wrapper[PatternData]):
         decimal
             A table's decimal mark, ``"."`` or ``","``, where its numbers leave that in doubt.
         """
-        file = existing(path)
-        if is_table(file):
-            records = read_table(file, sheet=layer, encoding=encoding, decimal=decimal)
-        else:
-            records = read_layer(file, layer, ("Point",), encoding)
-        frame, notes = select(records, where, file.name)
-        if isinstance(frame, gpd.GeoDataFrame) and x is None and y is None:
-            readings = [locations.from_geometry(frame, crs, f"the points in {file.name}")]
-        else:
-            attributes = pd.DataFrame(frame).select_dtypes(exclude="geometry")
-            readings = locations.from_table(attributes, x, y, crs, file.name)
+        options = layer, where, x, y, crs, encoding, decimal
+        readings, notes = locations.from_file(existing(path), *options)
         origin = described(
             path, layer=layer, where=where, x=x, y=y, crs=crs, encoding=encoding, decimal=decimal
         )

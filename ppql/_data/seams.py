@@ -30,6 +30,14 @@ def meet(first: Bounds, second: Bounds, crs: CRS | None) -> bool:
     return any(crs_.overlap((west + t, south, east + t, north), second) for t in turns)
 
 
+def on_layer(xy: Array, bounds: Bounds, crs: CRS | None) -> tuple[Array, Array]:
+    """The locations within a layer's bounds, by any convention of longitude, and their rows."""
+    turns = (0, -360, 360) if crs and crs.is_geographic else (0,)
+    copies = np.vstack([xy + np.array([turn, 0]) for turn in turns])
+    kept = np.flatnonzero(((copies >= bounds[:2]) & (copies <= bounds[2:])).all(axis=1))
+    return copies[kept], kept % len(xy)
+
+
 def as_drawn(geometries: Any, crs: CRS | None) -> Any:
     """The geometries with a vertex in every long edge, so that none is taken for a jump."""
     return shapely.segmentize(geometries, 180) if crs and crs.is_geographic else geometries

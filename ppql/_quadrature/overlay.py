@@ -11,6 +11,7 @@ from ppql._base.errors import PpqlError
 from ppql._base.notes import Caution, Notes
 from ppql._base.types import Array
 from ppql._data import crs as crs_
+from ppql._data import seams
 from ppql._data.covariates import Function, Polygons, Source
 from ppql._data.window_data import WindowData
 from ppql._quadrature.grid import Grid
@@ -58,14 +59,6 @@ def _evaluated(source: Function, centroids: Array) -> Column:
         raise PpqlError(f"The function of {source.subject} failed: {error}. {remedy}") from error
 
 
-def _on_layer(source: Polygons, xy: Array) -> tuple[Array, Array]:
-    """The locations within the layer's bounds, by any convention of longitude, and their rows."""
-    turns = (0, -360, 360) if source.crs and source.crs.is_geographic else (0,)
-    copies, bounds = np.vstack([xy + np.array([turn, 0]) for turn in turns]), source.bounds
-    kept = np.flatnonzero(((copies >= bounds[:2]) & (copies <= bounds[2:])).all(axis=1))
-    return copies[kept], kept % len(xy)
-
-
 def _looked_up(source: Polygons, centroids: Array) -> tuple[Column, Notes]:
     """The value of the smallest polygon over each centroid, in the polygons' own CRS.
 
@@ -75,7 +68,8 @@ def _looked_up(source: Polygons, centroids: Array) -> tuple[Column, Notes]:
     kinds = np.zeros(len(order)) if source.values is None else pd.factorize(source.values)[0][order]
     found, is_contested = np.full(len(centroids), -1), False
     for start in range(0, len(centroids), _POINTS_AT_ONCE):
-        xy, owner = _on_layer(source, centroids[start : start + _POINTS_AT_ONCE])
+        some = centroids[start : start + _POINTS_AT_ONCE]
+        xy, owner = seams.on_layer(some, source.bounds, source.crs)
         tree = shapely.STRtree(shapely.points(xy))
         polygon, point = tree.query(source.geometries[order], predicate="intersects")
         np.maximum.at(found, start + owner[point], polygon)
