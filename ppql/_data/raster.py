@@ -125,6 +125,7 @@ def as_raster(array: xr.DataArray, subject: str) -> Raster:
     stated = stated_crs(array, x, subject)
     screened = array.attrs.get("ppql_warnings", "").splitlines()
     notes: Notes = tuple(Caution(text, "undeclared_nodata") for text in screened)
+    notes += _history(array.attrs)
     if stated is None and is_longitude(array[x]) and crs_.could_be_degrees(bounds):
         text = f"By its axes, {subject} was taken to be in WGS 84 degrees."
         crs, notes = crs_.parse(crs_.LON_LAT), (*notes, Note(text, "crs_from_names"))
@@ -134,6 +135,16 @@ def as_raster(array: xr.DataArray, subject: str) -> Raster:
     raster = Raster(pixels, transform, crs, classes, subject, notes, _decoding(pixels))
     is_quantity = array.attrs.get("categorical") in (0, "0")
     return replace(raster, is_quantity=is_quantity, is_table="ppql_table" in array[x].attrs)
+
+
+def history(notes: Notes) -> dict[str, str]:
+    """Attributes by which a raster, and its file, tell a fit how the map was made."""
+    return {f"ppql_{n.kind}": str(n) for n in notes if n.kind == "smoothed"}
+
+
+def _history(attrs: Mapping[Any, Any]) -> Notes:
+    notes = (Note(str(attrs.get("ppql_smoothed", "")), "smoothed"),)
+    return tuple(filter(None, notes))
 
 
 def _decoding(pixels: xr.Variable) -> Decoding:

@@ -1,0 +1,1 @@
+"""Covariates from what the field gives: samples, an elevation model, and shapes."""

@@ -1,0 +1,112 @@
+"""A raster's pixels, where they lie on the ground, and new rasters on the same grid."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyproj
+import xarray as xr
+from scipy import ndimage
+
+from ppql._base.errors import PpqlError
+from ppql._base.limits import CELLS
+from ppql._base.notes import Notes
+from ppql._base.types import Array
+from ppql._data import crs as crs_
+from ppql._data.georeference import in_crs_units, spatial_dims, stated_crs
+from ppql._data.raster import Raster, apply, as_raster
+from ppql._data.read_raster import load_raster
+from ppql._files.paths import existing
+
+_GLOBE = pyproj.Geod(ellps="WGS84")
+_NODES = 129
+# A map's own lengths and north are used while they are this true. Within a UTM zone they are.
+_MOST_STRETCH, _MOST_TURN = 0.01, np.radians(3)
+
+
+@dataclass(frozen=True, eq=False)
+class Pixels:
+    """``template`` has the coordinates, by row and column. ``stated`` is the CRS with any heights."""
+
+    values: Array
+    raster: Raster
+    template: xr.DataArray
+    stated: Any
+    notes: Notes
+
+    def like(self, values: Array, name: Any, attrs: dict[str, Any]) -> xr.DataArray:
+        """Other values on the same grid."""
+        kept = {n: c for n, c in self.template.coords.items() if c.ndim == 1 or n in ("xc", "yc")}
+        array = xr.DataArray(values, kept, self.template.dims, name, attrs)
+        array = array.rio.set_spatial_dims(*map(str, array.dims[::-1]), inplace=True)
+        if self.raster.crs is not None:
+            array = array.rio.write_crs(self.stated or self.raster.crs, inplace=True)
+        array = array.rio.write_transform(self.raster.transform, inplace=True)
+        array.encoding["_FillValue"] = np.nan
+        return array
+
+    @property
+    def unit(self) -> float:
+        """The raster's unit of length in metres. Degrees and plot coordinates count as metres."""
+        crs = self.raster.crs
+        return crs.axis_info[0].unit_conversion_factor if crs and not crs.is_geographic else 1.0
+
+    def steps(self) -> Array:
+        """Metres east and north (first axis) to the next column and row (second), at each pixel.
+
+        Where the map is true, one matrix stands for all the pixels.
+        """
+        raster = self.raster
+        plane = np.reshape(raster.transform[:6], (2, 3))[:, :2, None, None] * self.unit
+        if raster.crs is None:
+            return plane
+        nodes = [np.linspace(0, size - 1, min(size, _NODES)) for size in raster.shape]
+        true = self._true_steps(*np.meshgrid(*nodes, indexing="ij"))
+        ratio = (true[0] + 1j * true[1]) / (plane[0] + 1j * plane[1])
+        is_off = (np.abs(np.abs(ratio) - 1) > _MOST_STRETCH) | (
+            np.abs(np.angle(ratio)) > _MOST_TURN
+        )
+        if not (raster.crs.is_geographic or is_off.any()):
+            return plane
+        zoom = np.divide(raster.shape, true.shape[2:])
+        return np.array(
+            [[ndimage.zoom(part, zoom, order=1, mode="nearest") for part in row] for row in true]
+        )
+
+    def _true_steps(self, row: Array, column: Array) -> Array:
+        def degrees(across: float, down: float) -> Array:
+            xy = apply(self.raster.transform, column.ravel() + across, row.ravel() + down)
+            lon, lat = crs_.move(np.column_stack(xy), self.raster.crs, crs_.parse(crs_.LON_LAT)).T
+            return np.array([lon, np.where(np.isfinite(lat), lat.clip(-90, 90), np.nan)])
+
+        middle, steps = degrees(0.5, 0.5), []
+        for across, down in (0.25, 0), (0, 0.25):
+            ends = (degrees(0.5 + sign * across, 0.5 + sign * down) for sign in (1, -1))
+            (ahead, _, out), (behind, _, back) = (_GLOBE.inv(*middle, *end) for end in ends)
+            step = out * np.exp(1j * np.radians(ahead)) - back * np.exp(1j * np.radians(behind))
+            steps.append([2 * step.imag, 2 * step.real])
+        return np.reshape(steps, (2, 2, *row.shape)).swapaxes(0, 1)
+
+
+def read_pixels(given: Any, subject: str) -> Pixels:
+    """All of a raster of quantities, from a DataArray or a path."""
+    notes: Notes = ()
+    if isinstance(given, str | os.PathLike):
+        given, _, notes = load_raster(existing(given), None, None)
+    raster = as_raster(given, subject)
+    if raster.classes is not None:
+        raise PpqlError(
+            f"The values of {subject} are classes. Give a quantity; for the share of one class "
+            "nearby, give 0 and 1, as (cover == 2).where(cover.notnull())."
+        )
+    CELLS.check(np.prod(raster.shape), subject.capitalize(), "Cut it down with .rio.clip_box.")
+    values, screened = raster.read(slice(None), slice(None))
+    values[np.isinf(values)] = np.nan
+    if np.isnan(values).all():
+        raise PpqlError(f"All the pixels of {subject} are missing. Check its nodata value.")
+    array = in_crs_units(given, subject)
+    x, y = spatial_dims(array, subject)
+    template = array.squeeze([d for d in array.dims if d not in (x, y)], drop=True).transpose(y, x)
+    stated = raster.crs and stated_crs(array, x, subject)
+    return Pixels(values, raster, template, stated, notes + raster.notes + screened)
