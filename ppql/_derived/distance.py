@@ -1,0 +1,61 @@
+"""The distance to streams, roads, nests or clearings."""
+
+from typing import Any
+
+import xarray as xr
+
+from ppql._base.notes import Notes, announce
+from ppql._base.types import CellSize
+from ppql._base.wrapping import unwrap
+from ppql._data.shapes import Distance, Shapes, read_shapes
+from ppql._data.window import Window, require_window
+from ppql._derived.grids import blank_mesh
+from ppql._quadrature.mesh import Mesh
+
+
+def distance_to(
+    shapes: Any,
+    window: Window,
+    *,
+    cell_size: CellSize | None = None,
+    layer: str | int | None = None,
+    where: str | None = None,
+    crs: Any = None,
+) -> xr.DataArray:
+    """The distance from each cell's centre to the nearest shape, in the window's unit.
+
+    Shapes outside the window count. Within a polygon the distance is zero; for the distance to its
+    edge from both sides, give its ``.boundary``.
+
+    Parameters
+    ----------
+    shapes
+        Points, lines or polygons: a vector file, a table of points, a GeoDataFrame or shapely's.
+    window
+        The region to cover. Cells that do not touch it are NaN.
+    cell_size
+        A number or (dx, dy). By default, a round size that gives 10,000 cells or more.
+    layer, where, crs
+        As for `PointPattern.from_file`.
+
+    Examples
+    --------
+    >>> import shapely
+    >>> stream = shapely.LineString([(0, -5), (0, 5)])
+    >>> distance_to(stream, Window.from_bounds(0, 0, 3, 1), cell_size=1).values
+    array([[0.5, 1.5, 2.5]])
+    """
+    plot = unwrap(require_window(window))
+    placed, plot = read_shapes(shapes, "the shapes", layer, where, crs).placed(plot)
+    mesh = blank_mesh(plot, cell_size)
+    array, notes = distances(placed, mesh, "distance")
+    announce(plot.notes + mesh.notes + notes, window.notes)
+    return array
+
+
+def distances(shapes: Shapes, mesh: Mesh, name: str) -> tuple[xr.DataArray, Notes]:
+    window = mesh.window
+    distance = Distance.to(shapes, window)
+    unit = None if window.unit == "unit" else window.unit
+    array = mesh.image(distance(mesh.grid.centres(mesh.cells)), name, unit)
+    return array, shapes.notes + distance.doubts(window)
