@@ -25,6 +25,7 @@ nav:
   - tutorial.md
   - results.md
   - data.md
+  - covariates.md
   - notes.md
   - command-line.md
   - large-jobs.md

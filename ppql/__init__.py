@@ -20,6 +20,9 @@ if _TYPE_CHECKING:
     from ppql._data.read_raster import read_raster
     from ppql._data.spatstat import read_spatstat
     from ppql._data.window import Window
+    from ppql._derived.distance import distance_to
+    from ppql._derived.smooth import smooth
+    from ppql._derived.terrain import terrain
     from ppql._fitting.estimate import ChiSquare
     from ppql._inference.bootstrap import Bootstrap
     from ppql._quadrature.scheme import QuadratureScheme, build_quadrature
@@ -38,6 +41,7 @@ __all__ = [
     "Window",
     "__version__",
     "build_quadrature",
+    "distance_to",
     "fit",
     "fit_each",
     "k_inhom",
@@ -48,6 +52,8 @@ __all__ = [
     "select_backward",
     "simulate_field",
     "simulate_pattern",
+    "smooth",
+    "terrain",
 ]
 
 _HOMES = {
@@ -59,6 +65,9 @@ _HOMES = {
     "_data.read_raster": ("read_raster",),
     "_data.spatstat": ("read_spatstat",),
     "_data.window": ("Window",),
+    "_derived.terrain": ("terrain",),
+    "_derived.distance": ("distance_to",),
+    "_derived.smooth": ("smooth",),
     "_inference.bootstrap": ("Bootstrap",),
     "_fitting.estimate": ("ChiSquare",),
     "_quadrature.scheme": ("QuadratureScheme", "build_quadrature"),

@@ -12,6 +12,11 @@ KINDS = (
     "undeclared_nodata",
     "codes_as_numbers",
     "polygons_overlap",
+    # Covariates from field data
+    "far_shapes",
+    "heights_assumed",
+    "rounded_heights",
+    "smoothed",
     # Coordinate systems
     "reprojected",
     "crs_overruled",

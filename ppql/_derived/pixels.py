@@ -27,7 +27,7 @@ _MOST_STRETCH, _MOST_TURN = 0.01, np.radians(3)
 
 @dataclass(frozen=True, eq=False)
 class Pixels:
-    """``template`` has the coordinates, by row and column. ``stated`` is the CRS with any heights."""
+    """``template`` has the coordinates, by row and column. ``stated`` is the CRS with heights."""
 
     values: Array
     raster: Raster
@@ -100,7 +100,7 @@ def read_pixels(given: Any, subject: str) -> Pixels:
             f"The values of {subject} are classes. Give a quantity; for the share of one class "
             "nearby, give 0 and 1, as (cover == 2).where(cover.notnull())."
         )
-    CELLS.check(np.prod(raster.shape), subject.capitalize(), "Cut it down with .rio.clip_box.")
+    CELLS.check(raster.pixels.size, subject.capitalize(), "Cut it down with .rio.clip_box.")
     values, screened = raster.read(slice(None), slice(None))
     values[np.isinf(values)] = np.nan
     if np.isnan(values).all():

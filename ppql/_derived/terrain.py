@@ -74,7 +74,9 @@ def derive(
     unit, notes = _height_unit(pixels, height_unit)
     ground = _Ground(pixels, _METRES.get(unit, pixels.unit))
     units = {"slope": "degrees", "aspect": "degrees"} | ({"convexity": unit} if unit else {})
-    layers = {name: pixels.like(getattr(ground, name), name, history(pixels.notes)) for name in names}
+    layers = {
+        name: pixels.like(getattr(ground, name), name, history(pixels.notes)) for name in names
+    }
     for name in units.keys() & layers.keys():
         layers[name].attrs["units"] = units[name]
     if "convexity" in layers:
@@ -102,8 +104,8 @@ def _require_usable(pixels: Pixels, is_routed: bool) -> None:
         raise PpqlError("The elevation model is one pixel wide, and has no slope. Give more of it.")
     if not (raster.crs and raster.crs.is_geographic) and crs_.looks_like_degrees(raster.bounds):
         raise PpqlError(
-            f"The elevation model spans {crs_.extent(raster.bounds)}, which looks like degrees read "
-            'as lengths. Read it with crs="EPSG:4326".'
+            f"The elevation model spans {crs_.extent(raster.bounds)}, which looks like degrees "
+            'read as lengths. Read it with crs="EPSG:4326".'
         )
     if is_routed:
         remedy = "Cut it down to the catchment with .rio.clip_box, or leave out twi."

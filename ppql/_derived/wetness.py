@@ -23,7 +23,7 @@ def wetness(heights: Array, steps: Array, gradient: Array) -> Array:
 
 
 def _stride(steps: Array, gradient: Array) -> Array:
-    """How far downhill the flow goes from pixel to pixel, on average, on a plane of this gradient."""
+    """How far downhill flow goes from pixel to pixel, on average, on a plane of this gradient."""
     direction = np.where(gradient.any(axis=0), gradient, 1.0)
     direction /= np.hypot(*direction)
     total = shares = np.zeros(())
@@ -52,9 +52,8 @@ def drained_area(heights: Array, steps: Array, area: Array) -> Array:
     shares, to_outlet = _shares(level, steps)
     # From the top down, no pixel gives to an earlier one.
     order = np.lexsort((-to_outlet.ravel(), -level.ravel()))
-    place = np.empty(level.size, np.int32)
-    place[order] = np.arange(level.size)
-    place = place.reshape(level.shape)
+    place: Array = np.empty(level.shape, np.int32)
+    place.flat[order] = np.arange(level.size)
     takers = np.array([shifted(place, i, j, -1) for i, j in NEIGHBOURS])
     flows = (shares > 0) & (takers >= 0)
     givers = np.broadcast_to(place, takers.shape)[flows]
@@ -100,7 +99,7 @@ def _pairs(heights: Array, most: float = np.inf) -> Array:
 
 
 def _shares(level: Array, steps: Array) -> tuple[Array, Array]:
-    """The share of each pixel's flow for each neighbour, and the way across a flat to its outlet."""
+    """Each neighbour's share of a pixel's flow, and the way across a flat to its outlet."""
     drops = _drops(level)
     is_flat = ~(drops > 0).any(axis=0) & ~_is_rim(level) & ~np.isnan(level)
     to_outlet = _across_flats(level, is_flat)
