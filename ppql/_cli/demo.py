@@ -8,18 +8,23 @@ from ppql._simulate.forest import write_forest
 
 _SPECIES = "oak"
 _DATA = "plot.gpkg", "trees.gpkg", "elevation.tif", "soil/pH.tif", "soil/K.tif", "results"
+_FIELD_DATA = "soil_samples.csv", "stream.gpkg"
 _MARKER = "SIMULATED.txt"
 
 
 def prepare(out: Path, seed: int) -> dict[str, float]:
     """Write the forest, over nothing but an earlier demo, and return one species' truth."""
-    theirs = [name for name in _DATA if (out / name).exists()]
-    if theirs and not (out / _MARKER).exists():
+    marker = out / _MARKER
+    record = marker.read_text("utf-8", "replace") if marker.exists() else ""
+    # An older demo wrote no field data, so files of those names beside it are the user's.
+    names = [*(() if marker.exists() else _DATA), *(n for n in _FIELD_DATA if n not in record)]
+    if theirs := [name for name in names if (out / name).exists()]:
         raise PpqlError(f"The demo would overwrite {str(out / theirs[0])!r}. Choose another --out.")
     truth = write_forest(out, seed)
     lines = [f"Simulated by ppql demo with seed {seed}. The true coefficients are:"]
     lines += [f"{species}: {coefficients}" for species, coefficients in truth.items()]
-    (out / _MARKER).write_text("\n".join(lines) + "\n", encoding="utf-8")
+    lines += ["soil_samples.csv has noisy samples of soil/. No species heeds stream.gpkg."]
+    marker.write_text("\n".join(lines) + "\n", encoding="utf-8")
     return truth[_SPECIES]
 
 

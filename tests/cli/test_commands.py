@@ -52,6 +52,12 @@ def test_the_demo_recovers_its_truth_and_writes_everything(tmp_path):
     ]
 
 
+def test_the_demo_leaves_a_users_samples_beside_an_older_demo(tmp_path):
+    (tmp_path / "SIMULATED.txt").write_text("Simulated by ppql demo with seed 0.")
+    (tmp_path / "soil_samples.csv").write_text("mine")
+    assert "would overwrite" in invoke("demo", "--out", tmp_path).output
+
+
 def test_the_demo_does_not_overwrite_a_users_files(tmp_path):
     (tmp_path / "trees.gpkg").write_text("mine")
     assert "would overwrite" in invoke("demo", "--out", tmp_path).output
