@@ -21,8 +21,10 @@ if _TYPE_CHECKING:
     from ppql._data.spatstat import read_spatstat
     from ppql._data.window import Window
     from ppql._derived.distance import distance_to
+    from ppql._derived.krige import krige
     from ppql._derived.smooth import smooth
     from ppql._derived.terrain import terrain
+    from ppql._derived.variogram_plot import plot_variogram
     from ppql._fitting.estimate import ChiSquare
     from ppql._inference.bootstrap import Bootstrap
     from ppql._quadrature.scheme import QuadratureScheme, build_quadrature
@@ -45,8 +47,10 @@ __all__ = [
     "fit",
     "fit_each",
     "k_inhom",
+    "krige",
     "load",
     "pcf",
+    "plot_variogram",
     "read_raster",
     "read_spatstat",
     "select_backward",
@@ -65,6 +69,8 @@ _HOMES = {
     "_data.read_raster": ("read_raster",),
     "_data.spatstat": ("read_spatstat",),
     "_data.window": ("Window",),
+    "_derived.krige": ("krige",),
+    "_derived.variogram_plot": ("plot_variogram",),
     "_derived.terrain": ("terrain",),
     "_derived.distance": ("distance_to",),
     "_derived.smooth": ("smooth",),

@@ -13,6 +13,13 @@ KINDS = (
     "codes_as_numbers",
     "polygons_overlap",
     # Covariates from field data
+    "kriged",
+    "detection_limit",
+    "columns_skipped",
+    "samples_unread",
+    "outlying_sample",
+    "unmappable",
+    "poor_map",
     "far_shapes",
     "heights_assumed",
     "rounded_heights",

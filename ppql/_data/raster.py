@@ -139,11 +139,15 @@ def as_raster(array: xr.DataArray, subject: str) -> Raster:
 
 def history(notes: Notes) -> dict[str, str]:
     """Attributes by which a raster, and its file, tell a fit how the map was made."""
-    return {f"ppql_{n.kind}": str(n) for n in notes if n.kind == "smoothed"}
+    return {f"ppql_{n.kind}": str(n) for n in notes if n.kind in ("kriged", "poor_map", "smoothed")}
 
 
 def _history(attrs: Mapping[Any, Any]) -> Notes:
-    notes = (Note(str(attrs.get("ppql_smoothed", "")), "smoothed"),)
+    notes = (
+        Note(str(attrs.get("ppql_kriged", "")), "kriged"),
+        Caution(str(attrs.get("ppql_poor_map", "")), "poor_map"),
+        Note(str(attrs.get("ppql_smoothed", "")), "smoothed"),
+    )
     return tuple(filter(None, notes))
 
 

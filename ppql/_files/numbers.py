@@ -32,6 +32,12 @@ def typed(text: pd.DataFrame, decimal: str | None, likely: str | None) -> pd.Dat
     return pd.DataFrame({n: _convert(columns[n], marks[n] or usual) for n in columns}, copy=False)
 
 
+def is_blank(text: pd.Series) -> pd.Series:
+    """Which cells of a column of numbers are empty, or say that they are."""
+    bare = text.str.strip()
+    return bare.isna() | bare.isin(_MISSING) | bare.str.lower().isin(_MISSING_NUMBERS)
+
+
 def _tidied(values: pd.Series) -> pd.Series:
     is_typeset = values.str.contains("[\u00a0０-９]").any()
     return (values.str.translate(_TYPESET) if is_typeset else values).str.strip()

@@ -25,7 +25,7 @@ WRITES = {
     "results.md": ["cluster.tif"],
     "command-line.md": ["ash/report.html", "all/oak/intensity.tif"],
     "large-jobs.md": ["maps/oak.tif", "landscape.tif"],
-    "covariates.md": [],
+    "covariates.md": ["pH.tif"],
     "notes.md": [],
     "architecture.md": [],
 }

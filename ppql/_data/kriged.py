@@ -1,0 +1,213 @@
+"""One column of samples as a map, with what must be said of it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+import shapely
+
+from ppql._base.errors import PpqlError
+from ppql._base.notes import Caution, Note, Notes, distance, share
+from ppql._base.parallel import one_blas_thread
+from ppql._base.types import Array
+from ppql._data.outline import spots
+from ppql._data.samples import Measured, Samples
+from ppql._data.window_data import WindowData
+from ppql._kriging.likelihood import estimate
+from ppql._kriging.model import sites_of
+from ppql._kriging.predictor import Predictor
+
+TRANSFORMS: dict[str, Callable[[Array], Array]] = {
+    "none": np.asarray,
+    "log": np.log,
+    "sqrt": np.sqrt,
+}
+_FEWEST_SITES, _FEWEST_SPOTS = 10, 50
+# Twice the gain in log likelihood. Noise alone passes this about once in 50 times.
+_LEAST_EVIDENCE = 6
+# With less, slopes on the map are too uncertain for their intervals: see docs/covariates.md.
+_LEAST_EXPLAINED, _FEWEST_SOUND_SITES = 0.5, 60
+_MOST_CENSORED = 1 / 3
+_OUTLYING_SCORE, _OUTLYING_SPREADS, _SKEWED = 6, 4, 2
+
+
+class UnmappableError(PpqlError):
+    """A column whose samples say nothing of the places between them."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Model:
+    """``misses`` are the sites' leave-one-out errors, and ``scores`` those in standard errors."""
+
+    predictor: Predictor
+    site: Array
+    evidence: float
+    spacing: float
+    misses: Array
+    scores: Array
+
+
+@lru_cache(maxsize=16)
+@one_blas_thread()
+def _model(xy: bytes, values: bytes) -> _Model:
+    """Kept by content, so that plots and fits that share their samples share the work."""
+    sites, site = sites_of(np.frombuffer(xy).reshape(-1, 2), np.frombuffer(values))
+    covariance, evidence, spacing = estimate(sites)
+    predictor = Predictor(sites, covariance)
+    misses, variances = predictor.leave_one_out()
+    return _Model(predictor, site, evidence, spacing, misses, misses / np.sqrt(variances))
+
+
+@dataclass(frozen=True, eq=False)
+class Kriged:
+    """The covariance and the scores are on the transformed scale; the map is not."""
+
+    measured: Measured
+    transform: str
+    model: _Model
+    subject: str
+    rows: int
+
+    def __call__(self, xy: Array) -> Array:
+        return self._predict(xy, self.transform != "none")[0]
+
+    def with_error(self, xy: Array) -> tuple[Array, Array]:
+        """The signal's mean and standard deviation, given the samples."""
+        return self._predict(xy, True)
+
+    @one_blas_thread()
+    def _predict(self, xy: Array, with_variance: bool) -> tuple[Array, Array]:
+        mean, variance = self.model.predictor.predict(xy, with_variance)
+        if self.transform == "log":
+            mean = np.exp(mean + variance / 2)
+            variance = mean**2 * np.expm1(variance)
+        elif self.transform == "sqrt":
+            mean, variance = mean**2 + variance, 4 * mean**2 * variance + 2 * variance**2
+        return mean, np.sqrt(variance)
+
+    @property
+    def transformed(self) -> Array:
+        return TRANSFORMS[self.transform](self.measured.values)
+
+    @cached_property
+    def loo_r2(self) -> float:
+        """The cut in squared error, when each site is predicted from the others, on their mean."""
+        means = self.model.predictor.sites.mean
+        baseline = means.var() * (len(means) / (len(means) - 1)) ** 2
+        return float(1 - np.mean(self.model.misses**2) / baseline)
+
+    @one_blas_thread()
+    def explained(self, window: WindowData) -> float:
+        """The share of the signal's variation in a window that the map should show."""
+        xy = spots(window.geometry)
+        inner = xy[shapely.contains_xy(window.geometry, *xy.T)]
+        xy = inner if len(inner) >= _FEWEST_SPOTS else xy
+        mean, variance = self.model.predictor.predict(xy[:: 1 + len(xy) // 2000], True)
+        return float(mean.var() / (mean.var() + variance.mean()))
+
+    def notes(self, window: WindowData, explained: float) -> Notes:
+        own = self._description(window, explained), *self._doubt(explained), *self.outliers()
+        return self.measured.notes + own
+
+    def _description(self, window: WindowData, explained: float) -> Note:
+        covariance, count = self.model.predictor.covariance, len(self.measured.values)
+        sites, noise = len(self.model.misses), covariance.nugget / self.transformed.var()
+        extras = (
+            f" at {sites:,} locations" * (sites < count)
+            + f" (of {self.rows:,} rows)" * (count < self.rows)
+            + f", on the {self.transform} scale" * (self.transform != "none")
+        )
+        text = (
+            f"The map of {self.subject} was kriged from {count:,} samples{extras}: Matérn with "
+            f"ν = {covariance.nu:g}, a range of {distance(covariance.reach, window.unit)}, and a "
+            f"nugget of {min(noise, 1):.0%} of their variance. Its leave-one-out R² is "
+            f"{self.loo_r2:.2f}, and it shows about {explained:.0%} of the variation in the window."
+        )
+        return Note(text + f" The values are skewed: {_TRY_LOG}" * self._is_skewed, "kriged")
+
+    @property
+    def _is_skewed(self) -> bool:
+        values = self.measured.values
+        skew = np.mean((values - values.mean()) ** 3) / values.std() ** 3
+        return bool(self.transform == "none" and values.min() > 0 and skew > _SKEWED)
+
+    def _doubt(self, explained: float) -> Notes:
+        sites, censored = len(self.model.misses), self.measured.censored
+        if explained < _LEAST_EXPLAINED:
+            cause = f"shows only about {explained:.0%} of the variation in the window"
+            remedy = "Add samples, most of all where there are none"
+        elif sites < _FEWEST_SOUND_SITES:
+            cause, remedy = f"rests on only {sites} locations", "Add samples"
+        elif censored > _MOST_CENSORED * len(self.measured.values):
+            beyond = share(censored, len(self.measured.values), "values")
+            cause = f"rests on guesses for the {beyond} beyond a limit"
+            remedy = "Ask the laboratory for the readings"
+        else:
+            return ()
+        text = (
+            f"The map of {self.subject} {cause}. A slope on it may be further off than its "
+            f"interval says. {remedy}; or trust only the effect's sign."
+        )
+        return (Caution(text, "poor_map"),)
+
+    def outliers(self) -> Notes:
+        """Only the worst is named, since it makes its neighbours look wrong too."""
+        model, values = self.model, self.measured.values
+        site = np.abs(model.scores).argmax()
+        # It has widened the errors that it is judged by, so the others set the scale.
+        score = abs(model.scores[site]) / np.sqrt(np.mean(np.delete(model.scores, site) ** 2))
+        spread = np.delete(model.predictor.sites.mean, site).std()
+        if score < _OUTLYING_SCORE or abs(model.misses[site]) < _OUTLYING_SPREADS * spread:
+            return ()
+        rows = np.flatnonzero(model.site == site)
+        worst = rows[np.abs(values[rows] - np.median(values)).argmax()]
+        text = (
+            f"The value {values[worst]:g} of {self.subject}, in row {self.measured.rows[worst]}, "
+            "is far from what the other samples predict, and distorts the map. Correct it, or "
+            "leave it blank."
+        )
+        if self.transform == "none" and values.min() > 0 and model.misses[site] > 0:
+            text += f" If it is real, {_TRY_LOG}"
+        return (Caution(text, "outlying_sample"),)
+
+
+_TRY_LOG = 'ppql.krige with transform="log", or ppql covariates with --log, may map them better.'
+
+
+def krige_column(samples: Samples, name: str, transform: str = "none") -> Kriged:
+    """Of samples that are placed in a window's CRS."""
+    measured, subject = samples.measured(name), f"{name!r} in {samples.source}"
+    unmappable = f"The variable {subject} is unmappable:"
+    if (sites := len(np.unique(measured.xy, axis=0))) < _FEWEST_SITES:
+        raise UnmappableError(
+            f"{unmappable} it has values at {sites} locations, and kriging needs {_FEWEST_SITES}. "
+            "Leave it out, or add samples."
+        )
+    if not np.ptp(measured.values):
+        raise UnmappableError(
+            f"{unmappable} it is {measured.values[0]:g} everywhere. Leave it out."
+        )
+    values = _transformed(measured, transform, subject)
+    model = _model(np.ascontiguousarray(measured.xy, float).tobytes(), values.tobytes())
+    kriged = Kriged(measured, transform, model, subject, len(samples.table))
+    if model.evidence < _LEAST_EVIDENCE or kriged.loo_r2 <= 0:
+        raise UnmappableError(
+            f"{unmappable} its {len(values):,} samples show no spatial structure (the "
+            f"leave-one-out R² is {kriged.loo_r2:.2f}). Leave it out of the formula, or add "
+            f"samples closer together. {' '.join(kriged.outliers())}".rstrip()
+        )
+    return kriged
+
+
+def _transformed(measured: Measured, transform: str, subject: str) -> Array:
+    with np.errstate(all="ignore"):
+        values = TRANSFORMS[transform](measured.values)
+    if not (is_fine := np.isfinite(values)).all():
+        remedy = 'Use transform="sqrt", or write zeros as "<0.05" with their detection limit'
+        raise PpqlError(
+            f"There is no {transform} of {measured.values[~is_fine].min():g}, which {subject} has "
+            f"in the rows {', '.join(map(str, measured.rows[~is_fine][:5]))}. "
+            f"{remedy if measured.values.min() == 0 else 'Leave it untransformed'}."
+        )
+    return values

@@ -1,0 +1,161 @@
+"""Maps of the columns of a table of samples."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ppql._base.checks import one_of
+from ppql._base.errors import PpqlError
+from ppql._base.notes import Caution, Note, Notes, announce, listing
+from ppql._base.types import CellSize
+from ppql._base.wrapping import unwrap
+from ppql._data.kriged import TRANSFORMS, Kriged, UnmappableError, krige_column
+from ppql._data.raster import history
+from ppql._data.samples import Samples, read_samples
+from ppql._data.window import Window, require_window
+from ppql._derived.grids import blank_mesh
+from ppql._files.table import find_column
+from ppql._kriging.variogram import variogram
+from ppql._quadrature.mesh import Mesh
+
+
+class KrigedMap(NamedTuple):
+    values: xr.DataArray
+    error: xr.DataArray
+
+
+def krige(
+    samples: Any,
+    window: Window,
+    *,
+    columns: str | Sequence[str] | None = None,
+    cell_size: CellSize | None = None,
+    transform: str | Mapping[str, str] | None = None,
+    layer: str | int | None = None,
+    where: str | None = None,
+    x: str | None = None,
+    y: str | None = None,
+    crs: Any = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> xr.Dataset:
+    """A raster for each column of some samples, by ordinary kriging.
+
+    A Matérn covariance and a nugget are fitted by restricted likelihood, and the map is of the
+    signal without the nugget. A column with no spatial structure is left out, with a warning.
+
+    The result's variables are the maps, so it can be given to `fit` as it is. The prediction error
+    of ``"pH"`` is its coordinate ``"pH_error"``. A map's ``attrs`` hold its covariance, its
+    leave-one-out scores and its notes, and `plot_variogram` draws its fit.
+
+    Parameters
+    ----------
+    samples
+        A file of any form that points may have, a GeoDataFrame, or a DataFrame with coordinates.
+        Samples outside the window are used too. A value such as ``"<0.05"`` counts as half that.
+    window
+        The region to cover. Cells that do not touch it are NaN.
+    columns
+        The columns to map. By default, all that hold measurements.
+    cell_size
+        A number or (dx, dy). By default, a round size that gives 10,000 cells or more.
+    transform
+        ``"log"`` or ``"sqrt"`` for skewed values, or a mapping from some columns to those. The map
+        and its error are in the original unit.
+    layer, where, x, y, crs, encoding, decimal
+        As for `PointPattern.from_file`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> rng = np.random.default_rng(1)
+    >>> cores = pd.DataFrame(rng.uniform(0, 100, (80, 2)), columns=["x", "y"])
+    >>> cores["pH"] = 5 + np.sin(cores["x"] / 15) + rng.normal(0, 0.2, 80)
+    >>> soil = krige(cores, Window.from_bounds(0, 0, 100, 100), cell_size=5)
+    >>> list(soil), soil["pH"].attrs["loo_r2"] > 0.8, bool(soil["pH_error"].mean() < 0.2)
+    (['pH'], True, True)
+    """
+    plot = unwrap(require_window(window))
+    found, plot = read_samples(samples, layer, where, x, y, crs, encoding, decimal).placed(plot)
+    mesh = blank_mesh(plot, cell_size, int(plot.covers(found.readings[0].xy).sum()))
+    maps, notes = krige_all(found, mesh, columns, transform)
+    announce(plot.notes + mesh.notes + notes, window.notes)
+    if not maps:
+        raise PpqlError(" ".join(note for note in notes if note.kind == "unmappable"))
+    dataset = xr.Dataset({name: own.values for name, own in maps.items()})
+    dataset.attrs["notes"] = "\n".join(mesh.notes + notes)
+    errors = {error_name(name, maps): own.error.variable for name, own in maps.items()}
+    return dataset.assign_coords(errors)
+
+
+def error_name(name: str, taken: Mapping[str, Any]) -> str:
+    return error_name(f"{name}_error", taken) if f"{name}_error" in taken else f"{name}_error"
+
+
+def krige_all(
+    samples: Samples,
+    mesh: Mesh,
+    columns: str | Sequence[str] | None,
+    transform: str | Mapping[str, str] | None,
+) -> tuple[dict[str, KrigedMap], Notes]:
+    """The maps of the columns that have one."""
+    names, notes = _chosen(samples, columns)
+    maps, notes = {}, samples.notes + notes
+    for name, kind in _transforms(samples, names, transform).items():
+        try:
+            kriged = krige_column(samples, name, kind)
+        except UnmappableError as error:
+            notes += (Caution(str(error), "unmappable"),)
+            continue
+        explained = kriged.explained(mesh.window)
+        own = kriged.notes(mesh.window, explained)
+        centres = mesh.grid.centres(mesh.cells)
+        values, errors = (mesh.image(part, name) for part in kriged.with_error(centres))
+        values.attrs |= _attributes(kriged, explained, mesh.window.unit) | history(own)
+        maps[name], notes = KrigedMap(values, errors), notes + own
+    return maps, notes
+
+
+def _chosen(samples: Samples, columns: str | Sequence[str] | None) -> tuple[list[str], Notes]:
+    notes: Notes = ()
+    if columns is None:
+        names = samples.require_variables()
+        if skipped := [name for name in samples.table if name not in names]:
+            text = f"In {samples.source}, {listing(skipped)} did not look like measurements."
+            notes = (Note(f"{text} Name any such column to have it kriged.", "columns_skipped"),)
+    else:
+        given = [columns] if isinstance(columns, str) else columns
+        names = [find_column(samples.table, str(name), samples.source) for name in given]
+    if not names or {"x", "y"} & set(names):
+        raise PpqlError("columns must name one or more columns, and none of them x or y.")
+    return names, notes
+
+
+def _transforms(
+    samples: Samples, names: list[str], transform: str | Mapping[str, str] | None
+) -> dict[str, str]:
+    given = transform if isinstance(transform, Mapping) else dict.fromkeys(names, transform)
+    kinds = {find_column(samples.table, n, samples.source): kind for n, kind in given.items()}
+    return {name: one_of("transform", kinds.get(name) or "none", TRANSFORMS) for name in names}
+
+
+def _attributes(kriged: Kriged, explained: float, unit: str) -> dict[str, Any]:
+    covariance = kriged.model.predictor.covariance
+    lags, semivariances, pairs = variogram(kriged.measured.xy, kriged.transformed)
+    return {
+        "samples": len(kriged.measured.values),
+        "kriging_transform": kriged.transform,
+        "variance": covariance.variance,
+        "nugget": covariance.nugget,
+        "scale": covariance.scale,
+        "nu": covariance.nu,
+        "length_unit": unit,
+        "loo_r2": kriged.loo_r2,
+        "loo_rmse": float(np.sqrt(np.mean(kriged.model.misses**2))),
+        "explained": explained,
+        "variogram_distance": lags.tolist(),
+        "variogram_semivariance": semivariances.tolist(),
+        "variogram_pairs": pairs.tolist(),
+    }

@@ -1,0 +1,47 @@
+"""The picture of a kriged map's covariance."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from ppql._base.errors import PpqlError
+from ppql._draw.canvas import BLUE, GREY, ORANGE, axes, literal
+from ppql._draw.fonts import font_for
+from ppql._files.decoding import numbers
+from ppql._kriging.model import Covariance
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_variogram(raster: xr.DataArray, ax: "Axes | None" = None) -> "Axes":
+    """Draw the samples' variogram with the fitted one, and return the axes.
+
+    Parameters
+    ----------
+    raster
+        One map from `krige`, such as ``soil["pH"]``, or its GeoTIFF as `read_raster` gives it.
+    ax
+        The axes to draw on. By default, new ones.
+    """
+    attrs = getattr(raster, "attrs", {})
+    if "variogram_distance" not in attrs:
+        raise PpqlError('That has no variogram. Give one map from krige, as in krige(...)["pH"].')
+    lags, semivariances, pairs = (
+        np.array(numbers(attrs[f"variogram_{part}"]))
+        for part in ("distance", "semivariance", "pairs")
+    )
+    model = Covariance(*(float(attrs[name]) for name in Covariance._fields))
+    line, ax = np.linspace(0, 1.04 * lags.max(), 200), axes(ax)
+    ax.scatter(lags, semivariances, 8 + 50 * np.sqrt(pairs / pairs.max()), BLUE, label="Samples")
+    ax.plot(line, model.semivariance(line), color=ORANGE, label=f"Matérn, ν = {model.nu:g}")
+    ax.axhline(model.nugget, color=GREY, linestyle=":", label="Nugget")
+    kind, unit = attrs["kriging_transform"], attrs["length_unit"]
+    name = literal(raster.name if kind == "none" else f"{kind}({raster.name})")
+    ax.set(xlabel=f"Distance ({'plot units' if unit == 'unit' else unit})")
+    ax.set(xlim=(0, line[-1]), ylim=(0, None))
+    ax.set_ylabel(f"Semivariance of {name}", **font_for(name))
+    ax.set_title(f"{int(attrs['samples']):,} samples; leave-one-out R² = {attrs['loo_r2']:.2f}")
+    ax.legend(loc="lower right", frameon=False, fontsize="small")
+    return ax

@@ -1,0 +1,1 @@
+"""Ordinary kriging, on arrays only."""

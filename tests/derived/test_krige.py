@@ -1,0 +1,159 @@
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+from scipy import stats
+
+import ppql
+from tests import cases
+from tests.cases import CRS, SOUTH, UNIT, WEST
+
+PLOT = ppql.Window.from_bounds(WEST, SOUTH, WEST + 200, SOUTH + 200, CRS)
+
+
+def cores(count=100, seed=0):
+    rng = np.random.default_rng(seed)
+    table = pd.DataFrame(rng.random((count, 2)), columns=["x", "y"])
+    return table.assign(z=5 + cases.wave(table["x"], table["y"]) + rng.normal(0, 0.2, count))
+
+
+def krige(table, window=UNIT, cell_size=0.1, **options):
+    return ppql.krige(table, window, cell_size=cell_size, **options)
+
+
+@pytest.fixture(scope="module")
+def soil():
+    return krige(cores())
+
+
+def test_the_map_and_its_error_are_gstools():
+    found = krige(cores(), cell_size=0.5)
+    # GSTools 1.7.0: krige.Ordinary(Matern(2, var=0.41511, len_scale=0.092093 * 2.5**0.5, nu=2.5,
+    # nugget=0.043462), xy, z, exact=False), with the nugget taken off its variance.
+    np.testing.assert_allclose(found["z"], [[5.30591, 5.24416], [5.13071, 4.96434]], atol=1e-3)
+    np.testing.assert_allclose(
+        found["z_error"], [[0.17273, 0.25384], [0.16209, 0.13332]], atol=1e-3
+    )
+
+
+def test_the_error_and_the_scores_are_true_of_the_signal(recwarn):
+    found = krige(cores(), cell_size=0.05)
+    truth = 5 + cases.wave(*np.meshgrid(found.x, found.y))
+    misses, attrs = found["z"].values - truth, found["z"].attrs
+    assert 0.6 < (misses / found["z_error"].values).std() < 1.2
+    assert attrs["explained"] == pytest.approx(1 - misses.var() / truth.var(), abs=0.08)
+    assert attrs["loo_rmse"] == pytest.approx(np.hypot(0.2, misses.std()), 0.15)
+    assert list(found) == ["z"]
+    assert not recwarn.list
+
+
+def test_order_origin_units_and_copied_rows_change_nothing(soil):
+    table = pd.concat([cores(), cores()[:30]]).sample(frac=1, random_state=0)
+    table = table * [200, 200, 1000] + [WEST, SOUTH, 1e6]
+    before = table.copy()
+    found = krige(table, PLOT, 20, crs=CRS)
+    np.testing.assert_allclose((found["z"].values - 1e6) / 1000, soil["z"], atol=1e-3)
+    assert table.equals(before)
+
+
+@pytest.mark.parametrize("name", ["a.csv", "a.xlsx", "a.gpkg", "a.shp", "a.parquet"])
+def test_every_form_in_degrees_gives_the_same_map(name, soil, tmp_path):
+    table, path = cores(), tmp_path / name
+    points = gpd.points_from_xy(WEST + 200 * table["x"], SOUTH + 200 * table["y"], crs=CRS)
+    labels = {"coreID": np.arange(100)[::-1], "depth": 10, "by": "kit"}
+    frame = gpd.GeoDataFrame({"z": table["z"]} | labels, geometry=points).to_crs(4326)
+    plain = pd.DataFrame(frame.drop(columns="geometry")).join(frame.get_coordinates())
+    plain = plain.rename(columns={"x": "Lon", "y": "Lat"})
+    write = {
+        ".csv": lambda: plain.to_csv(path, sep=";", decimal=","),
+        ".xlsx": lambda: plain.to_excel(path),
+        ".parquet": lambda: frame.to_parquet(path),
+    }
+    write.get(path.suffix, lambda: frame.to_file(path))()
+    found = krige(path, PLOT, 20)
+    assert (list(found), found.rio.crs) == (["z"], CRS)
+    np.testing.assert_allclose(found["z"].values, soil["z"], atol=1e-3)
+
+
+def test_a_laboratorys_marks_are_read(tmp_path):
+    table = cores().round(3) - [0, 0, 3.5]
+    marks = ["<0,8", "≤ 0,8", ">2,9", "<LOD", "", "NA", "lost", "-9999"]
+    values = [0.4, 0.4, 2.9, min(0.8, table["z"][8:].min()) / 2, *[np.nan] * 4]
+    text = table.round(3).astype(str).map(lambda cell: cell.replace(".", ","))
+    text.loc[:7, "z"], table.loc[:7, "z"] = marks, values
+    text.to_csv(tmp_path / "lab.csv", sep=";", index=False)
+    with pytest.warns(ppql.PpqlWarning) as caught:
+        found = krige(tmp_path / "lab.csv")
+    np.testing.assert_allclose(found["z"], krige(table)["z"], atol=1e-5)
+    assert ["-9999" in str(caught[0].message), "'lost'" in str(caught[1].message)] == [True] * 2
+    assert "3 of 96 values (3.1%) of 'z' in lab.csv are below a detection" in found.attrs["notes"]
+
+
+def test_a_transformed_map_has_the_mean_and_error_in_the_original_unit(soil):
+    mean, error = soil["z"].values, soil["z_error"].values
+    table = cores().assign(a=lambda t: np.exp(t["z"]), b=lambda t: t["z"] ** 2)
+    found = krige(table, columns=["a", "b"], transform={"a": "log", "b": "sqrt"})
+    laws = stats.lognorm(error, scale=np.exp(mean)), stats.ncx2(1, (mean / error) ** 2, 0, error**2)
+    for name, law in zip("ab", laws, strict=True):
+        np.testing.assert_allclose(found[name], law.mean(), 1e-4)
+        np.testing.assert_allclose(found[f"{name}_error"], law.std(), 1e-3)
+
+
+def test_noise_is_unmappable_and_left_out():
+    table = cores().assign(noise=np.random.default_rng(1).normal(size=100))
+    with pytest.warns(ppql.PpqlWarning, match="'noise' in the frame is unmappable"):
+        assert list(krige(table)) == ["z"]
+    with pytest.raises(ppql.PpqlError, match="no spatial structure"):
+        krige(table, columns="noise")
+
+
+def test_a_slipped_decimal_point_is_named():
+    table = cores()
+    table.loc[17, "z"] = 51.0
+    with pytest.raises(ppql.PpqlError, match="value 51 of 'z' in the frame, in row 17"):
+        krige(table)
+    table.loc[17, "z"] = 9.0
+    with pytest.warns(ppql.PpqlWarning, match="in row 17, is far from"):
+        krige(table)
+
+
+def test_a_poor_map_warns_and_so_does_a_fit_to_its_file(tmp_path):
+    wide = ppql.Window.from_bounds(0, 0, 4, 1)
+    with pytest.warns(ppql.PpqlWarning, match=r"shows only about \d\d% of the variation"):
+        krige(cores(), wide)["z"].rio.to_raster(tmp_path / "z.tif")
+    trees = ppql.simulate_pattern(wide, 50, rng=0)
+    fit = ppql.fit("z", trees, {"z": tmp_path / "z.tif"}, pcf="poisson")
+    assert [note.kind for note in fit.notes] == ["kriged", "poor_map"]
+
+
+def test_the_variogram_is_drawn_from_a_map_or_its_file(soil, tmp_path):
+    soil["z"].rio.to_raster(tmp_path / "z.tif")
+    for raster in soil["z"], ppql.read_raster(tmp_path / "z.tif"):
+        ax = ppql.plot_variogram(raster, Figure().subplots())
+        lags, semivariances = ax.collections[0].get_offsets().T
+        assert ax.lines[0].get_ydata()[0] == pytest.approx(0.04, 0.2)
+        assert semivariances[0] < 0.1 < 0.25 < semivariances[lags > 0.3].mean() < 0.5
+    with pytest.raises(ppql.PpqlError, match="no variogram"):
+        ppql.plot_variogram(soil)
+
+
+@pytest.mark.parametrize(
+    ("table", "options", "message"),
+    [
+        (cores(9), {}, "kriging needs 10"),
+        (cores().assign(z=1), {"columns": "z"}, "1 everywhere"),
+        (cores().assign(z="clay"), {}, "no column of measurements"),
+        (cores().assign(z="clay"), {"columns": "z"}, "are text"),
+        (cores(), {"columns": "pH"}, "no column 'pH'"),
+        (cores(), {"columns": []}, "one or more"),
+        (cores(), {"transform": "boxcox"}, "sqrt"),
+        (cores() - [0, 0, 5], {"transform": "log"}, "no log of -"),
+        (cores() + 50, {}, "do not meet"),
+        (cores().values, {}, "Give a path"),
+        (cores(), {"where": "z > 1"}, "for files"),
+    ],
+)
+def test_what_cannot_be_kriged_is_refused(table, options, message):
+    with pytest.raises(ppql.PpqlError, match=message):
+        krige(table, **options)
