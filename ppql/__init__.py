@@ -12,6 +12,7 @@ from ppql._base.version import __version__
 
 if _TYPE_CHECKING:
     from ppql import pcf
+    from ppql._api.contrast import Contrast, contrast
     from ppql._api.each import Fits, fit_each
     from ppql._api.fit_class import Fit
     from ppql._api.fit_functions import fit, load, select_backward
@@ -33,6 +34,7 @@ if _TYPE_CHECKING:
 __all__ = [
     "Bootstrap",
     "ChiSquare",
+    "Contrast",
     "Fit",
     "Fits",
     "Note",
@@ -43,6 +45,7 @@ __all__ = [
     "Window",
     "__version__",
     "build_quadrature",
+    "contrast",
     "distance_to",
     "fit",
     "fit_each",
@@ -61,6 +64,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "_api.contrast": ("Contrast", "contrast"),
     "_api.each": ("Fits", "fit_each"),
     "_api.fit_class": ("Fit",),
     "_api.fit_functions": ("fit", "load", "select_backward"),

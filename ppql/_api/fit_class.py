@@ -115,7 +115,7 @@ class Fit(Wrapper[Estimate]):
     @property
     def warnings(self) -> Notes:
         """Those of the notes that were raised as warnings."""
-        return tuple(summary.split_notes(self._fitted)["Warnings"])
+        return tuple(summary.split_notes(self.notes)["Warnings"])
 
     @property
     def cic(self) -> float:

@@ -5,6 +5,7 @@ import pandas as pd
 
 from ppql._base.checks import fraction
 from ppql._base.types import Array
+from ppql._design.setting import Setting
 from ppql._fitting.estimate import Coefficients, Estimate
 from ppql._inference.hypotheses import Hypotheses
 
@@ -43,9 +44,9 @@ def p_values(fitted: Estimate) -> list[float]:
     return [tests.of_places([place]).pvalue for place in range(len(fitted.coefficients.values))]
 
 
-def column_scales(fitted: Estimate) -> Array:
+def column_scales(setting: Setting) -> Array:
     """Each column's standard deviation over the area, or one for an indicator."""
-    design, area = fitted.setting.design, fitted.setting.area
+    design, area = setting.design, setting.area
     raw = np.linalg.solve(design.basis, design.matrix)
     centred = raw - np.average(raw, axis=1, weights=area)[:, None]
     is_indicator = (np.minimum(np.abs(raw), np.abs(raw - 1)) < 1e-6).all(axis=1)

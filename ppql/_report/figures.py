@@ -77,7 +77,7 @@ def _standardising(fitted: Estimate, style: Style) -> tuple[str, Array]:
     """The label of standardised effects, and what to multiply the coefficients by."""
     is_log = fitted.options.link == "log"
     scale, factor = ("log intensity", 1.0) if is_log else _density(fitted, style)
-    return f"Change in {scale}\nper SD, or per class", factor * tables.column_scales(fitted)
+    return f"Change in {scale}\nper SD, or per class", factor * tables.column_scales(fitted.setting)
 
 
 def _slopes(fitted: Estimate) -> list[int]:

@@ -83,7 +83,7 @@ def _finding(fitted: Estimate, name: str, terms: list[str], p: float, noun: str)
             text = f"The classes of {name} {differ} ({test}). Each is compared with “{base}”."
             return Finding(text, classes)
     elif terms == [name]:
-        scale = column_scales(fitted)[places[0]]
+        scale = column_scales(fitted.setting)[places[0]]
         step = f"One standard deviation more {name} ({rounded(scale)})"
         step = f"One unit more {name}" if scale == 1 else step
         amount = _amount(fitted, ends[0] * scale, noun)

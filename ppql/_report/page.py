@@ -57,7 +57,7 @@ def report(
             converged=fitted.converged,
             findings=findings(fitted, noun),
             clustering=summary.clustering_in_words(fitted),
-            notes=summary.split_notes(fitted),
+            notes=summary.split_notes(fitted.notes),
             coefficients=summary.coefficient_table(fitted),
             terms=summary.term_table(fitted) if fitted.converged else pd.DataFrame(),
             facts=summary.facts(fitted),

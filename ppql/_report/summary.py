@@ -1,13 +1,13 @@
 """A fit in plain text."""
 
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any
 
 import pandas as pd
 
-from ppql._base.notes import Caution, Note, amount, distance, rounded
+from ppql._base.notes import Caution, Note, Notes, amount, distance, rounded
 from ppql._data import crs as crs_
 from ppql._fitting.estimate import Estimate
 from ppql._inference.tables import estimates_and_errors, tidy
@@ -116,6 +116,11 @@ def p_value(p: float, equals: str = "") -> str:
 def coefficient_table(fitted: Estimate) -> pd.DataFrame:
     """The coefficients as text, beside the errors that a Poisson fit would claim."""
     table = tidy(fitted).set_index("term").rename_axis(None)
+    return as_text(table, "Poisson s.e.", estimates_and_errors(fitted, fitted.poisson)[1])
+
+
+def as_text(table: pd.DataFrame, heading: str, naive: Iterable[float]) -> pd.DataFrame:
+    """A tidy table, with a last column of the errors that ignore clustering."""
     number = partial(rounded, digits=4)
     return pd.DataFrame(
         {
@@ -125,7 +130,7 @@ def coefficient_table(fitted: Estimate) -> pd.DataFrame:
             "p": table["p_value"].map(p_value),
             "95% lower": table["lower"].map(number),
             "95% upper": table["upper"].map(number),
-            "Poisson s.e.": list(map(number, estimates_and_errors(fitted, fitted.poisson)[1])),
+            heading: list(map(number, naive)),
         }
     )
 
@@ -164,10 +169,10 @@ def extra_tables(fitted: Estimate) -> dict[str, pd.DataFrame]:
     return tables
 
 
-def split_notes(fitted: Estimate) -> dict[str, list[Note]]:
+def split_notes(notes: Notes) -> dict[str, list[Note]]:
     return {
-        "Warnings": [note for note in fitted.notes if isinstance(note, Caution)],
-        "Notes": [note for note in fitted.notes if not isinstance(note, Caution)],
+        "Warnings": [note for note in notes if isinstance(note, Caution)],
+        "Notes": [note for note in notes if not isinstance(note, Caution)],
     }
 
 
@@ -180,11 +185,15 @@ def _wrapped(lead: str, text: str) -> str:
     return textwrap.fill(text, _WIDTH, break_long_words=False, break_on_hyphens=False, **indents)  # type: ignore[arg-type]
 
 
-def summary(fitted: Estimate) -> Text:
-    found = facts(fitted)
+def laid_out(found: Mapping[str, str], tables: Iterable[str], notes: Notes) -> Text:
+    """Facts in two columns, then the tables, the warnings and the notes."""
     width = max(map(len, found)) + 2
-    parts = ["\n".join(_wrapped(name.ljust(width), text) for name, text in found.items())]
-    parts.append(coefficient_table(fitted).to_string(col_space=9))
-    parts += [f"{title}\n{table.to_string()}" for title, table in extra_tables(fitted).items()]
-    parts += [f"{title}\n{bullets(notes)}" for title, notes in split_notes(fitted).items() if notes]
-    return Text("\n\n".join(parts))
+    lines = "\n".join(_wrapped(name.ljust(width), text) for name, text in found.items())
+    lists = (f"{title}\n{bullets(own)}" for title, own in split_notes(notes).items() if own)
+    return Text("\n\n".join([lines, *tables, *lists]))
+
+
+def summary(fitted: Estimate) -> Text:
+    tables = [coefficient_table(fitted).to_string(col_space=9)]
+    tables += [f"{title}\n{table.to_string()}" for title, table in extra_tables(fitted).items()]
+    return laid_out(facts(fitted), tables, fitted.notes)

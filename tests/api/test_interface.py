@@ -24,6 +24,7 @@ def public():
 
 # Results, which users get from functions and never construct.
 MADE_BY_PPQL = {
+    "ppql.Contrast",
     "ppql.Fit",
     "ppql.Fits",
     "ppql.QuadratureScheme",

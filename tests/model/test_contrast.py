@@ -1,0 +1,140 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import optimize, special
+
+import ppql
+from ppql._base.wrapping import unwrap
+from ppql._clustering.labels import Sheets
+from tests import cases
+
+Z = {"z": cases.wave}
+
+
+def mixed(slopes, pcf=None, seed=0):
+    """Classes on one uneven baseline, each with its slope and its own clusters."""
+    parts = [
+        ppql.simulate_pattern(
+            cases.UNIT,
+            lambda x, y, slope=slope: 800 * x * np.exp((slope - 1) * cases.wave(x, y)),
+            pcf,
+            cell_size=0.05,
+            rng=[seed, number],
+        ).xy
+        for number, slope in enumerate(slopes.values())
+    ]
+    names = np.repeat(list(slopes), [len(part) for part in parts])
+    return ppql.PointPattern(np.vstack(parts), cases.UNIT, {"sp": names})
+
+
+def contrast(trees, by="sp", formula="z", covariates=Z, **options):
+    return ppql.contrast(formula, trees, covariates, by=by, cell_size=0.05, **options)
+
+
+@pytest.fixture(scope="module")
+def three():
+    return mixed({"a": 0, "b": 0.8, "c": -0.5})
+
+
+def test_classes_that_mix_at_random_get_a_multinomial_regression(three):
+    z = cases.wave(*((three.xy // 0.05 + 0.5) * 0.05).T)
+    design, labels = np.array([np.ones_like(z), z]), pd.factorize(three.marks["sp"])[0]
+
+    def chances(beta):
+        return special.softmax(np.vstack([0 * z, beta.reshape(2, 2) @ design]), axis=0)
+
+    def score(beta):
+        return (((labels == [[1], [2]]) - chances(beta)[1:]) @ design.T).ravel()
+
+    beta = optimize.root(score, np.zeros(4)).x
+    errors = np.sqrt(np.diag(np.linalg.inv(-optimize.approx_fprime(beta, score, 1e-6))))
+    found = contrast(three)
+    table = found.tidy()
+    assert list(zip(table["sp"], table["term"], strict=True)) == [
+        (name, term) for name in "bc" for term in ("Intercept", "z")
+    ]
+    np.testing.assert_allclose(table["estimate"], beta, atol=1e-6)
+    np.testing.assert_allclose(table["std_error"], errors, rtol=1e-4)
+    assert (np.abs(beta[1::2] - [0.8, -0.5]) < 3 * errors[1::2]).all()
+    assert found.terms()[["term", "df"]].values.tolist() == [["z", 2]]
+    assert "mix at random" in found.summary()
+    assert [label.get_text() for label in found.plot().get_yticklabels()] == ["b: z", "c: z"]
+
+
+def test_each_classs_own_clusters_widen_the_errors_to_the_spread_of_the_estimates():
+    runs = [contrast(mixed({"a": 0, "b": 0.5}, ppql.pcf.Thomas(25, 0.04), s)) for s in range(12)]
+    slopes, errors = np.array([run.tidy().iloc[1][["estimate", "std_error"]] for run in runs]).T
+    assert 0.65 < np.sqrt(np.mean((slopes - 0.5) ** 2)) / errors.mean() < 1.4
+    naive = np.mean([float(run.summary().split()[-1]) for run in runs])
+    assert errors.mean() > 2 * naive
+
+
+def test_the_sums_over_pairs_are_those_of_a_dense_matrix():
+    data = unwrap(ppql.fit("1", cases.small(density=100, window=cases.UNIT), pcf="poisson"))
+    (survey,), rng = data.surveys, np.random.default_rng(0)
+    first, second = rng.normal(size=(2, 2, len(survey.xy)))
+    cells = survey.xy // (1 / 48)
+    squares = ((cells[:, None] - cells) ** 2).sum(axis=2)
+    for found, scale in zip(
+        Sheets([survey]).between(first, second), [0.1, *np.geomspace(1, 24, 6)], strict=True
+    ):
+        dense = np.exp(-squares / scale**2) - np.eye(len(cells))
+        np.testing.assert_allclose(found, first @ dense @ second.T, atol=1e-9)
+
+
+@settings(max_examples=3)
+@given(st.integers(0, 99), st.floats(0.01, 100))
+def test_order_scale_and_the_choice_of_reference_change_no_test(seed, factor):
+    trees = mixed({"a": 0, "b": 0.3}, ppql.pcf.Thomas(40, 0.04), seed)
+    order = np.random.default_rng(seed).permutation(len(trees))
+    shuffled = ppql.PointPattern(trees.xy[order], cases.UNIT, trees.marks.iloc[order])
+    scaled = {"z": lambda x, y: 5 + factor * cases.wave(x, y)}
+    one = contrast(trees).tidy().iloc[1]
+    other = contrast(shuffled, covariates=scaled, reference="b").tidy().iloc[1]
+    assert other["estimate"] * factor == pytest.approx(-one["estimate"])
+    assert other["z"] == pytest.approx(-one["z"], rel=1e-3)
+
+
+def test_a_pooled_reference_is_one_class(three):
+    pooled = contrast(three, reference=["a", "c"])
+    assert pooled.reference == ("a", "c")
+    plain = contrast(three, by=three.marks["sp"] == "b")
+    np.testing.assert_allclose(pooled.tidy().iloc[:, 2:], plain.tidy().iloc[:, 2:])
+
+
+def test_replicated_plots_pool_their_evidence(three):
+    once, twice = contrast(three).tidy(), contrast([three, three]).tidy()
+    np.testing.assert_allclose(twice["estimate"], once["estimate"])
+    np.testing.assert_allclose(twice["std_error"], once["std_error"] / np.sqrt(2))
+
+
+def test_rare_and_unmarked_points_are_left_out_with_a_warning(three):
+    labels = three.marks["sp"].astype(object)
+    labels.iloc[:5], labels.iloc[5:8] = "rare", None
+    with pytest.warns(ppql.PpqlWarning):
+        found = contrast(three, by=labels)
+    assert [note.kind for note in found.notes] == ["missing_marks", "groups_failed"]
+    rest = ppql.PointPattern(three.xy[8:], cases.UNIT, three.marks.iloc[8:])
+    pd.testing.assert_frame_equal(found.tidy(), contrast(rest).tidy())
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"by": "size"}, "size"),
+        ({"by": [1, 2]}, "a class for each"),
+        ({"reference": "d"}, "not among the classes"),
+        ({"reference": ["a", "b", "c"]}, "needs 1 to 19"),
+        ({"min_points": 5000}, "min_points"),
+    ],
+)
+def test_bad_classes_are_refused(three, options, words):
+    with pytest.raises(ppql.PpqlError, match=words):
+        contrast(three, **options)
+
+
+def test_classes_that_a_term_parts_completely_are_refused(three):
+    with pytest.raises(ppql.PpqlError, match="no finite estimate"):
+        contrast(three, by=three.xy[:, 0] > 0.5, formula="x")
