@@ -20,7 +20,7 @@ from ppql._data.window import Window
 from ppql._draw import notebook
 from ppql._fitting.estimate import ChiSquare, Estimate
 from ppql._fitting.weight_function import weights_at
-from ppql._inference import effects, hypotheses, residuals, scales, tables, terms
+from ppql._inference import counts, effects, hypotheses, residuals, scales, tables, terms
 from ppql._inference.bootstrap import Bootstrap, bootstrap
 from ppql._inference.envelope import envelope
 from ppql._prediction import targets
@@ -248,7 +248,8 @@ class Fit(Wrapper[Estimate]):
         """Rasters of ``intensity``, its ``se``, and its interval from ``lower`` to ``upper``.
 
         Within the fitted window, ``cluster`` is the factor by which unexplained clustering raises
-        or lowers the intensity, and ``local_intensity`` is their product.
+        or lowers the intensity, and ``local_intensity`` is their product. ``extrapolation`` is 1
+        where the covariates are unlike any that were fitted, and 0 elsewhere.
 
         Parameters
         ----------
@@ -264,6 +265,38 @@ class Fit(Wrapper[Estimate]):
         fraction("alpha", alpha)
         mesh, surfaces = targets.predict(self._fitted, covariates, window, cell_size, alpha, True)
         return xr.Dataset({name: image(mesh, surfaces, name) for name in surfaces})
+
+    def count(
+        self,
+        regions: Any = None,
+        *,
+        covariates: Covariates | None = None,
+        alpha: float = 0.05,
+        clip: bool = False,
+    ) -> pd.DataFrame:
+        """The points expected in each region: ``estimate``, from ``lower`` to ``upper``.
+
+        ``count_lower`` and ``count_upper`` bound the count itself, in a new pattern with the same
+        covariates and clustering. ``area`` is what could be predicted, and ``extrapolation`` a
+        share of that. ``observed`` is NaN for a region that was not all surveyed.
+
+        Parameters
+        ----------
+        regions
+            A shapely polygon, a `Window`, a list or mapping of those, a GeoDataFrame, or a path or
+            (path, layer), whose columns are kept. By default, the window or each replicated plot.
+        covariates
+            New values for some or all of the covariates. The table then has the ``change`` from
+            the fit's own, and the ``ratio`` to it, each with ``_lower`` and ``_upper``.
+        alpha
+            One minus the confidence level.
+        clip
+            Whether to take only the part of each region that is within the fitted window.
+        """
+        checked = fraction("alpha", alpha), bool(clip)
+        table, notes = counts.count(self._fitted, regions, covariates, *checked)
+        announce(notes, self.notes)
+        return table
 
     def to_geotiff(
         self,
@@ -282,8 +315,8 @@ class Fit(Wrapper[Estimate]):
         path
             The file, which is replaced only once the new one is whole.
         variable
-            ``"intensity"``, ``"se"``, ``"lower"``, ``"upper"``, ``"cluster"`` or
-            ``"local_intensity"``.
+            ``"intensity"``, ``"se"``, ``"lower"``, ``"upper"``, ``"cluster"``,
+            ``"local_intensity"`` or ``"extrapolation"``.
         covariates, window, cell_size, alpha
             As for `predict`.
         """

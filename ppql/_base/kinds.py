@@ -64,6 +64,7 @@ KINDS = (
     # Using a fit
     "cells_not_predicted",
     "covariates_resampled",
+    "extrapolation",
     "missing_intensity",
     "runs_failed",
     "groups_failed",

@@ -70,16 +70,24 @@ class Hypotheses:
         if not self._fitted.has_score_tests:
             margin = special.ndtri(1 - alpha / 2) * error
             return [value - margin, value + margin]
-        return self._kept(f"interval {place} {alpha}", lambda: self._invert(place, alpha))
+        row, at_zero = np.eye(len(self._values))[place], lambda: self.of_places([place])
+        return self._kept(f"interval {place} {alpha}", lambda: self._invert(row, alpha, at_zero))
+
+    def interval(self, row: Array, alpha: float) -> list[float]:
+        """The same for any combination, ``row`` @ β."""
+        if self._fitted.has_score_tests:
+            return self._invert(row, alpha, lambda: self.of_contrasts(row[None]))
+        margin = special.ndtri(1 - alpha / 2) * np.sqrt(abs(row @ self._covariance @ row))
+        return [row @ self._values - margin, row @ self._values + margin]
 
     @one_blas_thread()
-    def _invert(self, place: int, alpha: float) -> list[float]:
-        row, value = np.eye(len(self._values))[[place]], float(self._values[place])
+    def _invert(self, row: Array, alpha: float, of_zero: Callable[[], ChiSquare]) -> list[float]:
+        row, value = row[None], float(row @ self._values)
         test, contrast = self._score_test, row @ self._fitted.setting.design.basis.T
         margin = test.at_estimate(contrast).margin(alpha)
         if not test.can_move(contrast):
             return [value - margin, value + margin]
-        at_zero = abs(value), np.sqrt(self.of_places([place]).statistic)
+        at_zero = abs(value), np.sqrt(of_zero().statistic)
 
         def end(side: int) -> float:
             def z(distance: float) -> float:

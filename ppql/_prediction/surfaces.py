@@ -14,11 +14,11 @@ from ppql._prediction.mosaic import is_mosaic, pooled
 from ppql._quadrature.mesh import Mesh
 
 OF_CLUSTERS = "cluster", "local_intensity"
-VARIABLES = "intensity", "se", "lower", "upper", *OF_CLUSTERS
+VARIABLES = "intensity", "se", "lower", "upper", *OF_CLUSTERS, "extrapolation"
 
 
 def units(variable: str, window: WindowData) -> str:
-    return "1" if variable == "cluster" else f"points per {window.unit}2"
+    return "1" if variable in ("cluster", "extrapolation") else f"points per {window.unit}2"
 
 
 def image(mesh: Mesh, surfaces: Mapping[str, Array], variable: str) -> xr.DataArray:
@@ -56,7 +56,9 @@ def from_design(
 def on_used_cells(fitted: Estimate, alpha: float, clusters: bool) -> dict[str, Array]:
     setting = fitted.setting
     surfaces = from_design(fitted, setting.design.matrix, setting.exposure / setting.area, alpha)
-    return surfaces | with_clusters(surfaces, cluster_field(fitted)) if clusters else surfaces
+    if clusters:
+        surfaces |= with_clusters(surfaces, cluster_field(fitted))
+    return surfaces | {"extrapolation": np.zeros(len(setting.area))}
 
 
 def on_fitted_cells(

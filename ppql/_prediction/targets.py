@@ -14,15 +14,17 @@ from ppql._base.types import Array, CellSize, PathLike
 from ppql._base.wrapping import unwrap
 from ppql._data import crs as crs_
 from ppql._data.covariates import COORDINATES, Function, Source, gather, named
-from ppql._data.outline import single_parts, spots
+from ppql._data.outline import spots
 from ppql._data.raster import Raster, as_raster
 from ppql._data.window import Window, require_window
 from ppql._data.window_data import WindowData, settle
 from ppql._design.setting import offset_values
 from ppql._files.geotiff import write_geotiff
 from ppql._fitting.estimate import Estimate
+from ppql._prediction.extrapolation import Support, Tally, any_cause
 from ppql._prediction.frames import Frame
 from ppql._prediction.mosaic import is_mosaic, tiles, whole_grid, whole_mesh
+from ppql._prediction.regions import polygonal
 from ppql._prediction.surfaces import (
     OF_CLUSTERS,
     cluster_field,
@@ -35,7 +37,7 @@ from ppql._prediction.surfaces import (
 from ppql._quadrature.choice import choose_grid
 from ppql._quadrature.grid import Grid
 from ppql._quadrature.mesh import Mesh, lay
-from ppql._quadrature.overlay import overlay
+from ppql._quadrature.overlay import Column, overlay
 from ppql._quadrature.registration import register
 
 _BLOCK_SIDE = 768
@@ -53,7 +55,7 @@ def predict(
 ) -> tuple[Mesh, dict[str, Array]]:
     if covariates is None and window is None and cell_size is None:
         return on_fitted_cells(fitted, alpha, clusters)
-    place = _target(fitted, covariates, window, cell_size, clusters=clusters)
+    place = target(fitted, covariates, window, cell_size, clusters=clusters)
     predicted = place.whole(alpha)
     announce(place.notes(), fitted.notes)
     return predicted
@@ -82,7 +84,7 @@ def write(
         grid, outline = mesh.grid, mesh.window
         blocks = [(0, 0, grid.image(mesh.cells, surfaces[variable]))]
     else:
-        place = _target(fitted, covariates, window, cell_size, clusters=clusters, streamed=True)
+        place = target(fitted, covariates, window, cell_size, clusters=clusters, streamed=True)
         grid, outline, blocks = place.grid, place.window, place.blocks(variable, alpha)
     write_geotiff(
         path,
@@ -98,8 +100,8 @@ def write(
 
 
 @dataclass(eq=False)
-class _Target:
-    """Where to predict, and from what. It keeps count of the cells that get no value."""
+class Target:
+    """Where to predict, and from what. It keeps count of the cells that get no sound value."""
 
     fitted: Estimate
     window: WindowData
@@ -111,35 +113,57 @@ class _Target:
     _cells: int = 0
     _blank: int = 0
 
+    def __post_init__(self) -> None:
+        self._support = Support(self.fitted.setting.design)
+        self._tally = Tally(self._support)
+
     def whole(self, alpha: float) -> tuple[Mesh, dict[str, Array]]:
-        mesh = lay(self.window, self.window.geometry, self.grid, self.sources)
+        mesh = self.mesh(self.window.geometry, self.grid)
         return mesh, self._surfaces(mesh, alpha)
+
+    def parts(self) -> Iterator[tuple[int, int, Any, Grid]]:
+        """Each block that meets the window: its first row and column, outline and grid."""
+        for row, column, grid in self.grid.blocks(_BLOCK_SIDE):
+            part = self.window.geometry.intersection(shapely.box(*grid.bounds))
+            if not (outline := polygonal(part, 1e-9 * grid.dx * grid.dy)).is_empty:
+                yield row, column, outline, grid
 
     def blocks(self, variable: str, alpha: float) -> Iterator[tuple[int, int, Array]]:
         """Images of one variable, each with its first row and column."""
-        for row, column, grid in self.grid.blocks(_BLOCK_SIDE):
-            parts = single_parts(self.window.geometry.intersection(shapely.box(*grid.bounds)))
-            part = shapely.MultiPolygon(list(parts[shapely.area(parts) > 1e-9 * grid.dx * grid.dy]))
-            if not part.is_empty:
-                mesh = lay(self.window, part, grid, self.sources)
-                yield row, column, grid.image(mesh.cells, self._surfaces(mesh, alpha)[variable])
+        for row, column, outline, grid in self.parts():
+            mesh = self.mesh(outline, grid)
+            yield row, column, grid.image(mesh.cells, self._surfaces(mesh, alpha)[variable])
         self.notes()
 
-    def _surfaces(self, mesh: Mesh, alpha: float) -> dict[str, Array]:
-        fitted, count = self.fitted, len(mesh.cells)
+    def mesh(self, outline: Any, grid: Grid) -> Mesh:
+        return lay(self.window, outline, grid, self.sources)
+
+    def columns(self, mesh: Mesh) -> dict[str, Column]:
+        """The covariates, with x and y as the fit knows them."""
         columns = mesh.columns
-        if set(COORDINATES) & {*fitted.setting.design.data, fitted.options.offset}:
+        if set(COORDINATES) & {*self.fitted.setting.design.data, self.fitted.options.offset}:
             columns |= dict(zip(COORDINATES, self.frame.xy(*mesh.centroids.T), strict=True))
-        design = fitted.setting.design.at(columns, count)
-        offset = self.frame.area * offset_values(columns, fitted.options.offset, count)
-        surfaces = from_design(fitted, design, offset, alpha)
+        return columns
+
+    def design(self, columns: Mapping[str, Column]) -> tuple[Array, Array]:
+        """The design, and the offset for each unit of the window's area."""
+        count = len(columns["x"])
+        offset = offset_values(columns, self.fitted.options.offset, count)
+        return self.fitted.setting.design.at(columns, count), self.frame.area * offset
+
+    def _surfaces(self, mesh: Mesh, alpha: float) -> dict[str, Array]:
+        columns, count = self.columns(mesh), len(mesh.cells)
+        surfaces = from_design(self.fitted, *self.design(columns), alpha)
+        is_blank, causes = np.isnan(surfaces["intensity"]), self._support.causes(columns, count)
         self._cells += count
-        self._blank += int(np.isnan(surfaces["intensity"]).sum())
+        self._blank += int(is_blank.sum())
+        self._tally.add(causes, mesh.area, surfaces["intensity"])
         self.remarks = tuple(dict.fromkeys(self.remarks + mesh.notes))
         cluster = np.full(count, np.nan)
         if self.cluster is not None:
             cluster, _ = overlay(self.cluster, mesh.window, mesh.grid, mesh.cells, mesh.centroids)
-        return surfaces | with_clusters(surfaces, cluster)
+        beyond = {"extrapolation": np.where(is_blank, np.nan, any_cause(causes))}
+        return surfaces | with_clusters(surfaces, cluster) | beyond
 
     def notes(self) -> Notes:
         """What to tell of the cells so far; an error if none got a value."""
@@ -151,18 +175,18 @@ class _Target:
             "Fill the gaps to cover them.",
             "cells_not_predicted",
         )
-        return self.remarks + (blank,) * (self._blank > 0)
+        return self.remarks + (blank,) * (self._blank > 0) + self._tally.notes()
 
 
-def _target(
+def target(
     fitted: Estimate,
     covariates: Any,
     window: Window | None,
     cell_size: CellSize | None,
     *,
-    clusters: bool,
+    clusters: bool = False,
     streamed: bool = False,
-) -> _Target:
+) -> Target:
     """New covariates take the place of the fit's; the window and grid default to the fit's."""
     given, data = named(covariates), fitted.setting.design.data
     needed = [n for n in (*data, fitted.options.offset) if n and n not in COORDINATES]
@@ -206,7 +230,7 @@ def _target(
     if clusters and is_near and (fitted.plot is not None or len(fitted.schemes) == 1):
         field = fitted.setting.on_mesh(plot, cluster_field(fitted))
         cluster = as_raster(home.image(field, "cluster"), "the cluster map")
-    return _Target(
+    return Target(
         fitted, place, grid, sources, cluster, (note,) * bool(stale and not is_same_grid), frame
     )
 
