@@ -24,6 +24,8 @@ nav:
   - index.md
   - tutorial.md
   - results.md
+  - counts.md
+  - contrasts.md
   - data.md
   - covariates.md
   - notes.md

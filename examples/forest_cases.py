@@ -51,6 +51,12 @@ def species(data: Path) -> dict[str, np.ndarray]:
 
 
 @cache
+def diameters(data: Path) -> dict[str, np.ndarray]:
+    trees = pd.read_csv(data / "scbi/trees_plot_coordinates.csv")
+    return {name: group["dbh"].to_numpy() for name, group in trees.groupby("sp")}
+
+
+@cache
 def _read(path: Path) -> tuple[np.ndarray, rasterio.Affine]:
     with rasterio.open(path) as file:
         return file.read(1).astype(float), file.transform

@@ -23,6 +23,8 @@ WRITES = {
     "README.md": ["intensity.tif"],
     "tutorial.md": ["intensity.tif", "report.html", "oak.ppql", "results/report.html"],
     "results.md": ["cluster.tif"],
+    "counts.md": ["beyond.tif"],
+    "contrasts.md": [],
     "command-line.md": ["ash/report.html", "all/oak/intensity.tif"],
     "large-jobs.md": ["maps/oak.tif", "landscape.tif"],
     "covariates.md": ["pH.tif"],
