@@ -24,6 +24,7 @@ nav:
   - index.md
   - tutorial.md
   - results.md
+  - smooths.md
   - counts.md
   - contrasts.md
   - data.md

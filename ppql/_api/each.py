@@ -104,7 +104,7 @@ class Fits(Wrapper[FitsData], Mapping[Hashable, Fit]):
         by = f"{self._data.by}_group" if self._data.by in _COLUMNS else self._data.by
         parts = [
             fit.tidy(alpha).assign(
-                **{by: [group] * len(fit.params)},
+                **{by: [group] * len(unwrap(fit).setting.design.rows)},
                 points=int(unwrap(fit).cells.counts.sum()),
                 converged=fit.converged,
                 method=fit.method,

@@ -146,13 +146,14 @@ class Fit(Wrapper[Estimate]):
         alpha
             One minus the confidence level.
         """
-        return self.tidy(alpha).set_index("term").rename_axis(None)[["lower", "upper"]]
+        return tables.intervals(self._fitted, fraction("alpha", alpha))
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """A table of term, estimate, std_error, z, p_value, lower and upper.
 
         ``z`` is the normal deviate that has the p-value. An interval holds the values that the
-        same test does not reject, so in the default fit it need not be symmetric.
+        same test does not reject, so in the default fit it need not be symmetric. A smooth has
+        one row, with only the ``z`` and ``p_value`` of its test; `effect` gives its curve.
 
         Parameters
         ----------
@@ -173,7 +174,8 @@ class Fit(Wrapper[Estimate]):
         Parameters
         ----------
         terms
-            One or more terms of the formula, or names of coefficients.
+            One or more terms of the formula, or names of coefficients. ``"s(z)[bends]"`` tests
+            that a smooth is straight.
         """
         return hypotheses.Hypotheses(self._fitted).of_terms(terms)
 
@@ -183,7 +185,8 @@ class Fit(Wrapper[Estimate]):
         ``statistic``, ``df`` and ``p_value`` are those of `wald_test`, and ``attrs["p_value"]``
         tests all the terms at once. ``vif`` is the factor by which the other terms inflate this
         one's variance. ``importance`` is the standard deviation over the window of its part of
-        the log intensity; with the identity link, of the intensity over its mean.
+        the log intensity; with the identity link, of the intensity over its mean. A smooth's
+        ``df`` is its effective degrees of freedom, which is one if it is straight.
         """
         table = terms.terms(self._fitted)
         table.attrs["p_value"] = terms.joint_test(self._fitted).pvalue

@@ -41,7 +41,7 @@ def fit(
     Parameters
     ----------
     formula
-        In formulaic's syntax, such as ``"pH + K + bs(elevation, df=4)"``. It is Python code.
+        In formulaic's syntax, such as ``"pH + K + s(elevation)"``. It is Python code.
     data
         A pattern or a scheme. A list of either is replicated plots, with shared coefficients.
     covariates

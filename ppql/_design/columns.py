@@ -18,6 +18,7 @@ from ppql._base.parallel import one_blas_thread
 from ppql._base.types import Array
 from ppql._design.formula import Parsed, parse
 from ppql._design.recipe import Recipe, learn
+from ppql._design.smooths import bends_among
 from ppql._quadrature.overlay import Column, factor
 
 _CONSTANT, _COLLINEAR = 1e-12, 1e-6
@@ -41,6 +42,28 @@ class Design:
         if set(parsed.variables) != set(self.data) or len(parsed.terms) < len(self.terms):
             raise self._altered()
         return parsed
+
+    @cached_property
+    def smooths(self) -> dict[str, list[int]]:
+        """The places of each smooth's bends. Its line comes just before them."""
+        return bends_among(self.names)
+
+    @property
+    def bends(self) -> list[int]:
+        """The places of the coefficients that have a penalty."""
+        return [place for places in self.smooths.values() for place in places]
+
+    @property
+    def rows(self) -> dict[str, int]:
+        """What tables list: each coefficient with its place, but a smooth once, at its line."""
+        lines = {bends[0] - 1: term for term, bends in self.smooths.items()}
+        places = sorted(set(range(len(self.names))) - set(self.bends))
+        return {lines.get(place, self.names[place]): place for place in places}
+
+    @property
+    def columns(self) -> Array:
+        """The formula's own columns, a row for each."""
+        return np.linalg.solve(self.basis, self.matrix)
 
     @cached_property
     def _recipe(self) -> Recipe:

@@ -59,6 +59,12 @@ class Expression:
         return [node.name for node in wrapped if isinstance(node, _Covariate)]
 
     @property
+    def smooths(self) -> list[ast.Call]:
+        """Its calls of s."""
+        calls = (node for node in ast.walk(self.tree) if isinstance(node, ast.Call))
+        return [call for call in calls if _dotted(call.func) == "s"]
+
+    @property
     def is_plain(self) -> bool:
         """Whether it holds only arithmetic and well-known transforms."""
         return _is_plain(self.tree)
@@ -223,6 +229,12 @@ class _Resolved(ast.NodeTransformer):
         if function.id == "log" and (len(node.args) > 1 or node.keywords):
             raise PpqlError(
                 "In a formula, log takes no base. Write log10(z), or I(log(z) / log(3))."
+            )
+        if function.id == "s" and (len(node.args) != 1 or any(k.arg != "k" for k in node.keywords)):
+            raise PpqlError(
+                "In a formula, s takes one covariate, and its smoothness is chosen for you. Write "
+                "s(z), or s(z, k=20) for more knots. There is no need for s(x, y): the clustering "
+                "is allowed for already."
             )
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(argument) for argument in node.keywords]

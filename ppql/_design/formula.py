@@ -70,6 +70,7 @@ def parse(
             + ("For as.factor(z), write C(z)." if "as.factor(" in text else remedy)
         ) from error
     parsed = _parsed(text, [_restored(term, factors) for term in terms], is_trusted)
+    _refuse_buried_smooths(parsed.terms)
     unknown = [name for name in parsed.variables if name not in names]
     if unknown:
         raise PpqlError(
@@ -126,6 +127,17 @@ def _refuse_lost_powers(node: Any, factors: Mapping[str, Expression]) -> None:
         )
     for side in node.args:
         _refuse_lost_powers(side, factors)
+
+
+def _refuse_buried_smooths(terms: Iterable[Any]) -> None:
+    """Only a smooth that is a whole term has its penalty."""
+    for term in terms:
+        for factor in expressions([term]):
+            if factor.smooths and (len(term.factors) > 1 or factor.smooths != [factor.tree]):
+                raise PpqlError(
+                    f"A smooth must be a term of its own, but s is only a part of {str(term)!r}. "
+                    "There, use a spline of fixed size, such as ns(z, df=3)."
+                )
 
 
 def _restored(term: Any, factors: Mapping[str, Expression]) -> Term:

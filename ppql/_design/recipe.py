@@ -11,6 +11,7 @@ import pandas as pd
 from ppql._base.errors import PpqlError
 from ppql._base.types import Array
 from ppql._design.formula import Parsed, expressions
+from ppql._design.smooths import SmoothError
 
 _TRIED_CELLS = 50
 
@@ -89,6 +90,8 @@ def _explained(parsed: Parsed) -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):
             yield
+    except SmoothError as error:
+        raise PpqlError(f"The formula {parsed.text!r} failed. {error}.") from error
     except Exception as error:
         cause = (str(error) or type(error).__name__).splitlines()[0].rstrip(".")
         remedy = "A formula may use the covariates, NumPy as np, and formulaic's transforms."

@@ -189,10 +189,11 @@ def _joined(name: str, parts: list[Any], parsed: Parsed) -> Column:
 def require_points(setting: Setting, counts: Array, total: int) -> None:
     """Refuse points that leave a coefficient with nothing to be estimated from."""
     design = setting.design
-    if counts.sum() < len(design.names):
+    free = len(design.names) - len(design.bends)
+    if counts.sum() < free:
         left = f"Only {counts.sum():.0f}" if counts.any() else "No"
         raise PpqlError(
-            f"{left} points are left, of {total:,} in the window, to fit {len(design.names)} "
+            f"{left} points are left, of {total:,} in the window, to fit {free} "
             "coefficients. Check where= and that the covariates cover the points, or drop terms."
         )
     for name in design.data.select_dtypes("category"):

@@ -8,9 +8,11 @@ import numpy as np
 from formulaic.materializers.types import FactorValues
 from formulaic.transforms import TRANSFORMS, stateful_transform
 
+from ppql._design.smooths import smooth
+
 # What a saved fit may call without trust. None of these reads or writes a file, or calls back.
 PLAIN = re.compile(
-    r"C|I|abs|bs|cc|center|cr|cs|exp|exp10|exp2|log|log10|log2|ns|poly|scale|standardize"
+    r"C|I|abs|bs|cc|center|cr|cs|exp|exp10|exp2|log|log10|log2|ns|poly|s|scale|standardize"
     r"|Treatment|Poly|Sum|Helmert|Diff|contr\.(treatment|SAS|sum|poly|helmert|diff)"
     r"|np\.(abs|clip|cos|deg2rad|exp|hypot|log|log10|log1p|log2|maximum|minimum|pi|radians|sin"
     r"|sqrt|square|tan|tanh|where|max|mean|median|min|percentile|quantile|std)"
@@ -31,7 +33,7 @@ _FROM_R = {
     "cut": "C(np.digitize({}, [the breaks]))",
     "offset": 'the formula without it, and pass offset="name", of a covariate that is not logged',
     "polynom": "poly({}, degree) for each covariate, joined by *",
-    "s": "ns({}, df=4)",
+    "te": "ns({}, df=3) for each covariate, joined by *",
 }
 
 
@@ -73,4 +75,5 @@ FUNCTIONS: dict[str, Any] = {
     # formulaic's own raises its argument to the tenth power.
     "exp10": lambda values: 10.0**values,
     "ns": _natural_spline,
+    "s": smooth,
 }

@@ -15,6 +15,7 @@ from ppql._clustering.best_family import Clustering
 from ppql._clustering.region_covariance import count_covariance
 from ppql._design.setting import Setting
 from ppql._engine.cells import LINKS, Cells
+from ppql._engine.penalty import Penalty
 from ppql._fitting.options import Options
 from ppql._lattice.count_covariance import CountCovariance
 from ppql._quadrature.region import Survey
@@ -22,12 +23,48 @@ from ppql._quadrature.scheme_data import SchemeData
 from ppql.pcf import Mixture
 from ppql.pcf._choice import MIXTURE
 
+CRITERIA = "bic", "aic"
+
 
 class Coefficients(NamedTuple):
     """Estimates and their covariance, in the design's orthonormal basis."""
 
     values: Array
     covariance: Array
+
+
+class Smoothing(NamedTuple):
+    """For each of the formula's columns: its penalty, prior variance and degrees of freedom."""
+
+    ridge: Array
+    variance: Array
+    freedom: Array
+
+
+class LassoPath(NamedTuple):
+    """A row for each penalty, falling. ``sizes`` and ``kept`` have a column for each term."""
+
+    terms: tuple[str, ...]
+    penalty: Array
+    sizes: Array
+    kept: Array
+    df: Array
+    criterion: Array
+
+    @property
+    def chosen(self) -> int:
+        """The first row of the best model."""
+        return int(self.criterion.argmin())
+
+
+class Selection(NamedTuple):
+    """A choice among the terms of ``formula``: backward at level ``alpha``, or by the lasso."""
+
+    formula: str
+    alpha: float | None
+    criterion: str | None = None
+    keep: tuple[str, ...] = ()
+    path: LassoPath | None = None
 
 
 class ChiSquare(NamedTuple):
@@ -72,6 +109,27 @@ class Estimate:
     saved_cluster: Array | None = None
     fell_back: bool = False
     answers: dict[str, list[float]] = field(default_factory=dict)
+    smoothing: Smoothing | None = None
+    selections: tuple[Selection, ...] = ()
+
+    @cached_property
+    def penalty(self) -> Penalty:
+        """That on the bends of smooths, which is zero without any."""
+        rows = self.setting.design.basis.T
+        return Penalty(rows, *self.smoothing[:2]) if self.smoothing else Penalty.none(rows)
+
+    @property
+    def freedom(self) -> Array:
+        """Each coefficient's effective degrees of freedom: one, but for the bends of smooths."""
+        return self.smoothing.freedom if self.smoothing else np.ones(len(self.coefficients.values))
+
+    def freedom_of(self, term: str) -> float:
+        return float(self.freedom[list(self.setting.design.terms[term])].sum())
+
+    def used_places(self, term: str) -> list[int]:
+        """A term's columns. Of a smooth's, the broadest, as many as it effectively uses."""
+        freedom = np.nan_to_num(self.freedom_of(term), nan=1)
+        return list(self.setting.design.terms[term][: round(freedom)])
 
     @property
     def has_score_tests(self) -> bool:

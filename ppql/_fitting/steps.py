@@ -16,10 +16,11 @@ from ppql._clustering.region_covariance import count_covariance
 from ppql._design.at_points import exact_points
 from ppql._design.setting import Setting, require_points
 from ppql._engine.cells import LINKS, Cells
-from ppql._engine.sandwich import influence, sandwich
-from ppql._engine.scoring import EXACT, Root, constant_start, find_root
+from ppql._engine.penalty import Penalty, Smoother, Solution
+from ppql._engine.sandwich import sandwich
+from ppql._engine.scoring import EXACT, constant_start
 from ppql._engine.weights import Composite, Levelled, Optimal, WeightFunction
-from ppql._fitting.estimate import ChiSquare, Coefficients, Estimate, chi_square
+from ppql._fitting.estimate import ChiSquare, Coefficients, Estimate, Smoothing, chi_square
 from ppql._fitting.options import Options
 from ppql._lattice.count_covariance import CountCovariance
 from ppql._quadrature.region import Survey
@@ -46,38 +47,39 @@ def estimate(setting: Setting, schemes: Sequence[SchemeData], options: Options) 
     require_points(setting, counts, sum(len(scheme.pattern) for scheme in schemes))
     cells = Cells(counts, setting.exposure, setting.design.matrix, LINKS[options.link])
 
-    start = find_root(cells, Composite(), constant_start(cells))
-    first = linearised(cells, start.coefficients, start.equation.weights)
+    smoother = _smoother(setting)
+    start = smoother.pilot(cells, constant_start(cells))
 
-    guess = start.coefficients
+    guess = None
     if options.pcf == MIXTURE:
-        clustering, guess = _mixture(cells, setting, surveys, options, start, first)
+        clustering, guess = _mixture(cells, setting, surveys, options, start)
     elif isinstance(options.pcf, tuple):
-        clustering = estimate_clustering(
-            surveys, first, options.pcf, options.pcf_method, options.rmax
-        )
+        clustering = _family(cells, setting, surveys, options, start)
     else:
         clustering = Clustering(options.pcf)
-    covariance = count_covariance(
-        setting.regions, clustering.pcf, options.cell_pcf, clustering.dispersion
-    )
+    covariance = _covariance(setting, options, clustering)
+    start = _smoothed(cells, setting, start, covariance)
+    first = _linearised(cells, start)
     composite = sandwich(first.influence, first.mean, covariance)
 
-    root, variance, agreement, fell_back = start, composite, None, False
+    root, last, variance, agreement, fell_back = start, first, composite, None, False
     is_weighted = options.method != "cl" and not isinstance(clustering.pcf, Poisson)
     if start.converged and (is_weighted or options.score == "points"):
         solve = partial(_solve, cells, setting, surveys, clustering, covariance)
-        root = solve(guess, options)
+        root = solve(start.coefficients if guess is None else guess, options)
         if fell_back := options.method == "ql" and not root.converged:
             root = solve(start.coefficients, replace(options, method="wcl"))
-        last = linearised(cells, root.coefficients, root.equation.weights)
+        last = _linearised(cells, root)
         variance = sandwich(last.influence, last.mean, covariance)
         if is_weighted and options.method == "ql" and not fell_back:
-            compared = _slopes(cells, start.coefficients, clustering)
-            gap = root.coefficients - start.coefficients
-            agreement = _agreement(
-                gap, compared, root.equation.weights, first, composite, covariance
-            )
+            compared = _slopes(cells, setting, start.coefficients, clustering)
+            agreement = _agreement(root, start, compared, first, composite, covariance)
+
+    smoothing = None
+    if smoother:
+        ridge, prior = root.penalty.ridge, root.penalty.variance
+        freedom = root.penalty.freedom(root.equation.weights, last.gradient)
+        variance, smoothing = variance + _bias(root, last), Smoothing(ridge, prior, freedom)
 
     likelihood = special.xlogy(counts, first.mean / setting.area).sum() - first.mean.sum()
     penalty = np.trace(start.equation.sensitivity @ composite)
@@ -93,36 +95,80 @@ def estimate(setting: Setting, schemes: Sequence[SchemeData], options: Options) 
         root.converged,
         setting.data_notes(schemes) + clustering.notes,
         fell_back=fell_back,
+        smoothing=smoothing,
     )
 
 
-def linearised(cells: Cells, coefficients: Array, weights: Array) -> FirstFit:
+def linearised(cells: Cells, coefficients: Array, weights: Array, penalty: Penalty) -> FirstFit:
     """μ, D and H at some coefficients."""
     mean = cells.mean(coefficients)
     gradient = cells.gradient(mean)
-    return FirstFit(mean.value, gradient, influence(weights, gradient))
+    return FirstFit(mean.value, gradient, penalty.influence(weights, gradient))
+
+
+def _linearised(cells: Cells, root: Solution) -> FirstFit:
+    return linearised(cells, root.coefficients, root.equation.weights, root.penalty)
+
+
+def _bias(root: Solution, fit: FirstFit) -> Array:
+    return root.penalty.bias(root.penalty.bread(root.equation.weights, fit.gradient))
+
+
+def _smoother(setting: Setting) -> Smoother:
+    return Smoother(setting.design.basis.T, list(setting.design.smooths.values()))
+
+
+def _covariance(setting: Setting, options: Options, clustering: Clustering) -> CountCovariance:
+    pcf, dispersion = clustering[:2]
+    return count_covariance(setting.regions, pcf, options.cell_pcf, dispersion)
+
+
+def _smoothed(
+    cells: Cells, setting: Setting, pilot: Solution, covariance: CountCovariance
+) -> Solution:
+    """The CL fit, with the smoothness that suits this clustering."""
+    smoother = _smoother(setting)
+    if not (smoother and pilot.converged):
+        return pilot
+    return smoother.root(cells, Composite(), pilot.coefficients, covariance)
+
+
+def _family(
+    cells: Cells, setting: Setting, surveys: Sequence[Survey], options: Options, start: Solution
+) -> Clustering:
+    """The best family. A pilot may be too stiff, so smooths take a second round."""
+
+    def best(fit: Solution) -> Clustering:
+        assert isinstance(options.pcf, tuple)
+        first = _linearised(cells, fit)
+        return estimate_clustering(surveys, first, options.pcf, options.pcf_method, options.rmax)
+
+    clustering = best(start)
+    if not setting.design.smooths:
+        return clustering
+    return best(_smoothed(cells, setting, start, _covariance(setting, options, clustering)))
 
 
 def _mixture(
-    cells: Cells,
-    setting: Setting,
-    surveys: Sequence[Survey],
-    options: Options,
-    start: Root,
-    first: FirstFit,
-) -> tuple[Clustering, Array]:
-    """The mixture, and the coefficients at which to go on. It is that of QL's own residuals."""
+    cells: Cells, setting: Setting, surveys: Sequence[Survey], options: Options, start: Solution
+) -> tuple[Clustering, Array | None]:
+    """The mixture of QL's own residuals, and the coefficients of QL that it was found from."""
     search = MixtureSearch(surveys, options.cell_pcf, options.rmax)
+    first = _linearised(cells, start)
     clustering = search.rough(first)
     if not isinstance(clustering.pcf, Mixture):
-        return clustering, start.coefficients
+        return clustering, None
+    smoother = _smoother(setting)
     if options.method == "ql" and start.converged:
-        pcf, dispersion = clustering[:2]
-        weights = Levelled(count_covariance(setting.regions, pcf, options.cell_pcf, dispersion))
-        root = find_root(cells, weights, start.coefficients, precision=_ROUGH)
+        covariance = _covariance(setting, options, clustering)
+        weights = Levelled(covariance)
+        root = smoother.root(cells, weights, start.coefficients, covariance, precision=_ROUGH)
         if root.converged:
-            start, first = root, linearised(cells, root.coefficients, root.equation.weights)
-    return search.final(first), start.coefficients
+            return search.final(_linearised(cells, root)), root.coefficients
+    elif smoother:
+        covariance = _covariance(setting, options, clustering)
+        first = _linearised(cells, _smoothed(cells, setting, start, covariance))
+    return search.final(first), None
 
 
 def _solve(
@@ -133,37 +179,43 @@ def _solve(
     covariance: CountCovariance,
     start: Array,
     options: Options,
-) -> Root:
+) -> Solution:
     is_optimal, pcf = options.method == "ql", clustering.pcf
     weights = weight_function(options, pcf, covariance, cells.mean(start).value, setting.area)
     if options.score == "points":
         crowded = pcf if is_optimal else Poisson()
         cells = replace(cells, points=exact_points(setting, surveys, crowded, options.cell_pcf))
+    find_root = partial(_smoother(setting).root, cells, weights, start, covariance)
     if not isinstance(weights, Levelled):
-        return find_root(cells, weights, start, _LEASH if is_optimal else np.inf)
-    root = find_root(cells, weights, start, precision=_ENOUGH if options.pcf == MIXTURE else EXACT)
+        return find_root(leash=_LEASH if is_optimal else np.inf)
+    root = find_root(precision=_ENOUGH if options.pcf == MIXTURE else EXACT)
     return root._replace(coefficients=cells.levelled(root.coefficients))
 
 
-def _slopes(cells: Cells, coefficients: Array, clustering: Clustering) -> Array:
-    """The combinations of β in which QL and CL can differ: under a mixture, all but the level."""
+def _slopes(cells: Cells, setting: Setting, coefficients: Array, clustering: Clustering) -> Array:
+    """The combinations of β that QL and CL are compared in: no bend, nor a mixture's level."""
     level = cells.link.level(cells.design, coefficients)
-    if level is None or len(level) == 1 or not isinstance(clustering.pcf, Mixture):
-        return np.eye(len(coefficients))
-    return linalg.null_space(level[None]).T
+    bends = np.linalg.inv(setting.design.basis)[setting.design.bends]
+    ignored = list(bends / np.linalg.norm(bends, axis=1, keepdims=True))
+    if level is not None and len(level) > 1 and isinstance(clustering.pcf, Mixture):
+        ignored.append(level)
+    return linalg.null_space(ignored).T if ignored else np.eye(len(coefficients))
 
 
 def _agreement(
-    gap: Array,
+    root: Solution,
+    start: Solution,
     compared: Array,
-    weights: Array,
     first: FirstFit,
     composite: Array,
     covariance: CountCovariance,
 ) -> ChiSquare:
     """Hausman's test: both QL and CL are consistent if the model holds."""
-    difference = first.influence - influence(weights, first.gradient)
+    gap = root.coefficients - start.coefficients
+    difference = first.influence - root.penalty.influence(root.equation.weights, first.gradient)
     variance = sandwich(difference, first.mean, covariance) + _FLOOR * composite
+    if root.penalty.ridge.any():
+        variance += _bias(root, first) + _bias(start, first)
     return chi_square(compared @ gap, compared @ variance @ compared.T)
 
 

@@ -59,6 +59,11 @@ class Comparison:
 def compared(
     setting: Setting, schemes: Sequence[SchemeData], by: str, reference: Any, least: int
 ) -> Comparison:
+    if setting.design.smooths:
+        raise PpqlError(
+            f"A contrast cannot choose the smoothness of {listing(setting.design.smooths)}. Use a "
+            "spline of fixed size, such as ns(z, df=3)."
+        )
     by, marks = _marks(setting, schemes, by)
     pooled, others, notes = _chosen(marks, by, reference, least)
     labels = np.array([marks.isin(own) for own in (pooled, *([other] for other in others))], float)

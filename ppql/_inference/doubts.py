@@ -41,7 +41,7 @@ def cautions(fitted: Estimate) -> Notes:
         )
     surveys, is_mixture = fitted.surveys, isinstance(fitted.clustering.pcf, Mixture)
     locations = round(sum((1 / survey.multiplicity).sum() for survey in surveys))
-    too_little = _too_little(locations, len(fitted.setting.area), len(fitted.coefficients.values))
+    too_little = _too_little(locations, len(fitted.setting.area), round(fitted.freedom.sum()))
     found = (
         _fall_back(is_mixture) if fitted.fell_back else None,
         *(() if is_mixture else (_disagreement(fitted), _wide_clusters(fitted))),

@@ -3,17 +3,21 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from pandas.api.types import is_list_like
 from scipy import special
 
 from ppql._base.errors import PpqlError
 from ppql._base.notes import listing
 from ppql._base.parallel import one_blas_thread
 from ppql._base.types import Array
+from ppql._design.columns import Design
 from ppql._fitting.estimate import ChiSquare, Estimate, chi_square
 from ppql._inference.inversion import crossing
 from ppql._inference.score_test import ScoreTest
+from ppql._inference.smooth_test import Ranking, at_estimate, ranked
 
 
 class Hypotheses:
@@ -32,24 +36,26 @@ class Hypotheses:
 
     def of_terms(self, terms: str | Sequence[str]) -> ChiSquare:
         """The test that all the coefficients of some terms are zero."""
-        design = self._fitted.setting.design
-        known = {name: (place,) for place, name in enumerate(design.names)} | dict(design.terms)
-        wanted = [terms] if isinstance(terms, str) else list(terms)
-        wanted = [name if name in known else str(name).strip("`") for name in wanted]
-        if not wanted or not set(wanted) <= set(known):
-            raise PpqlError(
-                f"The fit has no term {listing(n for n in wanted if n not in known)}. Give one or "
-                f"a list of {listing(known)}."
-            )
-        return self.of_places(sorted({place for name in wanted for place in known[name]}))
+        return self.of_places(places_of(self._fitted.setting.design, terms))
 
     def of_places(self, places: list[int]) -> ChiSquare:
         """The test that the coefficients in these places are zero."""
-        rows = np.eye(len(self._values))[places]
+        rows, design = np.eye(len(self._values))[places], self._fitted.setting.design
+        if set(places) & set(design.bends):
+            ranking = ranked(design, places)
+            return ranking.tested(*self._kept(f"test {places}", lambda: [self._of_bends(ranking)]))
         if not self._fitted.has_score_tests:
             return self.of_contrasts(rows)
         (statistic,) = self._kept(f"test {places}", lambda: [self.of_contrasts(rows).statistic])
         return _tested(statistic, len(places))
+
+    @one_blas_thread()
+    def _of_bends(self, ranking: Ranking) -> float:
+        contrasts = self._fitted.setting.design.basis.T[ranking.places]
+        if self._fitted.has_score_tests and self._score_test.can_move(contrasts):
+            with suppress(ArithmeticError, ValueError), np.errstate(over="raise", invalid="raise"):
+                return self._score_test(contrasts, 0.0, ranking)
+        return at_estimate(self._fitted, ranking)
 
     @one_blas_thread()
     def of_contrasts(self, rows: Array, values: Array | float = 0.0) -> ChiSquare:
@@ -67,7 +73,7 @@ class Hypotheses:
     def ends(self, place: int, alpha: float) -> list[float]:
         """The values of one coefficient that its test just rejects."""
         value, error = self._values[place], np.sqrt(abs(self._covariance[place, place]))
-        if not self._fitted.has_score_tests:
+        if not self._fitted.has_score_tests or place in self._fitted.setting.design.bends:
             margin = special.ndtri(1 - alpha / 2) * error
             return [value - margin, value + margin]
         row, at_zero = np.eye(len(self._values))[place], lambda: self.of_places([place])
@@ -102,6 +108,20 @@ class Hypotheses:
         if question not in self._fitted.answers:
             self._fitted.answers[question] = [float(value) for value in answer()]
         return self._fitted.answers[question]
+
+
+def places_of(design: Design, terms: Any) -> list[int]:
+    """The coefficients of one or more terms, each of which may be a single coefficient's name."""
+    known = {name: (place,) for place, name in enumerate(design.names)} | dict(design.terms)
+    known |= {f"{term}[bends]": tuple(bends) for term, bends in design.smooths.items()}
+    wanted = [str(name) for name in (terms if is_list_like(terms) else [terms])]
+    wanted = [name if name in known else name.strip("`") for name in wanted]
+    if not wanted or not set(wanted) <= set(known):
+        raise PpqlError(
+            f"The fit has no term {listing(n for n in wanted if n not in known)}. Give one or "
+            f"a list of {listing(design.rows | dict(design.terms))}."
+        )
+    return sorted({place for name in wanted for place in known[name]})
 
 
 def _tested(statistic: float, df: int) -> ChiSquare:

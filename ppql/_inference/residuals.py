@@ -10,7 +10,6 @@ from ppql._base.errors import PpqlError
 from ppql._base.notes import listing
 from ppql._base.types import Array
 from ppql._data.covariates import gather
-from ppql._engine.sandwich import influence
 from ppql._fitting.estimate import Estimate
 from ppql._fitting.weight_function import fitted_weights
 from ppql._prediction.mosaic import is_mosaic, pooled
@@ -66,7 +65,7 @@ def _influence(fitted: Estimate) -> Array:
     """H, which takes a solve, and is the same for every covariate."""
     if fitted not in _INFLUENCES:
         gradient = fitted.cells.gradient(fitted.cells.mean(fitted.coefficients.values))
-        _INFLUENCES[fitted] = influence(fitted_weights(fitted, 1e-5), gradient)
+        _INFLUENCES[fitted] = fitted.penalty.influence(fitted_weights(fitted, 1e-5), gradient)
     return _INFLUENCES[fitted]
 
 

@@ -11,7 +11,6 @@ from ppql._base.errors import PpqlError
 from ppql._base.notes import Caution, Notes, distance
 from ppql._base.types import Array
 from ppql._design.setting import Setting
-from ppql._engine.sandwich import influence
 from ppql._fitting.estimate import Estimate
 from ppql._inference.scales import Effect, blurred, effect_of, split_fit, widths_of
 from ppql._inference.tables import estimates_and_errors
@@ -42,7 +41,8 @@ def _reversal(fitted: Estimate, name: str, effect: Effect) -> Caution | None:
     (local, errors), (overall, _) = (
         estimates_and_errors(fitted, of) for of in (None, fitted.poisson)
     )
-    clear = [place for place in effect.places if abs(local[place]) > _CLEAR * errors[place]]
+    slopes = [place for place in effect.places if place not in fitted.setting.design.bends]
+    clear = [place for place in slopes if abs(local[place]) > _CLEAR * errors[place]]
     place = min(clear, key=lambda place: overall[place] / local[place], default=None)
     if place is None or overall[place] / local[place] > -1:
         return None
@@ -68,21 +68,19 @@ def _fine_detail(fitted: Estimate, effects: dict[str, Effect]) -> dict[str, Caut
         np.sqrt(mean.value),
     )
     weights = fitted.covariance.solver(mean.value)(gradient / root, _TOLERANCE).solution / root
-    notes = {}
+    notes, penalty = {}, np.pad(fitted.penalty.matrix, (0, 1))
     for number, (name, effect) in enumerate(effects.items()):
         if fine[number].std() <= 1e-6 * effect.values.std():
             continue
         own, row = [*range(size), size + number], design.basis @ effect.row
-        pull = influence(weights[own], gradient[own])
-        step, variance = (
-            pull @ (cells.counts - mean.value),
-            np.linalg.pinv(weights[own] @ gradient[own].T),
-        )
+        variance = np.linalg.pinv(weights[own] @ gradient[own].T + penalty)
+        step = variance @ (weights[own] @ (cells.counts - mean.value) - penalty[:, :-1] @ beta)
         shift = row @ step[:-1]
         broad = row @ beta + shift
         z = step[-1] / np.sqrt(variance[-1, -1])
         differs = 2 * special.ndtr(-abs(z)) < _STRICT / len(effects)
-        clear, own_variance = special.chdtri(len(effect.places), 0.05), row @ covariance @ row
+        clear = special.chdtri(fitted.freedom[effect.places].sum(), 0.05)
+        own_variance = row @ covariance @ row
         is_broad = broad**2 > clear * row @ variance[:-1, :-1] @ row
         is_flatter = is_broad and special.ndtr(np.sign(broad) * z) < _SUSPECT
         has_effect = is_broad or (row @ beta) ** 2 > clear * own_variance

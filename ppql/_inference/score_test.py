@@ -21,10 +21,11 @@ from ppql._clustering.mixture import MixtureSearch
 from ppql._clustering.pairs import FirstFit
 from ppql._clustering.region_covariance import count_covariance
 from ppql._clustering.whittle import Periodogram, best_weights
-from ppql._engine.sandwich import influence
+from ppql._engine.penalty import Penalty
 from ppql._fitting.estimate import Estimate
 from ppql._fitting.steps import linearised, weight_function
 from ppql._fitting.weight_function import fitted_weights
+from ppql._inference.smooth_test import Ranking, in_turn
 from ppql._lattice.count_covariance import CountCovariance
 
 # An inexact solve costs a little power, but no validity: the variance is a sandwich.
@@ -39,12 +40,13 @@ class Pivots(NamedTuple):
     combinations: Array
     freedom: Array
 
-    def chi_square(self, errors: Array) -> float:
+    def chi_square(self, errors: Array, shares: Array | float = 1.0) -> float:
         """The sum of the squared normal deviates that have the p-values of those t."""
         t, freedom = np.abs(self.combinations @ errors), self.freedom
         tail = special.stdtr(freedom, -t)
         beyond_floats = (freedom - 0.5) * np.log1p(t**2 / freedom)
-        return float(np.where(tail > 1e-300, special.ndtri(tail) ** 2, beyond_floats).sum())
+        squares = np.where(tail > 1e-300, special.ndtri(tail) ** 2, beyond_floats)
+        return float((shares * squares).sum())
 
     def margin(self, alpha: float) -> float:
         """Half the interval of a single contrast."""
@@ -58,7 +60,8 @@ class ScoreTest:
         self._fitted, self._cells = fitted, fitted.cells
         self._beta = fitted.coefficients.values
         self.weights = fitted_weights(fitted, _TOLERANCE)
-        self.fit = linearised(self._cells, self._beta, self.weights)
+        self.fit = linearised(self._cells, self._beta, self.weights, fitted.penalty)
+        self._bread = fitted.penalty.bread(self.weights, self.fit.gradient)
         self._level = self._cells.link.level(self._cells.design, self._beta)
 
     @cached_property
@@ -85,16 +88,21 @@ class ScoreTest:
     def at_estimate(self, contrasts: Array) -> Pivots:
         """Those of a Wald test."""
         pull, weights = contrasts @ self.fit.influence, self._search.weights
-        return self._pivots(pull, self.fit.mean, self._fitted.covariance, self._bands, weights)
+        mean, bias = self.fit.mean, self._fitted.penalty.bias(contrasts @ self._bread)
+        return self._pivots(pull, mean, self._fitted.covariance, self._bands, weights, bias)
 
-    def __call__(self, contrasts: Array, values: Array | float) -> float:
-        """The χ² of the hypothesis that ``contrasts`` @ β equals ``values``."""
+    def __call__(
+        self, contrasts: Array, values: Array | float, ranking: Ranking | None = None
+    ) -> float:
+        """The χ² that ``contrasts`` @ β equals ``values``. Bends among them have a ``ranking``."""
         fitted, cells, options = self._fitted, self._cells, self._fitted.options
+        penalty = fitted.penalty.without(ranking.places) if ranking else fitted.penalty
         # To first order, this is how all the coefficients follow the tested ones.
-        path = np.linalg.solve(self.weights @ self.fit.gradient.T, contrasts.T).T
-        mean = self._restricted(contrasts, values, path)
+        path = np.linalg.solve(self.weights @ self.fit.gradient.T + penalty.matrix, contrasts.T).T
+        beta = self._restricted(contrasts, values, path, penalty)
+        mean = self._mean(beta)
         weights, gradient = self._weights_near(mean), cells.design * mean
-        near = FirstFit(mean, gradient, influence(weights, gradient))
+        near = FirstFit(mean, gradient, fitted.penalty.influence(weights, gradient))
         bands = self._search.periodogram(near, self._left)
         variances = best_weights(bands, self._search.weights)
         pcf, dispersion = self._search.mixture(variances), fitted.clustering.dispersion
@@ -110,24 +118,34 @@ class ScoreTest:
             wcl = replace(options, method="wcl")
             weigh = weight_function(wcl, pcf, covariance, mean, fitted.setting.area)
             weights = weigh(cells, self._beta, _TOLERANCE).weights
-        pull = contrasts @ influence(weights, gradient)
-        score = pull @ (cells.counts - mean)
+        bread = contrasts @ penalty.bread(weights, gradient)
+        pull = contrasts @ penalty.influence(weights, gradient)
+        score = pull @ (cells.counts - mean) - bread @ penalty.matrix @ beta
         if options.score == "points":
             # What the exact locations add to the score is about the same as at the estimate.
-            score -= contrasts @ self.fit.influence @ (cells.counts - self.fit.mean)
-        return self._pivots(pull, mean, covariance, bands, variances).chi_square(score)
+            last = contrasts @ penalty.influence(self.weights, self.fit.gradient)
+            score -= last @ (cells.counts - self.fit.mean)
+            held = fitted.penalty.matrix @ self._beta
+            score += contrasts @ penalty.bread(self.weights, self.fit.gradient) @ held
+        bias = penalty.bias(bread)
+        pivots = self._pivots(pull, mean, covariance, bands, variances, bias, bool(ranking))
+        return pivots.chi_square(score, ranking.shares if ranking else 1.0)
 
-    def _restricted(self, contrasts: Array, values: Array | float, path: Array) -> Array:
-        """μ under the hypothesis: along the path, and then one scoring step in what is free."""
+    def _restricted(
+        self, contrasts: Array, values: Array | float, path: Array, penalty: Penalty
+    ) -> Array:
+        """β under the hypothesis: along the path, and then one scoring step in what is free."""
         cells, free = self._cells, linalg.null_space(contrasts).T
         gap = np.linalg.solve(contrasts @ path.T, values - contrasts @ self._beta)
         beta = self._beta + gap @ path
-        mean = self._mean(beta)
         if len(free) <= (self._level is not None):
-            return mean
-        pull = influence(free @ self._weights_near(mean), free @ cells.design * mean)
-        step = pull @ (cells.counts - mean) @ free
-        return self._mean(beta + step / max(1, np.abs(step @ cells.design).max()))
+            return beta
+        mean = self._mean(beta)
+        weights = free @ self._weights_near(mean)
+        bread = penalty.within(free).bread(weights, free @ cells.design * mean)
+        pulled = bread @ weights @ (cells.counts - mean)
+        step = (pulled - bread @ free @ penalty.matrix @ beta) @ free
+        return beta + step / max(1, np.abs(step @ cells.design).max())
 
     def _mean(self, beta: Array) -> Array:
         cells = self._cells
@@ -156,10 +174,13 @@ class ScoreTest:
         covariance: CountCovariance,
         bands: Periodogram,
         weights: Array,
+        bias: Array,
+        is_ranked: bool = False,
     ) -> Pivots:
         """Those of ``pull`` @ Y. They are uncorrelated, and run from fine detail to broad."""
         moved, spectrum = covariance.apply(mean, pull), self._search.spectrum
-        combinations = linalg.eigh((pull * mean) @ pull.T, pull @ moved.T)[1].T
+        error, fine = pull @ moved.T + bias, (pull * mean) @ pull.T
+        combinations = in_turn(error) if is_ranked else linalg.eigh(fine, error)[1].T
         totals, values = mean * (combinations @ pull), combinations @ moved / mean
         by_shape, by_band = spectrum.variances(totals, values)
         doubt = bands.uncertainty(weights, by_shape)

@@ -5,7 +5,7 @@ from typing import Any
 
 from ppql._base.errors import PpqlError
 from ppql._design.setting import build_setting
-from ppql._fitting.estimate import Estimate
+from ppql._fitting.estimate import Estimate, Selection
 from ppql._inference.checked import checked_estimate
 from ppql._inference.hypotheses import Hypotheses
 
@@ -13,6 +13,7 @@ from ppql._inference.hypotheses import Hypotheses
 def select_backward(fitted: Estimate, alpha: float) -> Estimate:
     """Drop the least significant term and refit, on the same cells, until all pass."""
     steps = fitted.steps
+    selections = (*fitted.selections, Selection(fitted.setting.design.formula, alpha))
     while True:
         if not fitted.converged:
             raise PpqlError(
@@ -24,7 +25,7 @@ def select_backward(fitted: Estimate, alpha: float) -> Estimate:
         tests = {term: hypotheses.of_terms(str(term)) for term in _droppable(terms)}
         worst = max(tests, key=lambda term: tests[term].pvalue, default=None)
         if worst is None or tests[worst].pvalue <= alpha or len(terms) == 1:
-            return replace(fitted, steps=steps)
+            return replace(fitted, steps=steps, selections=selections)
         steps += ((str(worst), *tests[worst]),)
         setting = fitted.setting
         parsed = setting.design.parsed.without(worst)

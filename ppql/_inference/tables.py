@@ -2,24 +2,41 @@
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from ppql._base.checks import fraction
 from ppql._base.types import Array
 from ppql._design.setting import Setting
-from ppql._fitting.estimate import Coefficients, Estimate
+from ppql._fitting.estimate import ChiSquare, Coefficients, Estimate
 from ppql._inference.hypotheses import Hypotheses
+
+COLUMNS = ["term", "estimate", "std_error", "z", "p_value", "lower", "upper"]
 
 
 def tidy(fitted: Estimate, alpha: float = 0.05) -> pd.DataFrame:
-    """A row for each coefficient."""
-    places = list(range(len(fitted.coefficients.values)))
-    return table_of(fitted, Hypotheses(fitted), places, fraction("alpha", alpha))
+    """A row for each coefficient, but one for each smooth, which holds only its test."""
+    design, tests = fitted.setting.design, Hypotheses(fitted)
+    places = [place for name, place in design.rows.items() if name not in design.smooths]
+    alpha = fraction("alpha", alpha)
+    rows = table_of(fitted, tests, places, alpha).to_dict("records") if places else []
+    for term in design.smooths:
+        p_value = tests.of_terms(term).pvalue
+        rows.append({"term": term, "z": -special.ndtri(p_value / 2), "p_value": p_value})
+    rows.sort(key=lambda row: design.rows[row["term"]])
+    return pd.DataFrame(rows, columns=COLUMNS)
+
+
+def intervals(fitted: Estimate, alpha: float) -> pd.DataFrame:
+    """Those of all the coefficients."""
+    tests, names = Hypotheses(fitted), list(fitted.setting.design.names)
+    ends = [tests.ends(place, alpha) for place in range(len(names))]
+    return pd.DataFrame(ends, names, ["lower", "upper"])
 
 
 def table_of(fitted: Estimate, tests: Hypotheses, places: list[int], alpha: float) -> pd.DataFrame:
     """The rows of some coefficients. ``z`` is the normal deviate that has the p-value."""
     values, errors = (part[places] for part in estimates_and_errors(fitted))
-    statistic, _, p_value = np.array([tests.of_places([place]) for place in places]).T
+    statistic, _, p_value = np.array([_own_test(fitted, tests, place) for place in places]).T
     lower, upper = np.array([tests.ends(place, alpha) for place in places]).T
     columns = {
         "term": [fitted.setting.design.names[place] for place in places],
@@ -33,6 +50,22 @@ def table_of(fitted: Estimate, tests: Hypotheses, places: list[int], alpha: floa
     return pd.DataFrame(columns)
 
 
+def _own_test(fitted: Estimate, tests: Hypotheses, place: int) -> ChiSquare:
+    """A bend has none: it is tested with its smooth."""
+    is_bend = place in fitted.setting.design.bends
+    return ChiSquare(np.nan, 1, np.nan) if is_bend else tests.of_places([place])
+
+
+def smooths(fitted: Estimate) -> pd.DataFrame:
+    """A row for each smooth: its degrees of freedom, and its tests as flat and as straight."""
+    tests = Hypotheses(fitted)
+    rows = [
+        (term, fitted.freedom_of(term), tests.of_terms(term).pvalue, tests.of_places(bends).pvalue)
+        for term, bends in fitted.setting.design.smooths.items()
+    ]
+    return pd.DataFrame(rows, columns=["term", "df", "p_value", "p_straight"])
+
+
 def estimates_and_errors(fitted: Estimate, of: Coefficients | None = None) -> tuple[Array, Array]:
     """The coefficients and their standard errors."""
     values, covariance = fitted.natural(of)
@@ -40,14 +73,14 @@ def estimates_and_errors(fitted: Estimate, of: Coefficients | None = None) -> tu
 
 
 def p_values(fitted: Estimate) -> list[float]:
-    tests = Hypotheses(fitted)
-    return [tests.of_places([place]).pvalue for place in range(len(fitted.coefficients.values))]
+    tests, places = Hypotheses(fitted), range(len(fitted.coefficients.values))
+    return [_own_test(fitted, tests, place).pvalue for place in places]
 
 
 def column_scales(setting: Setting) -> Array:
     """Each column's standard deviation over the area, or one for an indicator."""
     design, area = setting.design, setting.area
-    raw = np.linalg.solve(design.basis, design.matrix)
+    raw = design.columns
     centred = raw - np.average(raw, axis=1, weights=area)[:, None]
     is_indicator = (np.minimum(np.abs(raw), np.abs(raw - 1)) < 1e-6).all(axis=1)
     return np.where(is_indicator, 1, np.sqrt(np.average(centred**2, axis=1, weights=area)))

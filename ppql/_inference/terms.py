@@ -47,10 +47,12 @@ def terms(fitted: Estimate) -> pd.DataFrame:
     names = [term for term in design.terms if term != "Intercept"]
     for term in names:
         own = list(design.terms[term])
-        others = [place for other in names if other != term for place in design.terms[other]]
+        others = [place for other in names if other != term for place in fitted.used_places(other)]
         spread = np.sqrt(abs(slopes[own] @ covariance[np.ix_(own, own)] @ slopes[own]))
-        vif = _inflation(covariance, own, others)
-        rows.append((term, *tests.of_terms(term), vif, spread / level))
+        vif = _inflation(covariance, fitted.used_places(term), others)
+        statistic, df, p_value = tests.of_terms(term)
+        freedom = fitted.freedom_of(term) if term in design.smooths else df
+        rows.append((term, statistic, freedom, p_value, vif, spread / level))
     return pd.DataFrame(rows, columns=list(COLUMNS))
 
 

@@ -15,6 +15,7 @@ from ppql._base.types import Array
 from ppql._draw import charts, maps
 from ppql._fitting.estimate import Estimate
 from ppql._inference import effects, residuals, scales, tables
+from ppql._inference.hypotheses import Hypotheses
 from ppql._prediction.mosaic import scheme_of
 from ppql._prediction.surfaces import on_fitted_cells
 from ppql._report.style import Style, area_unit
@@ -80,9 +81,12 @@ def _standardising(fitted: Estimate, style: Style) -> tuple[str, Array]:
     return f"Change in {scale}\nper SD, or per class", factor * tables.column_scales(fitted.setting)
 
 
-def _slopes(fitted: Estimate) -> list[int]:
-    names = fitted.setting.design.names
-    return [place for place, name in enumerate(names) if name != "Intercept"] or [0]
+def _slopes(fitted: Estimate, smooths: bool) -> dict[str, int]:
+    """The places of the coefficients to draw. A smooth's is that of its overall trend."""
+    design = fitted.setting.design
+    hidden = {"Intercept", *(() if smooths else design.smooths)}
+    slopes = {name: place for name, place in design.rows.items() if name not in hidden}
+    return slopes or {design.names[0]: 0}
 
 
 def _ends(table: pd.DataFrame) -> Array:
@@ -102,16 +106,17 @@ def by_scale(fitted: Estimate, ax: "Axes | None", style: Style, name: str) -> "A
 
 
 def coefficients(fitted: Estimate, ax: "Axes | None", style: Style) -> "Axes":
-    (label, spreads), shown = _standardising(fitted, style), _slopes(fitted)
-    naive, errors = tables.estimates_and_errors(fitted, fitted.poisson)
+    (label, spreads), slopes = _standardising(fitted, style), _slopes(fitted, smooths=False)
+    names, shown = list(slopes), list(slopes.values())
+    naive, errors = (part[shown] for part in tables.estimates_and_errors(fitted, fitted.poisson))
+    table = tables.table_of(fitted, Hypotheses(fitted), shown, 0.05)
     ends = {
-        f"{fitted.method.upper()}, 95%": _ends(tables.tidy(fitted)),
+        f"{fitted.method.upper()}, 95%": _ends(table),
         "Naive Poisson, 95%": naive + np.outer([0, -1, 1], special.ndtri(0.975) * errors),
     }
-    names = [fitted.setting.design.names[place] for place in shown]
     if names == ["Intercept"]:
-        label, spreads = "Coefficient", np.ones(1)
-    series = {name: (rows * spreads)[:, shown] for name, rows in ends.items()}
+        label, spreads = "Coefficient", np.ones(len(spreads))
+    series = {name: rows * spreads[shown] for name, rows in ends.items()}
     names = [re.sub(r"\[(?:T\.)?(.*?)\]", r" [\1]", name) for name in names]
     return charts.intervals(ax, names, series, (label, ""), style.color)
 
@@ -170,12 +175,14 @@ def groups(
 ) -> "Axes":
     """Standardised effects, a row for each group. ``table`` has the groups in its first column."""
     first = next(iter(fits.values()))
-    (label, spreads), shown, shape = _standardising(first, style), _slopes(first), (len(fits), -1)
+    (label, spreads), shown = _standardising(first, style), _slopes(first, smooths=True)
+    label += "\n(of a smooth, its overall trend)" * bool(first.smoothing)
+    terms = list(first.setting.design.rows)
     index = pd.Index(list(fits), name=table.columns[0], tupleize_cols=False)
-    values = table["estimate"].to_numpy().reshape(shape) * spreads
+    values = np.array([fitted.natural().values for fitted in fits.values()]) * spreads
     values[[not fitted.converged for fitted in fits.values()]] = np.nan
-    marked = table["p_adjusted"].to_numpy().reshape(shape) < 0.05
-    each = table.iloc[:: len(spreads)]
+    marked = table["p_adjusted"].to_numpy().reshape(len(fits), -1) < 0.05
+    each = table.iloc[:: len(terms)]
     joint, (keys, heading) = each["joint_p_value"].to_numpy(), _keyed(each)
     remarks = [
         ("–" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}")
@@ -183,9 +190,10 @@ def groups(
         + f" {letters}".rstrip()
         for p, method, letters in zip(joint, each["method"], keys, strict=True)
     ]
-    frame = pd.DataFrame(values, index, first.setting.design.names).iloc[:, shown]
+    frame = pd.DataFrame(values[:, list(shown.values())], index, list(shown))
+    marked = marked[:, [terms.index(name) for name in shown]]
     rows = ~(joint >= 0.05), remarks, heading
-    return charts.matrix(ax, frame, marked[:, shown], rows, label, style.cmap)
+    return charts.matrix(ax, frame, marked, rows, label, style.cmap)
 
 
 def _keyed(each: pd.DataFrame) -> tuple[list[str], str]:

@@ -67,7 +67,8 @@ def _finding(fitted: Estimate, name: str, terms: list[str], p: float, noun: str)
     verdict = "" if p < 0.05 else " This could be chance."
     test = f"p {p_value(p, '= ')}"
     places = list(design.terms[terms[0]])
-    table = tidy(fitted).iloc[places]
+    table = tidy(fitted)
+    table = table[table["term"].map(design.rows).isin(places)]
     ends = table[["estimate", "lower", "upper"]].to_numpy()
     if design.data[name].dtype == "category":
         if len(terms) == 1 and all(

@@ -60,6 +60,7 @@ def report(
             notes=summary.split_notes(fitted.notes),
             coefficients=summary.coefficient_table(fitted),
             terms=summary.term_table(fitted) if fitted.converged else pd.DataFrame(),
+            has_smooths=bool(fitted.smoothing),
             facts=summary.facts(fitted),
             tables=summary.extra_tables(fitted),
             sections=_sections(fitted, Style(noun=noun), diagnostics, progress)
@@ -79,7 +80,7 @@ def index(
 ) -> str:
     by, first = table.columns[0], next(iter(fits.values()))
     clear = table[table["p_adjusted"] < 0.05]
-    each = table.iloc[:: len(first.setting.design.names)]
+    each = table.iloc[:: len(first.setting.design.rows)]
     rows = [
         {
             "name": name,
@@ -87,13 +88,14 @@ def index(
             "points": f"{fitted.cells.counts.sum():,.0f}",
             "more": ", ".join(clear["term"][(clear[by] == name) & (clear["estimate"] > 0)]),
             "fewer": ", ".join(clear["term"][(clear[by] == name) & (clear["estimate"] < 0)]),
+            "curves": ", ".join(clear["term"][(clear[by] == name) & clear["estimate"].isna()]),
             "joint": "" if np.isnan(own.joint_p_value) else summary.p_value(own.joint_p_value),
             "method": own.method.upper(),
             "warnings": own.warnings.replace("_", " "),
         }
         for (name, fitted), own in zip(fits.items(), each.itertuples(), strict=True)
     ]
-    size = min(9, 1.5 + 0.45 * len(first.setting.design.names)), max(3.2, 1.2 + 0.22 * len(fits))
+    size = min(9, 1.5 + 0.45 * len(first.setting.design.rows)), max(3.2, 1.2 + 0.22 * len(fits))
     return (
         _templates()
         .get_template("index.html")
@@ -102,6 +104,7 @@ def index(
             by=by,
             formula=first.setting.design.formula,
             rows=rows,
+            has_smooths=bool(first.smoothing),
             clear=clear[by].nunique(),
             failures=failures,
             chart=picture(partial(figures.groups, fits, table, style=Style()), size),
@@ -124,12 +127,15 @@ def _sections(
         size = _CHART[0], max(_CHART[1], 0.3 * rows)
         return _Figure(caption, picture(partial(draw, fitted, style=style, **given), size))
 
+    design = fitted.setting.design
+    plain = len(design.rows) - len(design.smooths)
+    has_slopes = not design.smooths or plain > ("Intercept" in design.rows)
     effects = "Effects with 95% intervals, beside those of a Poisson fit, which ignores clustering."
     along = "Residuals along {}. A run of them outside the band suggests a curve or a missing term."
     return {
         "Maps": [figure for tag, view in views.items() for figure in _maps(view, style, tag)],
         "Effects": [
-            chart(effects, figures.coefficients, len(fitted.setting.design.names)),
+            *([chart(effects, figures.coefficients, plain)] if has_slopes else []),
             *(
                 chart(f"The effect of {n}, with the rest held typical.", figures.effect, name=n)
                 for n in names

@@ -10,7 +10,7 @@ import pandas as pd
 from ppql._base.notes import Caution, Note, Notes, amount, distance, rounded
 from ppql._data import crs as crs_
 from ppql._fitting.estimate import Estimate
-from ppql._inference.tables import estimates_and_errors, tidy
+from ppql._inference.tables import estimates_and_errors, smooths, tidy
 from ppql._inference.terms import terms
 from ppql.pcf import Mixture, PairCorrelation, Poisson
 from ppql.pcf._choice import MIXTURE
@@ -115,8 +115,10 @@ def p_value(p: float, equals: str = "") -> str:
 
 def coefficient_table(fitted: Estimate) -> pd.DataFrame:
     """The coefficients as text, beside the errors that a Poisson fit would claim."""
-    table = tidy(fitted).set_index("term").rename_axis(None)
-    return as_text(table, "Poisson s.e.", estimates_and_errors(fitted, fitted.poisson)[1])
+    design = fitted.setting.design
+    table = tidy(fitted).set_index("term").rename_axis(None).drop(list(design.smooths))
+    naive = estimates_and_errors(fitted, fitted.poisson)[1][[design.rows[n] for n in table.index]]
+    return as_text(table, "Poisson s.e.", naive)
 
 
 def as_text(table: pd.DataFrame, heading: str, naive: Iterable[float]) -> pd.DataFrame:
@@ -149,6 +151,17 @@ def term_table(fitted: Estimate) -> pd.DataFrame:
     )
 
 
+def _smooth_table(fitted: Estimate) -> pd.DataFrame:
+    table = smooths(fitted).set_index("term").rename_axis(None)
+    return pd.DataFrame(
+        {
+            "Effective df": table["df"].map("{:.1f}".format),
+            "p, no effect": table["p_value"].map(p_value),
+            "p, straight": table["p_straight"].map(p_value),
+        }
+    )
+
+
 def comparison(fitted: Estimate) -> pd.DataFrame:
     return pd.DataFrame(fitted.clustering.comparison, columns=["family", "fitted", "loss"])
 
@@ -160,6 +173,8 @@ def steps(fitted: Estimate) -> pd.DataFrame:
 def extra_tables(fitted: Estimate) -> dict[str, pd.DataFrame]:
     """The choices that were made, as text."""
     tables = {}
+    if fitted.smoothing:
+        tables["Smooths, tested against no effect and a straight line"] = _smooth_table(fitted)
     if len(fitted.clustering.comparison) > 1 and fitted.options.pcf != MIXTURE:
         families = comparison(fitted).set_index("fitted").rename_axis(None)[["loss"]]
         tables["Families of clustering, best first"] = families.map("{:.4g}".format)

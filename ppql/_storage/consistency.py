@@ -12,7 +12,7 @@ import shapely
 from ppql._base.notes import Caution
 from ppql._data import crs as crs_
 from ppql._data.pattern_data import PatternData
-from ppql._fitting.estimate import Estimate
+from ppql._fitting.estimate import CRITERIA, Estimate
 from ppql._quadrature.mesh import Mesh
 
 Findings = Iterator[tuple[str, Any]]
@@ -50,6 +50,25 @@ def _model(fitted: Estimate) -> Findings:
         yield "coefficients", all(np.isfinite(part).all() for part in parts)
     yield "cluster map", fitted.saved_cluster is None or _is_finite(fitted.saved_cluster, cells)
     yield from _record(fitted)
+    yield from _choices(fitted)
+
+
+def _choices(fitted: Estimate) -> Findings:
+    design = fitted.setting.design
+    yield "smoothness", (fitted.smoothing is None) == (not design.smooths)
+    for values in fitted.smoothing or ():
+        yield "smoothness", values.shape == (len(design.names),)
+        yield "smoothness", not fitted.converged or (np.isfinite(values) & (values >= 0)).all()
+    for formula, alpha, criterion, keep, path in fitted.selections:
+        yield "selection", _is_text([formula, *keep])
+        if path is None:
+            yield "selection", isinstance(alpha, float) and 0 < alpha < 1
+            continue
+        yield "selection", alpha is None and criterion in CRITERIA
+        shape = len(path.penalty), len(path.terms)
+        yield "path", _is_text(path.terms) and min(shape) > 0 and path.kept.shape == shape
+        yield "path", _is_finite(path.sizes, *shape)
+        yield "path", all(_is_finite(v, shape[0]) for v in (path.penalty, path.df, path.criterion))
 
 
 def _record(fitted: Estimate) -> Findings:

@@ -27,7 +27,7 @@ from ppql._quadrature.grid import Grid
 from ppql._quadrature.mesh import Mesh
 from ppql._quadrature.overlay import Column
 from ppql._quadrature.scheme_data import SchemeData, count_points
-from ppql._storage import clustering
+from ppql._storage import choices, clustering
 from ppql._storage.consistency import require_consistent
 from ppql._storage.old_notes import kind_from_wording
 from ppql._storage.saving import FORMAT, VERSION
@@ -58,6 +58,8 @@ def _migrated(document: dict[str, Any]) -> dict[str, Any]:
     if document["version"] < 2:
         # Format 1 has no mixtures, so its tests are Wald's, which need nothing kept.
         document = document | {"answers": {}, "clustering": document["clustering"] | {"sizes": []}}
+    if document["version"] < 3:
+        document = document | {"smoothing": None, "selections": []}
     return document
 
 
@@ -126,6 +128,8 @@ def _estimate(document: dict[str, Any], archive: zipfile.ZipFile, trust: bool) -
         document["cluster"] and _array(archive, document["cluster"]),
         bool(document["fell_back"]),
         {question: list(map(float, answer)) for question, answer in document["answers"].items()},
+        choices.decode_smoothing(document["smoothing"]),
+        choices.decode_selections(document["selections"]),
     )
     require_consistent(fitted)
     return fitted

@@ -14,14 +14,14 @@ from ppql._base.types import Array, PathLike
 from ppql._data.window_data import WindowData
 from ppql._files.publishing import atomic
 from ppql._fitting.estimate import Estimate
-from ppql._inference.tables import tidy
+from ppql._inference.tables import smooths, tidy
 from ppql._prediction.surfaces import cluster_field
 from ppql._quadrature.overlay import Column
 from ppql._quadrature.scheme_data import SchemeData
-from ppql._storage import clustering
+from ppql._storage import choices, clustering
 from ppql._storage.marks import to_parquet
 
-FORMAT, VERSION = "ppql fit", 2
+FORMAT, VERSION = "ppql fit", 3
 
 
 class _Archive:
@@ -51,6 +51,7 @@ def save(fitted: Estimate, path: PathLike) -> Notes:
     """Write the fit, and say what a file cannot hold."""
     # With the table in the file, no later release can change what this fit reported.
     tidy(fitted)
+    smooths(fitted)
     with atomic(path) as scratch, zipfile.ZipFile(scratch, "w") as file:
         archive = _Archive(file)
         document = _document(fitted, archive)
@@ -94,6 +95,8 @@ def _document(fitted: Estimate, archive: _Archive) -> dict[str, Any]:
         "fell_back": bool(fitted.fell_back),
         "notes": _notes(fitted.notes),
         "steps": fitted.steps,
+        "smoothing": choices.encode_smoothing(fitted.smoothing),
+        "selections": choices.encode_selections(fitted.selections),
         "answers": dict(sorted(fitted.answers.items())),
         "plot": fitted.plot,
         "plots": [

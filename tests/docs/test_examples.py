@@ -28,6 +28,7 @@ WRITES = {
     "command-line.md": ["ash/report.html", "all/oak/intensity.tif"],
     "large-jobs.md": ["maps/oak.tif", "landscape.tif"],
     "covariates.md": ["pH.tif"],
+    "smooths.md": [],
     "notes.md": [],
     "architecture.md": [],
 }

@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 
 import ppql
+from ppql._base.wrapping import unwrap
 from tests import cases
 from tests.pcf.test_families import Exponential
 
@@ -103,6 +104,20 @@ def test_format_2_opens():
     assert "clumps of about 0.076, stretched along the bearing 55°" in fit.summary()
     assert [(note.kind, note.about) for note in fit.warnings] == [("fine_detail", ("z",))]
     assert fit.conf_int(0.01).loc["z", "lower"] < row[4]
+
+
+def test_format_3_opens():
+    fit = ppql.load(Path(__file__).with_name("format_3.ppql"))
+    row = fit.terms().loc[0, ["statistic", "df", "p_value"]].tolist()
+    assert row == pytest.approx([32.4154837, 3.35229422, 1.55501679e-07])
+    assert fit.effect("z", at=[0, 5])["upper"].tolist() == pytest.approx([772.96521, 6.7908351])
+    assert [rule[:2] for rule in unwrap(fit).selections] == [("s(z, k=5) + w", 0.05)]
+
+
+def test_formats_1_and_2_open_without_smooths():
+    for name in "format_1.ppql", "format_2.ppql":
+        fitted = unwrap(ppql.load(Path(__file__).with_name(name)))
+        assert (fitted.smoothing, fitted.selections) == (None, ())
 
 
 def test_a_loaded_mixture_gives_the_same_new_tests(stand, tmp_path):

@@ -1,0 +1,171 @@
+"""Estimating equations with a penalty on the bends of smooths: F·(Y − μ) = Qβ."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ppql._base.types import Array
+from ppql._engine.cells import Cells
+from ppql._engine.sandwich import sandwich
+from ppql._engine.scoring import EXACT, find_root
+from ppql._engine.smoothness import Evidence, best_variances, evidence
+from ppql._engine.weights import Composite, Equation, WeightFunction
+from ppql._lattice.count_covariance import CountCovariance
+
+# No bend is held more than this many times as firmly as the data hold it, which is straight enough
+# and keeps S + Q well conditioned.
+_FIRMEST = 1e6
+# How near its root, in standard errors, a fit is from which the smoothness is chosen again.
+_ROUGH = 0.5
+_LOOSE = 5e-2
+
+
+@dataclass(frozen=True, eq=False)
+class Penalty:
+    """Row j of ``rows`` @ β has the weight ``ridge[j]`` in Q, and the prior ``variance[j]``.
+
+    Both are zero but for the bends of smooths.
+    """
+
+    rows: Array
+    ridge: Array
+    variance: Array
+
+    @classmethod
+    def none(cls, rows: Array) -> "Penalty":
+        return cls(rows, np.zeros(len(rows)), np.zeros(len(rows)))
+
+    @cached_property
+    def matrix(self) -> Array:
+        """Q."""
+        return self.rows.T * self.ridge @ self.rows
+
+    def without(self, places: Sequence[int]) -> "Penalty":
+        """The same, with some rows left free."""
+        kept = ~np.isin(np.arange(len(self.rows)), places)
+        return Penalty(self.rows, self.ridge * kept, self.variance * kept)
+
+    def within(self, directions: Array) -> "Penalty":
+        """The same, for the multiples of some directions in β."""
+        return Penalty(self.rows @ directions.T, self.ridge, self.variance)
+
+    def bread(self, weights: Array, gradient: Array) -> Array:
+        """(S + Q)⁻¹."""
+        return np.linalg.pinv(weights @ gradient.T + self.matrix)
+
+    def influence(self, weights: Array, gradient: Array) -> Array:
+        """H = (S + Q)⁻¹F, by which β̂ follows the counts."""
+        return self.bread(weights, gradient) @ weights
+
+    def bias(self, bread: Array) -> Array:
+        """The mean square of the bias ``bread`` @ Qβ, over the prior."""
+        root = bread @ self.rows.T * (self.ridge * np.sqrt(self.variance))
+        return root @ root.T
+
+    def error(
+        self, weights: Array, gradient: Array, mean: Array, covariance: CountCovariance
+    ) -> Array:
+        """The sandwich and the bias together. For QL that is (S + Q)⁻¹."""
+        bread = self.bread(weights, gradient)
+        return sandwich(bread @ weights, mean, covariance) + self.bias(bread)
+
+    def freedom(self, weights: Array, gradient: Array) -> Array:
+        """Each row's effective degrees of freedom."""
+        spread = np.einsum("ij,ij->i", self.rows @ self.bread(weights, gradient), self.rows)
+        return np.clip(1 - self.ridge * spread, 0, 1)
+
+
+class Solution(NamedTuple):
+    """A root of a penalised equation, whose score and sensitivity hold the penalty."""
+
+    coefficients: Array
+    equation: Equation
+    converged: bool
+    penalty: Penalty
+
+
+class _Penalised:
+    """A weight function less Qβ. Its last value is kept, so that a new Q needs no new solve."""
+
+    def __init__(self, weights: WeightFunction, penalty: Penalty) -> None:
+        self._weights, self.penalty = weights, penalty
+        self._last: tuple[Array, float, Equation] | None = None
+
+    def plain(self, cells: Cells, coefficients: Array, tolerance: float) -> Equation:
+        if not (self._last and self._last[0] is coefficients and self._last[1] <= tolerance):
+            self._last = coefficients, tolerance, self._weights(cells, coefficients, tolerance)
+        return self._last[2]
+
+    def __call__(self, cells: Cells, coefficients: Array, tolerance: float) -> Equation:
+        plain, matrix = self.plain(cells, coefficients, tolerance), self.penalty.matrix
+        return plain._replace(
+            score=plain.score - matrix @ coefficients,
+            sensitivity=plain.sensitivity + matrix,
+            curvature=plain.curvature + matrix,
+        )
+
+
+class Smoother:
+    """Finds roots, and with them the smoothness. Each group is one smooth's bends in ``rows``."""
+
+    def __init__(self, rows: Array, groups: Sequence[Sequence[int]]) -> None:
+        self._rows, self._places = rows, [place for group in groups for place in group]
+        self._groups = [np.flatnonzero(np.isin(self._places, group)) for group in groups]
+
+    def __bool__(self) -> bool:
+        return bool(self._groups)
+
+    def pilot(self, cells: Cells, start: Array) -> Solution:
+        """CL before the clustering is known. Each smooth may take about a hump and a half."""
+        weights = _Penalised(Composite(), Penalty.none(self._rows))
+        if self:
+            found = self._evidence(cells, weights.plain(cells, start, _LOOSE), start, None)
+            known = np.abs(np.diag(found.information))
+            second = [np.full(len(group), known[group[:2]].min()) for group in self._groups]
+            weights.penalty = self._penalty(found, 1 / np.concatenate(second))
+        return Solution(*find_root(cells, weights, start), weights.penalty)
+
+    def root(
+        self,
+        cells: Cells,
+        function: WeightFunction,
+        start: Array,
+        covariance: CountCovariance,
+        leash: float = np.inf,
+        precision: float = EXACT,
+        rounds: int = 2,
+    ) -> Solution:
+        """Choose the smoothness and solve, in turn.
+
+        More rounds gain nothing, and in a patchy forest they may cycle or run away.
+        """
+        weights, coefficients = _Penalised(function, Penalty.none(self._rows)), start
+        noise = covariance if isinstance(function, Composite) else None
+        for turn in range(rounds if self else 0):
+            if turn:
+                root = find_root(cells, weights, coefficients, leash, _ROUGH)
+                if not root.converged:
+                    return Solution(*root, weights.penalty)
+                coefficients = root.coefficients
+            plain = weights.plain(cells, coefficients, _LOOSE)
+            found = self._evidence(cells, plain, coefficients, noise)
+            weights.penalty = self._penalty(found, best_variances(found, self._groups))
+        return Solution(*find_root(cells, weights, coefficients, leash, precision), weights.penalty)
+
+    def _evidence(
+        self, cells: Cells, equation: Equation, coefficients: Array, noise: CountCovariance | None
+    ) -> Evidence:
+        rows, mean = self._rows[self._places], cells.mean(coefficients).value
+        variance = None if noise is None else sandwich(equation.weights, mean, noise)
+        return evidence(equation.score, equation.sensitivity, variance, rows, rows @ coefficients)
+
+    def _penalty(self, found: Evidence, variances: Array) -> Penalty:
+        """An equation that is noisier than its sensitivity says needs as much more penalty."""
+        ridge, variance = np.zeros((2, len(self._rows)))
+        least = 1 / (_FIRMEST * np.abs(np.diag(found.information)))
+        variance[self._places] = np.maximum(variances, least)
+        ridge[self._places] = found.excess / variance[self._places]
+        return Penalty(self._rows, ridge, variance)

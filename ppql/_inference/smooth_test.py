@@ -1,0 +1,63 @@
+"""The test of a smooth, whose form owes nothing to the smoothness that was chosen.
+
+The scores of the line and of each bend, given those before it, are independent normal deviates
+under the hypothesis. The statistic sums their squares, as Neyman's smooth test does. The line and
+the first bend count in full, and each further bend half as much as the last.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ppql._base.types import Array
+from ppql._design.columns import Design
+from ppql._fitting.estimate import ChiSquare, Estimate
+from ppql._fitting.weight_function import fitted_weights
+from ppql._inference.weighted_chi_square import tail
+
+_TOLERANCE = 1e-4
+
+
+class Ranking(NamedTuple):
+    """Some coefficients in the order in which they are tested, and how much each counts."""
+
+    places: list[int]
+    shares: Array
+
+    def tested(self, statistic: float) -> ChiSquare:
+        """The degrees of freedom are the statistic's mean under the hypothesis, rounded."""
+        freedom = max(1, int(self.shares.sum() + 0.5))
+        return ChiSquare(statistic, freedom, tail(statistic, self.shares))
+
+
+def ranked(design: Design, places: Sequence[int]) -> Ranking:
+    shares = np.ones(len(design.names))
+    for bends in design.smooths.values():
+        shares[bends] = 0.5 ** np.arange(len(bends))
+    is_bend = set(design.bends).__contains__
+    order = sorted(places, key=lambda place: (is_bend(place), -shares[place], place))
+    return Ranking(order, shares[order])
+
+
+def in_turn(covariance: Array) -> Array:
+    """The combinations of some estimates that test each, given those before it and no others."""
+    size = np.sqrt(np.abs(np.diag(covariance)))
+    values, axes = np.linalg.eigh(covariance / np.outer(size, size))
+    root = axes.T / np.sqrt(np.maximum(values, 1e-13))[:, None]
+    return np.linalg.qr(root, mode="r") / size
+
+
+def at_estimate(fitted: Estimate, ranking: Ranking) -> float:
+    """The statistic with V at the estimate, as in Wald's test, and the tested bends set free."""
+    cells, beta = fitted.cells, fitted.coefficients.values
+    mean, weights = cells.mean(beta), fitted_weights(fitted, _TOLERANCE)
+    penalty, gradient = fitted.penalty.without(ranking.places), cells.gradient(mean)
+    # The estimate solves its penalised equation, so this is the score without that penalty.
+    score = (fitted.penalty.matrix - penalty.matrix) @ beta
+    rows = penalty.rows[ranking.places]
+    free = rows @ (beta + penalty.bread(weights, gradient) @ score)
+    covariance = rows @ penalty.error(weights, gradient, mean.value, fitted.covariance) @ rows.T
+    if not np.isfinite(covariance).all() or not np.diag(covariance).all():
+        return np.nan
+    return float(ranking.shares @ (in_turn(covariance) @ free) ** 2)
