@@ -16,6 +16,7 @@ _FAMILIES = (
     *("auto", "poisson", "thomas", "gaussian", "matern", "cauchy", "lgcp", "matern_cluster"),
     "mixture",
 )
+_MAPS = "intensity", "se", "lower", "upper", "cluster", "local_intensity", "extrapolation"
 
 
 class _Commands(click.Group):
@@ -43,14 +44,7 @@ def _choice(flag: str, choices: tuple[str, ...], help: str) -> Callable[..., Any
     return click.option(flag, type=click.Choice(choices), default=choices[0], help=help)
 
 
-@main.command()
-@click.argument("points")
-@click.option(
-    "--window",
-    metavar="FILE|BOUNDS",
-    help="The plot: a vector file, or minx,miny,maxx,maxy. Required, except for a spatstat ppp.",
-)
-@click.option(
+_COVARIATE = click.option(
     "--covariate",
     "covariates",
     multiple=True,
@@ -60,6 +54,23 @@ def _choice(flag: str, choices: tuple[str, ...], help: str) -> Callable[..., Any
         "column. Repeat for more."
     ),
 )
+_DECIMAL = click.option(
+    "--decimal", type=click.Choice([".", ","]), help="The decimal mark in tables."
+)
+_WINDOW_LAYER = click.option("--window-layer", help="The layer of the window.")
+_WINDOW_WHERE = click.option("--window-where", help="An SQL condition on the window's polygons.")
+_WINDOW_CRS = click.option("--window-crs", help="The CRS of the window.")
+_COVARIATE_CRS = click.option("--covariate-crs", help="The CRS of covariates that state none.")
+
+
+@main.command()
+@click.argument("points")
+@click.option(
+    "--window",
+    metavar="FILE|BOUNDS",
+    help="The plot: a vector file, or minx,miny,maxx,maxy. Required, except for a spatstat ppp.",
+)
+@_COVARIATE
 @click.option("--formula", help="Such as 'pH + K'. It is Python code.  [default: the sum of all]")
 @click.option(
     "--out", type=click.Path(path_type=Path), default="results", help="The folder for the results."
@@ -73,11 +84,11 @@ def _choice(flag: str, choices: tuple[str, ...], help: str) -> Callable[..., Any
 @click.option("--y", metavar="COLUMN", help="A table's y column.")
 @click.option("--crs", help="The CRS of the points, such as EPSG:26917, or none.")
 @click.option("--encoding", help="The text encoding of the points' file.")
-@click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark in tables.")
-@click.option("--window-layer", help="The layer of the window.")
-@click.option("--window-where", help="An SQL condition on the window's polygons.")
-@click.option("--window-crs", help="The CRS of the window.")
-@click.option("--covariate-crs", help="The CRS of covariates that state none.")
+@_DECIMAL
+@_WINDOW_LAYER
+@_WINDOW_WHERE
+@_WINDOW_CRS
+@_COVARIATE_CRS
 @_choice("--method", ("ql", "wcl", "cl"), "The estimator.")
 @_choice("--pcf", _FAMILIES, "The family of the clustering.")
 @_choice("--pcf-method", ("pairs", "mincontrast", "clik2"), "How to estimate the clustering.")
@@ -119,6 +130,39 @@ def demo(out: Path, seed: int) -> None:
     click.echo(f"Wrote a simulated forest to {out}. Now running:\n\n  {_command_line(flags)}\n")
     run(flags, _command_line(flags))
     click.echo(compare(out, truth))
+
+
+@main.command()
+@click.argument("fit")
+@_COVARIATE
+@click.option(
+    "--out",
+    type=click.Path(path_type=Path),
+    help="A .tif for a map, or a .csv for counts.  [default: map.tif, or counts.csv for --regions]",
+)
+@click.option("--variable", type=click.Choice(_MAPS), help="What to map.  [default: intensity]")
+@click.option("--window", metavar="FILE|BOUNDS", help="Where to predict.  [default: the fit's]")
+@click.option("--cell-size", metavar="SIZE|DX,DY", help="The map's grid.")
+@click.option("--regions", metavar="FILE", help="Polygons, each of which gets a row of counts.")
+@click.option("--regions-layer", help="The layer of the regions.")
+@click.option("--clip", is_flag=True, help="Count only within the fitted window.")
+@click.option("--alpha", type=float, default=0.05, help="One minus the confidence level.")
+@click.option("--plot", type=int, metavar="NUMBER", help="Which of replicated plots, from 0.")
+@click.option("--trust", is_flag=True, help="Run the fit's formula, whatever code it holds.")
+@_DECIMAL
+@_WINDOW_LAYER
+@_WINDOW_WHERE
+@_WINDOW_CRS
+@_COVARIATE_CRS
+def predict(**flags: Any) -> None:
+    """Take the saved FIT to new covariates, a new window, or regions.
+
+    Writes one GeoTIFF, or a table of expected counts. Covariates that are not given stay as they
+    were fitted.
+    """
+    from ppql._cli.predict import run
+
+    run(flags)
 
 
 def _command_line(flags: dict[str, Any]) -> str:

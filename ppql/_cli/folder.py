@@ -28,6 +28,10 @@ def check(out: Path, sources: Iterable[Path], is_grouped: bool) -> None:
     """Refuse, before any work, a folder that cannot take the results or would lose an input."""
     targets = [out / name for name in (*_OF_ONE, *_OF_MANY)] + _earlier_results(out)
     targets += [path for name in _OF_ONE for path in out.glob(f"*/{name}")] if is_grouped else []
+    check_targets(out, targets, sources)
+
+
+def check_targets(out: Path, targets: Collection[Path], sources: Iterable[Path]) -> None:
     for source in (path.expanduser() for path in sources):
         if source.exists() and any(path.exists() and path.samefile(source) for path in targets):
             raise PpqlError(

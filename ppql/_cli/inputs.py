@@ -28,6 +28,13 @@ def numbers(text: str) -> list[float] | None:
         return None
 
 
+def cell_size(text: str | None) -> Any:
+    sides = None if text is None else numbers(text)
+    if text is not None and sides is None:
+        raise PpqlError(f"--cell-size must be a number or dx,dy, not {text!r}.")
+    return sides and (sides[0] if len(sides) == 1 else tuple(sides))
+
+
 def read_pattern(flags: dict[str, Any]) -> PointPattern:
     if _is_r(flags["points"]):
         return _r_pattern(flags)
@@ -36,7 +43,7 @@ def read_pattern(flags: dict[str, Any]) -> PointPattern:
     options = {
         name: flags[name] for name in ("layer", "where", "x", "y", "crs", "encoding", "decimal")
     }
-    return PointPattern.from_file(flags["points"], _window(flags), **options)
+    return PointPattern.from_file(flags["points"], read_window(flags), **options)
 
 
 def _is_r(path: str) -> bool:
@@ -50,13 +57,13 @@ def _r_pattern(flags: dict[str, Any]) -> PointPattern:
     frame = whole.to_geopandas()
     records = Records(frame, unwrap(whole).own_notes, lambda name, _: field_of(frame[name]))
     kept, notes = select(records, flags["where"], path.name)
-    window = whole.window if flags["window"] is None else _window(flags)
+    window = whole.window if flags["window"] is None else read_window(flags)
     pattern = unwrap(PointPattern.from_geopandas(kept, window))
     origin = described(path, **{name: flags[name] for name in ("layer", "where", "crs")})
     return wrap(PointPattern, replace(pattern, own_notes=notes + pattern.own_notes, origin=origin))
 
 
-def _window(flags: dict[str, Any]) -> Window:
+def read_window(flags: dict[str, Any]) -> Window:
     bounds, crs = numbers(flags["window"]), flags["window_crs"]
     if bounds is None:
         try:

@@ -36,7 +36,7 @@ def run(flags: dict[str, Any], command: str) -> bool:
     folder.check(out, sources, bool(flags["by"]))
     pattern = inputs.read_pattern(flags)
     formula = flags["formula"] or " + ".join(quoted(n) for n in covariates if n != flags["offset"])
-    options, size = {name: flags[name] for name in _OPTIONS}, _cell_size(flags["cell_size"])
+    options, size = {name: flags[name] for name in _OPTIONS}, inputs.cell_size(flags["cell_size"])
     if flags["by"]:
         chosen = flags["by"], flags["min_points"], size, options
         _run_each(Groups.prepared(formula, pattern, covariates, *chosen), flags, out, command)
@@ -55,13 +55,6 @@ def run(flags: dict[str, Any], command: str) -> bool:
         folder.replace_results(scratch, out)
     click.echo(f"Wrote {', '.join(written)} in {out}")
     return result.converged
-
-
-def _cell_size(text: str | None) -> Any:
-    sides = None if text is None else inputs.numbers(text)
-    if text is not None and sides is None:
-        raise PpqlError(f"--cell-size must be a number or dx,dy, not {text!r}.")
-    return sides and (sides[0] if len(sides) == 1 else tuple(sides))
 
 
 def _run_each(groups: Groups, flags: dict[str, Any], out: Path, command: str) -> None:

@@ -7,6 +7,11 @@ _ARGUMENTS = (
     "taper|min_points"
 )
 _ARGUMENT = re.compile(rf"""(?<![\w(.-])({_ARGUMENTS})=(?:(["'\d])|(?=[\s.,;]|$))""")
+_CALLS = {
+    "fit.for_plot(0)": "--plot 0",
+    "ppql.load(path, trust=True)": "--trust",
+    "clip=True": "--clip",
+}
 
 
 def in_flags(message: str) -> str:
@@ -21,4 +26,6 @@ def in_flags(message: str) -> str:
             return "--crs, --window-crs or --covariate-crs"
         return f"--{match[1].replace('_', '-')}" + (f" {match[2]}" if match[2] else "")
 
+    for call, spelling in _CALLS.items():
+        message = message.replace(call, spelling)
     return re.sub(r"\bcell_size\b", "--cell-size", _ARGUMENT.sub(flag, message))

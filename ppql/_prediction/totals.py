@@ -164,7 +164,7 @@ class Totals:
         blank = Caution(
             f"{percent(1 - area.sum() / whole.sum()).capitalize()} of the area, in the regions "
             f"{listing(self._regions.labels.index[short])}, lacks {cause}, and was left out of "
-            "their areas and counts. Pass covariates that cover it, or cut it out.",
+            "their areas and counts. Pass covariates that cover it, or use clip=True.",
             "cells_not_predicted",
         )
         remarks = tuple(dict.fromkeys(self._remarks))

@@ -25,7 +25,7 @@ WRITES = {
     "results.md": ["cluster.tif"],
     "counts.md": ["beyond.tif"],
     "contrasts.md": [],
-    "command-line.md": ["ash/report.html", "all/oak/intensity.tif"],
+    "command-line.md": ["ash/report.html", "all/oak/intensity.tif", "upper.tif", "counts.csv"],
     "large-jobs.md": ["maps/oak.tif", "landscape.tif"],
     "covariates.md": ["pH.tif"],
     "smooths.md": [],

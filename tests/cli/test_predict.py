@@ -1,0 +1,75 @@
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pytest
+import rasterio
+import shapely
+from click.testing import CliRunner
+
+import ppql
+from ppql._cli.commands import main
+from ppql._prediction.surfaces import VARIABLES
+from tests import cases
+from tests.cases import CRS, SOUTH, WEST
+
+
+@pytest.fixture
+def predict(fitted, stand, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    fitted.save("fit.ppql")
+    (stand.covariates["wet"] + 1).rio.to_raster("wet.tif")
+    return lambda flags="", fit="fit.ppql": CliRunner().invoke(
+        main, ["predict", fit, *flags.split()], catch_exceptions=False
+    )
+
+
+def test_a_map_of_new_covariates_follows_the_slope_and_warns(predict, fitted):
+    output = predict("--covariate wet.tif --covariate Soil=wet.tif").output
+    with rasterio.open("map.tif") as file:
+        expected = fitted.intensity * np.exp(fitted.params["wet"])
+        np.testing.assert_allclose(file.read(1), expected, rtol=1e-6)
+    for words in "New 'wet'", "As fitted 'soil'", "Not in the fit 'Soil'", "extrapolates in":
+        assert words in " ".join(output.split())
+
+
+def test_a_table_has_the_librarys_counts(predict, fitted):
+    shapes = shapely.box(WEST + np.array([10, 90]), SOUTH, WEST + 190, SOUTH + 170)
+    frame = gpd.GeoDataFrame({"name": ["a", "b"]}, geometry=shapes, crs=CRS)
+    frame.to_file("stands.gpkg", layer="stands")
+    frame[:1].to_file("stands.gpkg", layer="other")
+    assert "--regions-layer" in predict("--regions stands.gpkg").output
+    predict("--regions stands.gpkg --regions-layer stands --clip --alpha 0.2 --covariate wet.tif")
+    options = {"covariates": {"wet": "wet.tif"}, "alpha": 0.2, "clip": True}
+    expected = fitted.count(("stands.gpkg", "stands"), **options)
+    pd.testing.assert_frame_equal(pd.read_csv("counts.csv"), expected, check_dtype=False)
+
+
+def test_replicated_plots_are_counted_each_and_mapped_one_at_a_time(predict):
+    ppql.fit("z", [cases.small(0), cases.small(1)], pcf="poisson").save("two.ppql")
+    predict("--out two.csv", "two.ppql")
+    assert list(pd.read_csv("two.csv")["plot"]) == [0, 1]
+    assert "--plot 0" in predict("", "two.ppql").output
+    assert predict("--plot 1", "two.ppql").exit_code == 0
+
+
+@pytest.mark.parametrize(
+    ("flags", "status", "words"),
+    [
+        ("--out map.png", 2, "must end in"),
+        ("--out a.csv --variable se", 2, "--variable is for a map"),
+        ("--regions a.gpkg --out a.tif", 2, "--regions is for counts"),
+        ("--regions a.gpkg --window 0,0,1,1", 2, "not both"),
+        ("--covariate wet.tif --out wet.tif", 1, "would overwrite"),
+        ("--covariate damp=wet.tif", 1, "--covariate name=path"),
+    ],
+)
+def test_bad_flags_write_nothing(predict, tmp_path, flags, status, words):
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    result = predict(flags)
+    assert (result.exit_code, words in result.output) == (status, True)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_every_variable_can_be_asked_for():
+    flags = {flag.name: flag for flag in main.commands["predict"].params}
+    assert tuple(flags["variable"].type.choices) == VARIABLES
