@@ -20,6 +20,8 @@ KINDS = (
     "outlying_sample",
     "unmappable",
     "poor_map",
+    "blocky_raster",
+    "distance_to_lines",
     "far_shapes",
     "heights_assumed",
     "rounded_heights",

@@ -1,4 +1,4 @@
-"""From the flags of ``ppql fit`` to a pattern and its covariates."""
+"""From the commands' flags to a window, a pattern and covariates."""
 
 import re
 import unicodedata
@@ -12,7 +12,7 @@ import click
 from ppql._base.errors import PpqlError
 from ppql._base.wrapping import unwrap, wrap
 from ppql._data import crs as crs_
-from ppql._data.covariates import FileSource
+from ppql._data.file_source import FileSource, by_variable
 from ppql._data.pattern import PointPattern
 from ppql._data.spatstat import R_SUFFIXES, r_images, r_object
 from ppql._data.window import Window
@@ -83,30 +83,42 @@ def read_window(flags: dict[str, Any]) -> Window:
 
 
 def find_covariates(flags: dict[str, Any]) -> dict[str, FileSource]:
-    """Each covariate's file by name; none is read yet."""
+    """Each covariate's file by name. Only what may be samples is read yet, for its columns."""
     found: dict[str, FileSource] = {}
-    crs = crs_.parse(flags["covariate_crs"])
     for text in flags["covariates"]:
-        for given, path, part in _expand(text):
+        for given, own in _expand(*file_source(text, flags)):
             name = unicodedata.normalize("NFC", given)
-            if name in found and (found[name].path.resolve(), found[name].part) != (
-                path.resolve(),
-                part,
-            ):
+            other = found.get(name, own)
+            if (other.path.resolve(), other.part) != (own.path.resolve(), own.part):
                 raise PpqlError(
-                    f"Both {found[name].path} and {path} would be the covariate {name!r}. Name one "
+                    f"Both {other.path} and {own.path} would be the covariate {name!r}. Name one "
                     "otherwise, with --covariate name=path."
                 )
-            found[name] = FileSource(path, part, crs, flags["decimal"])
+            found[name] = own
     return found
 
 
-def _expand(text: str) -> Iterator[tuple[str, Path, str | None]]:
+def file_source(text: str, flags: dict[str, Any]) -> tuple[str, FileSource]:
+    """From [NAME=]PATH[:PART]. The name may be empty."""
     name, rest = "", text
     if "=" in text and not _split_part(text)[0].exists():
         name, rest = text.split("=", 1)
     path, part = _split_part(rest)
-    path = existing(path)
+    crs = crs_.parse(flags["covariate_crs"])
+    return name, FileSource(existing(path), part, crs, flags["decimal"])
+
+
+def _expand(name: str, file: FileSource) -> Iterator[tuple[str, FileSource]]:
+    if not name:
+        file, variables = by_variable(file)
+        if variables:
+            yield from variables.items()
+            return
+    for label, path, part in _files(name, file.path, file.part):
+        yield label, replace(file, path=path, part=part)
+
+
+def _files(name: str, path: Path, part: str | None) -> Iterator[tuple[str, Path, str | None]]:
     if _is_r(str(path)) and not (name or part) and len(images := r_images(path)) > 1:
         yield from ((image.split("$")[-1], path, image) for image in images)
         return

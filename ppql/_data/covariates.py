@@ -1,9 +1,8 @@
-"""Whatever a user gives as a covariate, as one of three kinds of source, each with its CRS."""
+"""Whatever a user gives as a covariate, as one of four kinds of source, each with its CRS."""
 
 import os
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any, TypeAlias
 
 import geopandas as gpd
@@ -18,16 +17,21 @@ from ppql._base.notes import Notes, listing
 from ppql._base.types import Array, Bounds
 from ppql._data import crs as crs_
 from ppql._data import placing, seams
+from ppql._data.file_source import FileSource, dimension
 from ppql._data.outline import spots
 from ppql._data.quadrats import recentred
 from ppql._data.raster import Raster, as_raster
-from ppql._data.read_raster import load_raster
-from ppql._data.spatstat import R_SUFFIXES, r_object
+from ppql._data.read_raster import band_of_table, load_raster
+from ppql._data.samples import read_samples
+from ppql._data.shapes import Shapes, read_shapes
+from ppql._data.spatstat import r_object
+from ppql._data.surfaces import Surface, Unmapped, about, surface
 from ppql._data.window_data import WindowData
 from ppql._files import vector
-from ppql._files.gdal_rasters import is_raster, raster_names
+from ppql._files.gdal_rasters import Band
 from ppql._files.paths import existing
-from ppql._files.table import find_column, is_table
+from ppql._files.table import find_column
+from ppql._files.xyz import is_sampled, value_column
 
 Covariates: TypeAlias = Mapping[str, Any] | xr.Dataset
 COORDINATES = "x", "y"
@@ -57,17 +61,7 @@ class Function:
     notes: Notes = ()
 
 
-@dataclass(frozen=True)
-class FileSource:
-    """A file, its band or column, and what to assume where it is silent."""
-
-    path: Path
-    part: Any = None
-    crs: CRS | None = None
-    decimal: str | None = None
-
-
-Source: TypeAlias = Raster | Polygons | Function
+Source: TypeAlias = Raster | Polygons | Function | Surface
 
 
 def named(covariates: Covariates | None) -> dict[str, Any]:
@@ -85,23 +79,44 @@ def named(covariates: Covariates | None) -> dict[str, Any]:
 
 
 def gather(
-    given: Mapping[str, Any], window: WindowData, factors: Collection[str] = ()
+    given: Mapping[str, Any],
+    window: WindowData,
+    factors: Collection[str] = (),
+    home: WindowData | None = None,
 ) -> tuple[dict[str, Source], WindowData]:
-    """Read the covariates and settle every CRS; the window may take one from them."""
-    sources = {name: _source(name, value) for name, value in given.items()}
-    layers = {name: s for name, s in sources.items() if not isinstance(s, Function)}
-    for layer in layers.values():
-        window = placing.adopt(window, layer.crs, layer.bounds, layer.subject)
-    for name, layer in layers.items():
-        crs, notes = placing.assume(window, layer.crs, layer.bounds, layer.subject)
-        layer = replace(layer, crs=crs, notes=layer.notes + notes)
-        if isinstance(layer, Polygons):
-            _require_near(layer, window)
+    """Read the covariates and settle every CRS; the window may take one from them.
+
+    Distances are in the unit of ``home``, the window of a fit that is used elsewhere.
+    """
+    read = {name: _source(name, value) for name, value in given.items()}
+    read |= {n: layer.reading(window) for n, layer in read.items() if isinstance(layer, Unmapped)}
+    for layer in read.values():
+        if isinstance(layer, Raster | Polygons):
+            window = placing.adopt(window, layer.crs, layer.bounds, layer.subject)
+    for layer in read.values():
+        if isinstance(layer, Unmapped) and window.crs is None:
+            window = layer.placed(window)[1]
+    sources: dict[str, Source] = {}
+    for name, layer in read.items():
+        if isinstance(layer, Unmapped):
+            sources[name] = surface(layer.placed(window)[0], name, window, home or window)
+        elif isinstance(layer, Function):
+            sources[name] = layer
         else:
-            is_factor = name in factors and layer.classes is None
-            layer = recentred(replace(layer, classes={}) if is_factor else layer, window)
-        sources[name] = layer
+            sources[name] = _placed(layer, name, window, name in factors)
     return sources, window
+
+
+def _placed(
+    layer: Raster | Polygons, name: str, window: WindowData, is_factor: bool
+) -> Raster | Polygons:
+    crs, notes = placing.assume(window, layer.crs, layer.bounds, layer.subject)
+    layer = replace(layer, crs=crs, notes=about(name, layer.notes) + notes)
+    if isinstance(layer, Polygons):
+        _require_near(layer, window)
+        return layer
+    is_factor = is_factor and layer.classes is None
+    return recentred(replace(layer, classes={}) if is_factor else layer, window)
 
 
 def _require_near(polygons: Polygons, window: WindowData) -> None:
@@ -122,49 +137,103 @@ def origin(value: Any) -> str:
     return getattr(value, "encoding", {}).get("source") or f"a {type(value).__name__} in memory"
 
 
-def _source(name: str, value: Any) -> Source:
+def _source(name: str, value: Any) -> Raster | Polygons | Function | Unmapped:
     subject = f"covariate {name!r}"
     if isinstance(value, Raster | Polygons | Function):
         return value
+    if isinstance(value, Surface):
+        return value.origin
     if isinstance(value, xr.DataArray):
         return as_raster(value, subject)
-    if isinstance(value, gpd.GeoSeries | gpd.GeoDataFrame):
-        return _polygons(value, None, name, subject)
     if isinstance(value, shapely.Polygon | shapely.MultiPolygon):
         return _polygons(gpd.GeoSeries([value]), None, name, subject)
+    if isinstance(value, shapely.LineString | shapely.MultiLineString):
+        return Unmapped(read_shapes(value, subject))
     path, part = value if isinstance(value, tuple) and len(value) == 2 else (value, None)
-    if isinstance(path, gpd.GeoDataFrame):
-        return _polygons(path, part, name, subject)
+    if isinstance(path, pd.DataFrame) or isinstance(value, gpd.GeoSeries):
+        return _of_frame(path, part, name, subject)
     if isinstance(path, str | os.PathLike):
         value = FileSource(existing(path), part)
     if isinstance(value, FileSource):
         layer = _read(value, name, f"{subject} ({value.path.name})")
-        return replace(layer, crs=layer.crs or value.crs)
+        return layer if isinstance(layer, Unmapped) else replace(layer, crs=layer.crs or value.crs)
     if callable(value):
         return Function(value, subject)
     raise PpqlError(
         f"Covariate {name!r} is a {type(value).__name__}, which has no place on the map. Give a "
-        "path, a DataArray, a function of (x, y), or polygons with their column, as "
-        'frame[["unit", "geometry"]].'
+        "path, a DataArray, a function of (x, y), lines, or polygons or samples with their column, "
+        'as frame[["unit", "geometry"]].'
     )
 
 
-def _is_of_polygons(file: FileSource, name: str) -> bool:
-    """A GeoPackage or an archive may hold rasters, with polygons or without."""
-    if file.path.suffix.lower() not in vector.SUFFIXES or is_table(file.path):
-        return False
-    if not is_raster(file.path):
-        return True
-    return vector.has_polygons(file.path) and (file.part or name) not in raster_names(file.path)
+def _of_frame(frame: Any, column: str | None, name: str, subject: str) -> Polygons | Unmapped:
+    if dimension(frame) == 2:
+        return _polygons(frame, column, name, subject)
+    if dimension(frame) == 1:
+        return _lines(read_shapes(frame, subject), column)
+    samples = read_samples(frame.to_frame() if isinstance(frame, gpd.GeoSeries) else frame)
+    return Unmapped(samples, samples.choose(column, name))
 
 
-def _read(file: FileSource, name: str, subject: str) -> Raster | Polygons:
-    if file.path.suffix.lower() in R_SUFFIXES:
+def _lines(shapes: Shapes, column: str | None) -> Unmapped:
+    if column is not None:
+        raise PpqlError(
+            f"The lines of {shapes.subject} become a distance, which has no use for the column "
+            f"{column!r}. Leave it out; to choose among lines, use ppql.distance_to with where=."
+        )
+    is_line = shapely.get_dimensions(shapes.geometries) == 1
+    return Unmapped(replace(shapes, geometries=shapes.geometries[is_line]))
+
+
+def _read(file: FileSource, name: str, subject: str) -> Raster | Polygons | Unmapped:
+    if file.is_r:
         return as_raster(r_object(file.path, xr.DataArray, file.part, name), subject)
-    if not _is_of_polygons(file, name):
-        array, classes, guesses = load_raster(file.path, file.part, name, file.decimal)
-        raster = as_raster(array, subject)
-        return replace(raster, classes=classes or raster.classes, notes=guesses + raster.notes)
+    if file.is_vector(name):
+        return _read_layer(file, name, subject)
+    if file.is_table:
+        return _read_table(file, name, subject)
+    return _of_band(load_raster(file.path, file.part, name), subject)
+
+
+def _of_band(band: Band, subject: str) -> Raster:
+    raster = as_raster(band.array, subject)
+    return replace(raster, classes=band.classes or raster.classes, notes=band.notes + raster.notes)
+
+
+def _read_table(file: FileSource, name: str, subject: str) -> Raster | Unmapped:
+    """A raster, unless its rows are scattered numbers."""
+    records = file.table()
+    try:
+        band = band_of_table(records, file.path, file.part, name)
+    except PpqlError:
+        if not is_sampled(records.frame):
+            raise
+        samples = file.samples(records)
+        return Unmapped(samples, samples.choose(file.part and str(file.part), name))
+    raster = _of_band(band, subject)
+    is_dense = 2 * len(records.frame) > raster.pixels.size
+    if is_dense or raster.classes is not None or not is_sampled(records.frame):
+        return raster
+    column = value_column(records.frame, file.part, name, file.path)
+    return Unmapped(file.samples(records), column, replace(raster, crs=raster.crs or file.crs))
+
+
+def _read_layer(file: FileSource, name: str, subject: str) -> Polygons | Unmapped:
+    """Polygons come first, where a file has several kinds."""
+    try:
+        return _read_polygons(file, name, subject)
+    except PpqlError:
+        if (found := file.field_layer(name)) is None:
+            raise
+    records, column = found
+    if dimension(records.frame):
+        shapes = read_shapes(records.frame, subject)
+        return _lines(replace(shapes, crs=shapes.crs or file.crs), column)
+    samples = file.samples(records)
+    return Unmapped(samples, samples.choose(column, name))
+
+
+def _read_polygons(file: FileSource, name: str, subject: str) -> Polygons:
     layer, _, column = str(file.part or "").rpartition(":")
     records = vector.read_layer(file.path, layer or None, ("Polygon",))
     polygons = _polygons(records.frame, column or None, name, subject)
@@ -182,9 +251,7 @@ def _polygons(frame: Any, column: str | None, name: str, subject: str) -> Polygo
     geometry = frame.geometry.to_numpy() if hasattr(frame, "total_bounds") else np.array([None])
     is_area = (shapely.get_dimensions(geometry) == 2) & ~shapely.is_empty(geometry)
     if not is_area.any():
-        raise PpqlError(
-            f"There are no polygons in {subject}. Interpolate point samples to a raster first."
-        )
+        raise PpqlError(f"There are no polygons in {subject}. Give one that has an area.")
     frame = frame[is_area]
     crs, notes = crs_.declared(frame.crs, None, frame.total_bounds, f"The layer of {subject}")
     values = _polygon_values(frame, column, name, subject)

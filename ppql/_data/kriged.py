@@ -146,8 +146,8 @@ class Kriged:
         else:
             return ()
         text = (
-            f"The map of {self.subject} {cause}. A slope on it may be further off than its "
-            f"interval says. {remedy}; or trust only the effect's sign."
+            f"The map of {self.subject} {cause}. A slope on it may be too flat, and further off "
+            f"than its interval says. {remedy}; or trust only the effect's sign."
         )
         return (Caution(text, "poor_map"),)
 
@@ -204,7 +204,7 @@ def _transformed(measured: Measured, transform: str, subject: str) -> Array:
     with np.errstate(all="ignore"):
         values = TRANSFORMS[transform](measured.values)
     if not (is_fine := np.isfinite(values)).all():
-        remedy = 'Use transform="sqrt", or write zeros as "<0.05" with their detection limit'
+        remedy = 'Use the square root, or write zeros as "<0.05" with their detection limit'
         raise PpqlError(
             f"There is no {transform} of {measured.values[~is_fine].min():g}, which {subject} has "
             f"in the rows {', '.join(map(str, measured.rows[~is_fine][:5]))}. "

@@ -19,6 +19,7 @@ from ppql._files.decoding import decoded
 from ppql._files.gdal_rasters import Band, is_raster, open_raster
 from ppql._files.paths import existing
 from ppql._files.table import is_table, read_table
+from ppql._files.where import Records
 from ppql._files.xyz import grid_of_table
 
 _SCREENED_PIXELS = 25_000_000
@@ -97,14 +98,25 @@ def load_raster(
 ) -> Band:
     """The band that is asked for, or else the only one, or else the one named ``hint``."""
     if is_table(file) and not is_raster(file):
-        records = read_table(file, decimal=decimal, limit=CELLS)
-        array = decoded(grid_of_table(records.frame, band, hint, file), nodata).load()
-        has_accents = (
-            array.dtype == object and not "".join(map(str, set(array.data.flat))).isascii()
+        return band_of_table(
+            read_table(file, decimal=decimal, limit=CELLS), file, band, hint, nodata
         )
-        found = Band(array, {}, records.notes if has_accents else ())
-    else:
-        found = open_raster(file, band, hint, nodata)
+    return _labelled(open_raster(file, band, hint, nodata), file, band)
+
+
+def band_of_table(
+    records: Records,
+    file: Path,
+    band: int | str | None,
+    hint: str | None,
+    nodata: float | None = None,
+) -> Band:
+    array = decoded(grid_of_table(records.frame, band, hint, file), nodata).load()
+    has_accents = array.dtype == object and not "".join(map(str, set(array.data.flat))).isascii()
+    return _labelled(Band(array, {}, records.notes if has_accents else ()), file, band)
+
+
+def _labelled(found: Band, file: Path, band: int | str | None) -> Band:
     found.array.attrs |= class_attributes(found.classes) if found.classes else {}
     found.array.name = band if isinstance(band, str) else file.stem
     found.array.encoding["source"] = str(file)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+from pyproj import CRS
 
 from ppql._base.errors import PpqlError
 from ppql._base.limits import Limit
@@ -57,10 +58,18 @@ class Samples:
     def notes(self) -> Notes:
         return self.readings[0].notes
 
+    def assuming(self, crs: CRS | None) -> "Samples":
+        """With a CRS where they state none."""
+        return replace(self, readings=[replace(r, crs=r.crs or crs) for r in self.readings])
+
     def placed(self, window: WindowData) -> tuple["Samples", WindowData]:
         """In the window's CRS. Those outside it are kept, since they tell of its edge."""
         found, window = locations.place_one(self.readings, window, keeps_outside=True)
         return replace(self, readings=[locations.located(found)]), window
+
+    def count_in(self, window: WindowData) -> int:
+        """Of samples that are placed in its CRS."""
+        return int(window.covers(self.readings[0].xy).sum())
 
     def variables(self) -> list[str]:
         """The columns that hold measurements, rather than labels or coordinates."""

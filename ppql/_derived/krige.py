@@ -1,6 +1,6 @@
 """Maps of the columns of a table of samples."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -79,19 +79,23 @@ def krige(
     """
     plot = unwrap(require_window(window))
     found, plot = read_samples(samples, layer, where, x, y, crs, encoding, decimal).placed(plot)
-    mesh = blank_mesh(plot, cell_size, int(plot.covers(found.readings[0].xy).sum()))
+    mesh = blank_mesh(plot, cell_size, found.count_in(plot))
     maps, notes = krige_all(found, mesh, columns, transform)
     announce(plot.notes + mesh.notes + notes, window.notes)
-    if not maps:
-        raise PpqlError(" ".join(note for note in notes if note.kind == "unmappable"))
+    require_maps(maps, notes)
     dataset = xr.Dataset({name: own.values for name, own in maps.items()})
     dataset.attrs["notes"] = "\n".join(mesh.notes + notes)
-    errors = {error_name(name, maps): own.error.variable for name, own in maps.items()}
+    errors = {_error_name(name, maps): own.error.variable for name, own in maps.items()}
     return dataset.assign_coords(errors)
 
 
-def error_name(name: str, taken: Mapping[str, Any]) -> str:
-    return error_name(f"{name}_error", taken) if f"{name}_error" in taken else f"{name}_error"
+def require_maps(maps: Sized, notes: Notes) -> None:
+    if not maps:
+        raise PpqlError(" ".join(note for note in notes if note.kind == "unmappable"))
+
+
+def _error_name(name: str, taken: Mapping[str, Any]) -> str:
+    return _error_name(f"{name}_error", taken) if f"{name}_error" in taken else f"{name}_error"
 
 
 def krige_all(

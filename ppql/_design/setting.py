@@ -74,6 +74,7 @@ class Setting:
         notes: Notes = ()
         for number, (scheme, used) in enumerate(zip(schemes, self.used, strict=True)):
             own = scheme.notes + (() if used.all() else (self._left_out(scheme, used),))
+            own += sum((scheme.mesh.steps.get(name, ()) for name in self.design.data), ())
             if self.is_split:
                 shared = scheme.mesh.window.notes + scheme.pattern.own_notes + scheme.mesh.notes
                 notes += tuple(note for note in shared if note not in notes)

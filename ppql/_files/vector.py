@@ -57,10 +57,15 @@ def read_layer(
 
 def has_polygons(path: Path) -> bool:
     """Whether a file that may hold rasters too has a layer that may be of polygons."""
+    return any("Polygon" in kind or kind == "Unknown" for kind in layer_kinds(path).values())
+
+
+def layer_kinds(path: Path) -> dict[str, str]:
+    """Each layer's kind of geometry, such as ``"MultiLineString"``; none if it cannot be read."""
     try:
-        return any("Polygon" in e.geometry or e.geometry == "Unknown" for e in _layers(path))
+        return {entry.name: entry.geometry for entry in _layers(path)}
     except Exception:
-        return False
+        return {}
 
 
 def _read_parquet(path: Path) -> Records:

@@ -14,6 +14,7 @@ from ppql._files.table import DEGREE_NAMES, coordinate_columns, find_column, pla
 
 # Coordinates may be rounded by this share of a step.
 _SLACK = 0.05
+_IF_SAMPLES = "If the rows are samples, map them with ppql.krige or ppql covariates --samples."
 
 
 def grid_of_table(
@@ -25,7 +26,7 @@ def grid_of_table(
         raise PpqlError(
             f"{path.name} has no columns of coordinates among {listing(table)}. Name them x and y."
         )
-    column = _value_column(table.drop(columns=[*pairs[0]]), band, hint, path)
+    column = value_column(table, band, hint, path)
     x, y = (pd.to_numeric(table[name], errors="coerce").astype(float) for name in pairs[0])
     values = table[column]
     if values.isna().all():
@@ -35,16 +36,22 @@ def grid_of_table(
     if stray.any():
         raise PpqlError(
             f"Row {stray.idxmax():,} of {path.name} lacks a number in "
-            f"{listing([*pairs[0], column])}. Mend it, or write NA for a missing value."
+            f"{listing([*pairs[0], column])}. Mend it, or write NA for a missing value. "
+            + _IF_SAMPLES
         )
     located = (x.notna() & y.notna()).to_numpy()
-    (xs, across), (ys, down) = (_axis(axis.to_numpy()[located], path) for axis in (x, y))
+    eastward, northward = (_axis(axis.to_numpy()[located]) for axis in (x, y))
+    if eastward is None or northward is None:
+        raise PpqlError(
+            f"The locations in {path.name} are not on a regular north-up grid. {_IF_SAMPLES}"
+        )
+    (xs, across), (ys, down) = eastward, northward
     CELLS.check(len(xs) * len(ys), f"The grid of {path.name}", "Check its coordinates.")
     cells = pd.DataFrame({"cell": down * len(xs) + across, "value": values.to_numpy()[located]})
     if cells.drop_duplicates()["cell"].duplicated().any():
         raise PpqlError(
             f"{path.name} gives more than one value of {column!r} at some locations. Keep one "
-            "plot, depth or date in each file."
+            f"plot, depth or date in each file. {_IF_SAMPLES}"
         )
     is_numeric = pd.api.types.is_numeric_dtype(values)
     image = np.full((len(ys), len(xs)), np.nan, float if is_numeric else object)
@@ -55,7 +62,9 @@ def grid_of_table(
     return xr.DataArray(image[::-1], axes, dims)
 
 
-def _value_column(rest: pd.DataFrame, band: int | str | None, hint: str | None, path: Path) -> str:
+def value_column(table: pd.DataFrame, band: int | str | None, hint: str | None, path: Path) -> str:
+    """The one that is asked for, or else the one named ``hint``, or else the only one."""
+    rest = table.drop(columns=[*coordinate_columns(table)[0]])
     if rest.columns.empty:
         raise PpqlError(f"{path.name} has only coordinates. Add a column of values.")
     if isinstance(band, int) and 1 <= band <= rest.shape[1]:
@@ -74,8 +83,24 @@ def _value_column(rest: pd.DataFrame, band: int | str | None, hint: str | None, 
     return candidates[0]
 
 
-def _axis(values: Array, path: Path) -> tuple[Array, Array]:
-    """Evenly spaced centres, and each value's place among them."""
+def is_sampled(table: pd.DataFrame) -> bool:
+    """Whether a table's locations are on no grid, or on one but mostly apart from each other."""
+    pairs = coordinate_columns(table)
+    if not pairs:
+        return False
+    xy = table[[*pairs[0]]].apply(pd.to_numeric, errors="coerce").astype(float).to_numpy()
+    eastward, northward = map(_axis, xy[np.isfinite(xy).all(axis=1)].T)
+    if eastward is None or northward is None:
+        return True
+    # With a spare column, the end of a row is not next to the start of another.
+    width = len(eastward[0]) + 1
+    cells = pd.unique(northward[1] * width + eastward[1])
+    # In a filled area, each cell has a neighbour to the east and one to the north.
+    return bool(np.isin(np.append(cells + 1, cells + width), cells).sum() < len(cells))
+
+
+def _axis(values: Array) -> tuple[Array, Array] | None:
+    """Evenly spaced centres, if there are such, and each value's place among them."""
     distinct = np.unique(values)
     gaps = np.diff(distinct)
     gaps = gaps[gaps > 1e-6 * gaps.max(initial=0)]
@@ -86,7 +111,4 @@ def _axis(values: Array, path: Path) -> tuple[Array, Array]:
         is_dense = steps < 10 * len(gaps) and len(values) >= 2 * len(gaps)
         if is_dense and np.abs(place - place.round()).max() <= _SLACK:
             return distinct[0] + step * np.arange(steps + 1), place.round().astype(int)
-    raise PpqlError(
-        f"The locations in {path.name} are not on a regular north-up grid. Interpolate the samples "
-        "onto one first, for example by kriging."
-    )
+    return None

@@ -11,14 +11,16 @@ import xarray as xr
 
 from ppql._base.errors import PpqlError
 from ppql._base.limits import CELLS, DEFAULT_CELLS
-from ppql._base.notes import Notes
+from ppql._base.notes import Caution, Notes
 from ppql._base.types import Array, CellSize
 from ppql._base.wrapping import unwrap
 from ppql._data import crs as crs_
 from ppql._data import placing
+from ppql._data.blocks import blocks_in
 from ppql._data.classes import likely_codes, with_classes
 from ppql._data.covariates import Function, Source, gather, origin
 from ppql._data.raster import Raster
+from ppql._data.surfaces import Surface
 from ppql._data.window import Window
 from ppql._data.window_data import WindowData
 from ppql._quadrature.choice import choose_grid
@@ -26,14 +28,15 @@ from ppql._quadrature.clip import clip
 from ppql._quadrature.grid import Grid
 from ppql._quadrature.overlay import Column, overlay
 from ppql._quadrature.parts import are_few, distant_parts, spread_thin
-from ppql._quadrature.registration import register
+from ppql._quadrature.registration import Registration, register
 
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
     """Many patterns can share one. ``sources`` are the covariates, to be sampled elsewhere.
 
-    ``codes`` has the values of each numeric raster that looks like classes.
+    ``codes`` has the values of each numeric raster that looks like classes. ``steps`` has a warning
+    for each that is made of flat blocks, which matters only if it gets a slope.
     """
 
     window: WindowData
@@ -47,6 +50,7 @@ class Mesh:
     sources: Mapping[str, Any] = field(default_factory=dict)
     origins: Mapping[str, str] = field(default_factory=dict)
     codes: Mapping[str, list[int]] = field(default_factory=dict)
+    steps: Mapping[str, Notes] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for array in self.cells, self.area, self.centroids:
@@ -120,33 +124,62 @@ def build_meshes(
     origins = {name: origin(value) for name, value in chosen.items()}
     return window, [
         replace(
-            mesh,
+            _inspected(mesh, sources),
             window=part,
             reason=reason,
             notes=mesh.notes + notes,
             sources={**given, **sources},
             origins=origins,
-            codes={name: _codes(source, mesh, name) for name, source in sources.items()},
         )
         for mesh, (part, _) in zip(meshes, parts, strict=True)
     ]
 
 
-def _codes(source: Source, mesh: Mesh, name: str) -> list[int]:
-    """From the pixels themselves, since resampling blends them."""
-    if not isinstance(source, Raster) or source.classes is not None or source.is_quantity:
-        return []
-    known = mesh.centroids[~pd.isna(mesh.values[name])]
-    if not len(known):
-        return []
+def _inspected(mesh: Mesh, sources: Mapping[str, Source]) -> Mesh:
+    """With what the numeric rasters' own pixels show, since resampling blends them."""
+    codes, steps = {}, {}
+    for name, source in sources.items():
+        known = mesh.centroids[~pd.isna(mesh.values[name])]
+        if not isinstance(source, Raster) or source.classes is not None or not len(known):
+            continue
+        placed = register(source, mesh.window)
+        image = _pixels_at(placed, known)
+        codes[name] = [] if source.is_quantity else likely_codes(image)
+        steps[name] = () if codes[name] else _blocky(name, image, placed, mesh.grid)
+    return replace(mesh, codes=codes, steps=steps)
+
+
+def _blocky(name: str, image: Array, placed: Registration, grid: Grid) -> Notes:
+    """Cells as large as the blocks do not see their steps."""
+    blocks = blocks_in(image)
+    side = blocks.side * max(placed.pixel_size) if blocks else 0
+    if blocks is None or max(grid.dx, grid.dy) >= 0.9 * side:
+        return ()
+    unit = f" {placed.window.unit}" * (placed.window.unit != "unit")
+    if blocks.are_pixels:
+        look = f"pixels of {side:.3g}{unit} that were enlarged"
+        remedy = f"Give the original raster, or use cell_size={float(f'{side:.3g}'):g}."
+    else:
+        look = f"flat tiles about {float(f'{side:.2g}'):g}{unit} across, as nearest-neighbour"
+        look += " interpolation makes"
+        remedy = "Give the samples themselves, to be kriged; or, if the steps are real, polygons."
+    text = (
+        f"The raster of {placed.raster.subject} looks like {look}. QL takes the steps between them "
+        f"for real detail, and its slope may come out far too flat. {remedy}"
+    )
+    return (Caution(text, "blocky_raster", (name,)),)
+
+
+def _pixels_at(placed: Registration, known: Array) -> Array:
+    """Those amid some locations, or the middle ones of very many."""
     sample = known[:: 1 + len(known) // 1000]
-    column, row = register(source, mesh.window).to_pixels(sample)
+    column, row = placed.to_pixels(sample)
     reaches = []
     for places in row, column:
         middle = places[np.isfinite(places)][len(places) // 2 :][:1].sum()
         low, high = np.clip([np.nanmin(places), np.nanmax(places)], middle - 200, middle + 200)
         reaches.append(slice(max(0, int(low)), max(0, int(high)) + 1))
-    return likely_codes(source.read(*reaches)[0])
+    return placed.raster.read(*reaches)[0]
 
 
 def lay(window: WindowData, geometry: Any, grid: Grid, sources: Mapping[str, Source]) -> Mesh:
@@ -163,7 +196,7 @@ def lay(window: WindowData, geometry: Any, grid: Grid, sources: Mapping[str, Sou
 def require_values(meshes: Sequence[Mesh], sources: Mapping[str, Source]) -> None:
     window = meshes[0].window
     for name, source in sources.items():
-        if not all(pd.isna(mesh.values[name]).all() for mesh in meshes):
+        if isinstance(source, Surface) or not all(pd.isna(m.values[name]).all() for m in meshes):
             continue
         if isinstance(source, Function):
             raise PpqlError(

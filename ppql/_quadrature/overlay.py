@@ -13,13 +13,15 @@ from ppql._base.types import Array
 from ppql._data import crs as crs_
 from ppql._data import seams
 from ppql._data.covariates import Function, Polygons, Source
+from ppql._data.surfaces import Surface
 from ppql._data.window_data import WindowData
 from ppql._quadrature.grid import Grid
 from ppql._quadrature.registration import register
-from ppql._quadrature.resample import resample
+from ppql._quadrature.resample import resample, samples_in
 
 Column: TypeAlias = Array | pd.Categorical
 
+_MOST_SPLITS = 4
 _POINTS_AT_ONCE = 250_000
 
 
@@ -29,6 +31,8 @@ def overlay(
     """The values of one covariate."""
     if isinstance(source, Function):
         return _evaluated(source, centroids), ()
+    if isinstance(source, Surface):
+        return _averaged(source, grid, cells, centroids), ()
     if isinstance(source, Polygons):
         return _looked_up(source, crs_.move(centroids, window.crs, source.crs))
     values, notes = resample(register(source, window), grid, cells, centroids)
@@ -57,6 +61,14 @@ def _evaluated(source: Function, centroids: Array) -> Column:
         return np.where(np.isfinite(values), values, np.nan).astype(float)
     except Exception as error:
         raise PpqlError(f"The function of {source.subject} failed: {error}. {remedy}") from error
+
+
+def _averaged(source: Surface, grid: Grid, cells: Array, centroids: Array) -> Array:
+    """Over each cell, if the surface has detail within one, as a finer raster would be."""
+    splits = np.ceil(np.array([grid.dx, grid.dy]) / source.grain).clip(1, _MOST_SPLITS).astype(int)
+    if splits.prod() == 1:
+        return source.evaluate(centroids)
+    return source.evaluate(samples_in(grid, cells, splits)).reshape(len(cells), -1).mean(axis=1)
 
 
 def _looked_up(source: Polygons, centroids: Array) -> tuple[Column, Notes]:

@@ -30,7 +30,7 @@ def resample(
     is_pooled = not is_separable and max(spans) >= 0.95
     if len(cells) > 1 and not is_separable and len(cells) * splits.prod() > _MOST_SAMPLES:
         return _in_halves(placed, grid, cells, centroids)
-    xy = np.vstack([centroids, _samples(grid, cells, splits)]) if is_pooled else centroids
+    xy = np.vstack([centroids, samples_in(grid, cells, splits)]) if is_pooled else centroids
     column, row = placed.to_pixels(xy)
     on_map = np.isfinite(column) & np.isfinite(row)
     if not on_map.any():
@@ -59,7 +59,7 @@ def resample(
     return np.where(np.isnan(pooled), at_centroids, pooled), notes
 
 
-def _samples(grid: Grid, cells: Array, splits: Array) -> Array:
+def samples_in(grid: Grid, cells: Array, splits: Array) -> Array:
     """Locations spread evenly over each cell in turn."""
     offsets = [
         ((np.arange(n) + 0.5) / n - 0.5) * h

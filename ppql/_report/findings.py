@@ -15,6 +15,8 @@ from ppql._report.summary import p_value
 
 _DOUBTS = {
     "fine_detail": "its fine and broad slopes differ",
+    "poor_map": "its map is poor",
+    "blocky_raster": "its map is made of flat blocks",
     "reversed_effect": "over the window as a whole, the effect is reversed",
     "stray_points": "a few stray points may steer the fit",
     "few_points": "there are few points for so many terms",
