@@ -16,6 +16,7 @@ _FAMILIES = (
     *("auto", "poisson", "thomas", "gaussian", "matern", "cauchy", "lgcp", "matern_cluster"),
     "mixture",
 )
+_TERRAIN = "elevation", "slope", "northness", "eastness", "convexity", "twi"
 _MAPS = "intensity", "se", "lower", "upper", "cluster", "local_intensity", "extrapolation"
 
 
@@ -50,8 +51,8 @@ _COVARIATE = click.option(
     multiple=True,
     metavar="[NAME=]PATH[:PART]",
     help=(
-        "A raster, a folder of rasters, an x,y,value table or polygons; PART is a band or "
-        "column. Repeat for more."
+        "A raster, a folder of rasters, an x,y,value table or polygons; scattered samples, "
+        "to krige; or lines, for a distance. PART is a band, column or layer. Repeat for more."
     ),
 )
 _DECIMAL = click.option(
@@ -161,6 +162,62 @@ def predict(**flags: Any) -> None:
     were fitted.
     """
     from ppql._cli.predict import run
+
+    run(flags)
+
+
+@main.command()
+@click.option(
+    "--window",
+    required=True,
+    metavar="FILE|BOUNDS",
+    help="The plot: a vector file, or minx,miny,maxx,maxy.",
+)
+@click.option(
+    "--samples",
+    multiple=True,
+    metavar="[NAME=]PATH[:LAYER][:COLUMN]",
+    help="A table or layer of samples to krige; by default, every measurement. Repeat for more.",
+)
+@click.option("--dem", metavar="PATH[:BAND]", help="An elevation model, for the terrain.")
+@click.option(
+    "--distance",
+    multiple=True,
+    metavar="[NAME=]PATH[:LAYER]",
+    help="Lines, points or polygons, for the distance to them. Repeat for more.",
+)
+@click.option(
+    "--out", type=click.Path(path_type=Path), default="covariates", help="The folder to write in."
+)
+@click.option("--cell-size", metavar="SIZE|DX,DY", help="The grid.  [default: the DEM's, if any]")
+@click.option("--log", multiple=True, metavar="COLUMN", help="Krige this column's logarithm.")
+@click.option("--sqrt", multiple=True, metavar="COLUMN", help="Krige this column's square root.")
+@click.option(
+    "--terrain",
+    multiple=True,
+    type=click.Choice(_TERRAIN),
+    help="What to take from the DEM. Repeat for more.  [default: all]",
+)
+@click.option("--height-unit", type=click.Choice(["m", "ft", "cm"]), help="Of the DEM's heights.")
+@click.option(
+    "--smooth-dem", type=float, metavar="BANDWIDTH", help="Blur the DEM first, by this distance."
+)
+@click.option("--where", help='An SQL condition on the samples, such as "depth = 10".')
+@click.option("--x", metavar="COLUMN", help="The samples' x column, if its name is unusual.")
+@click.option("--y", metavar="COLUMN", help="The samples' y column.")
+@click.option("--crs", help="The CRS of the samples, such as EPSG:26917, or none.")
+@click.option("--encoding", help="The text encoding of the samples' file.")
+@_DECIMAL
+@_COVARIATE_CRS
+@_WINDOW_LAYER
+@_WINDOW_WHERE
+@_WINDOW_CRS
+def covariates(**flags: Any) -> None:
+    """Make GeoTIFFs from soil samples, an elevation model and shapes.
+
+    They share one grid, and the folder is ready for ppql fit --covariate FOLDER.
+    """
+    from ppql._cli.covariates import run
 
     run(flags)
 

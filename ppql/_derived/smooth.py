@@ -18,7 +18,7 @@ from ppql._data.quadrats import recentred
 from ppql._data.raster import Raster, history
 from ppql._data.window import Window, require_window
 from ppql._data.window_data import WindowData
-from ppql._derived.pixels import read_pixels
+from ppql._derived.pixels import Pixels, read_pixels
 
 
 def smooth(
@@ -47,23 +47,29 @@ def smooth(
     """
     bandwidth = positive("bandwidth", bandwidth)
     pixels = read_pixels(raster, "the raster to smooth")
-    values, notes, crs = pixels.values, pixels.notes, pixels.raster.crs
     if window is not None:
-        values = np.where(_touched(pixels.raster, unwrap(require_window(window))), values, np.nan)
+        touched = _touched(pixels.raster, unwrap(require_window(window)))
+        pixels = replace(pixels, values=np.where(touched, pixels.values, np.nan))
+    pixels = blur(pixels, bandwidth)
+    units = {key: value for key, value in pixels.template.attrs.items() if key == "units"}
+    announce(pixels.notes)
+    return pixels.like(pixels.values, pixels.template.name, units | history(pixels.notes))
+
+
+def blur(pixels: Pixels, bandwidth: float) -> Pixels:
+    """With the note that says so."""
+    values, crs, name = pixels.values, pixels.raster.crs, pixels.template.name
     sides = np.nanmean(np.hypot(*pixels.steps()), axis=-1) / pixels.unit
     known = ~np.isnan(values)
     total, weight = (_blurred(image, bandwidth / sides) for image in (np.nan_to_num(values), known))
     blurred = np.divide(total, weight, out=np.full(values.shape, np.nan), where=known)
     unit = "" if crs is None else " m" if crs.is_geographic else f" {crs_.unit(crs)}"
-    name = pixels.template.name
     note = Note(
         f"The map of {repr(name) if name else 'a covariate'} was smoothed with a bandwidth of "
         f"{bandwidth:g}{unit}. If its fine detail was real, its slope comes out too steep.",
         "smoothed",
     )
-    units = {key: value for key, value in pixels.template.attrs.items() if key == "units"}
-    announce(notes)
-    return pixels.like(blurred, name, units | history((*notes, note)))
+    return replace(pixels, values=blurred, notes=(*pixels.notes, note))
 
 
 def _blurred(image: Array, sigmas: Array) -> Array:

@@ -93,7 +93,8 @@ def _rounding(pixels: Pixels, convexity: Array) -> Notes:
     text = (
         f"The elevation model's heights are whole numbers, and their rounding makes about "
         f"{min(noise / total, 1):.0%} of the convexity's variance, which would flatten its effect. "
-        f"Blur the heights first, with ppql.smooth(elevation, {side:g}); or leave convexity out."
+        f"Blur the heights first, with ppql.smooth(elevation, {side:g}) or --smooth-dem {side:g}; "
+        "or leave convexity out."
     )
     return (Caution(text, "rounded_heights"),)
 

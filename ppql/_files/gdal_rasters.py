@@ -116,6 +116,15 @@ def _datasets(path: Path) -> list[tuple[str, str]]:
         return [(source.rpartition(":")[2].strip("/"), source) for source in file.subdatasets]
 
 
+def tags_of(path: Path) -> dict[str, str]:
+    """A raster's metadata; none if it cannot be read."""
+    try:
+        with _quiet(), rasterio.open(path) as file:
+            return file.tags()
+    except RasterioError:
+        return {}
+
+
 def raster_names(path: Path) -> list[str]:
     return [name for name, _ in _datasets(path)]
 

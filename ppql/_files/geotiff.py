@@ -1,6 +1,6 @@
 """Writing one band to a tiled, compressed GeoTIFF, block by block."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +27,7 @@ def write_geotiff(
     name: str,
     units: str,
     sparse: bool = False,
+    tags: Mapping[str, Any] | None = None,
 ) -> None:
     """Write blocks, each given with its first row and column. The rest is nodata.
 
@@ -37,7 +38,7 @@ def write_geotiff(
     profile |= {"tiled": True, "compress": "deflate", "predictor": 3, "bigtiff": "if_safer"}
     with atomic(path) as scratch, rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES):
         try:
-            _write(scratch, blocks, profile | {"sparse_ok": sparse}, name, units)
+            _write(scratch, blocks, profile | {"sparse_ok": sparse}, name, units, tags or {})
         except RasterioError as error:
             raise OSError("the GeoTIFF could not be finished, as when a disk is full") from error
 
@@ -48,10 +49,12 @@ def _write(
     profile: dict[str, Any],
     name: str,
     units: str,
+    tags: Mapping[str, Any],
 ) -> None:
     places = []
     with rasterio.open(path, "w", **profile) as file:
         file.descriptions, file.units = (name,), (units,)
+        file.update_tags(**tags)
         for row, column, image in blocks:
             places.append(Window(column, row, image.shape[1], image.shape[0]))
             with np.errstate(over="ignore"):

@@ -27,7 +27,7 @@ WRITES = {
     "contrasts.md": [],
     "command-line.md": ["ash/report.html", "all/oak/intensity.tif", "upper.tif", "counts.csv"],
     "large-jobs.md": ["maps/oak.tif", "landscape.tif"],
-    "covariates.md": ["pH.tif"],
+    "covariates.md": ["pH.tif", "covariates/twi.tif"],
     "smooths.md": [],
     "notes.md": [],
     "architecture.md": [],

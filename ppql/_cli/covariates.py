@@ -1,0 +1,189 @@
+"""``ppql covariates``: from samples, an elevation model and shapes to rasters on one grid."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import click
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ppql._base.checks import positive
+from ppql._base.errors import PpqlError
+from ppql._base.notes import Caution, Notes, listing, share
+from ppql._base.wrapping import unwrap
+from ppql._cli import covariate_folder, inputs
+from ppql._data.covariates import COORDINATES, gather
+from ppql._data.georeference import spatial_dims, with_crs
+from ppql._data.outline import spots
+from ppql._data.raster import Raster, as_raster, history
+from ppql._data.read_raster import load_raster
+from ppql._data.samples import Samples, read_samples
+from ppql._data.shapes import Shapes, read_shapes
+from ppql._data.window_data import WindowData
+from ppql._derived.distance import distances
+from ppql._derived.grids import blank_mesh
+from ppql._derived.krige import KrigedMap, krige_all, require_maps
+from ppql._derived.pixels import Pixels, read_pixels
+from ppql._derived.smooth import blur
+from ppql._derived.terrain import USUAL, derive
+from ppql._files.paths import slugs
+from ppql._quadrature.choice import choose_grid
+from ppql._quadrature.mesh import Mesh, lay, require_values
+from ppql._quadrature.registration import register
+
+Flags = dict[str, Any]
+
+# Of a large elevation model, the pixels kept on each side of the window, for its catchment.
+_MARGIN = 500
+
+
+class _Survey(NamedTuple):
+    """A file of samples, with the name and the column that were given, if any."""
+
+    samples: Samples
+    name: str
+    column: str | None
+
+
+def run(flags: Flags) -> None:
+    """Make every layer, write them, and say what was done."""
+    _check(flags)
+    window = unwrap(inputs.read_window(flags))
+    ground, notes, window = _terrain(flags, window) if flags["dem"] else ({}, (), window)
+    surveys, window = _surveys(flags, window)
+    shapes, window = _shapes(flags, window)
+    mesh = _mesh(window, ground, surveys, inputs.cell_size(flags["cell_size"]))
+    kriged, more = _kriged(surveys, mesh, flags)
+    notes = window.notes + mesh.notes + notes + _gaps(mesh) + more
+    layers = [(name, own.values) for name, own in kriged]
+    layers += [(name, _on_grid(raster, name, mesh)) for name, raster in ground.items()]
+    for name, own in shapes:
+        array, more = distances(own, mesh, name)
+        layers, notes = [*layers, (name, array)], notes + more
+    require_maps(layers, notes)
+    out, stems = flags["out"].expanduser(), _stems([name for name, _ in layers])
+    files = {stems[name]: array for name, array in layers}
+    covariate_folder.write(out, mesh, files, {stems[name]: own for name, own in kriged})
+    covariate_folder.tell(out, mesh, files, tuple(dict.fromkeys(notes)))
+
+
+def _check(flags: Flags) -> None:
+    if not (flags["samples"] or flags["dem"] or flags["distance"]):
+        raise click.UsageError("Give one or more of --samples, --dem and --distance.")
+    needs = {
+        "dem": ("terrain", "height_unit", "smooth_dem"),
+        "samples": ("log", "sqrt", "where", "x", "y", "crs", "encoding"),
+    }
+    for source, options in needs.items():
+        for option in options:
+            if flags[option] not in (None, ()) and not flags[source]:
+                raise click.UsageError(f"--{option.replace('_', '-')} needs --{source}.")
+
+
+def _terrain(flags: Flags, window: WindowData) -> tuple[dict[str, Raster], Notes, WindowData]:
+    pixels, notes, window = _heights(flags, window)
+    if flags["smooth_dem"] is not None:
+        pixels = blur(pixels, positive("--smooth-dem", flags["smooth_dem"]))
+    names = flags["terrain"] or ("elevation", *USUAL)
+    layers, more = derive(pixels, [n for n in names if n != "elevation"], flags["height_unit"])
+    layers["elevation"] = pixels.like(pixels.values, "elevation", history(pixels.notes))
+    made: Any = gather({n: as_raster(layers[n], pixels.raster.subject) for n in names}, window)[0]
+    return made, notes + more, window
+
+
+def _heights(flags: Flags, window: WindowData) -> tuple[Pixels, Notes, WindowData]:
+    """The elevation model around the window, with its CRS settled."""
+    file = inputs.file_source(flags["dem"], flags)[1]
+    array, _, notes = load_raster(file.path, file.part, "elevation", file.decimal)
+    subject = f"the elevation model ({file.path.name})"
+    raster = as_raster(array, subject)
+    sources, window = gather({"dem": replace(raster, crs=raster.crs or file.crs)}, window)
+    placed: Any = sources["dem"]
+    array = with_crs(array, placed.crs) if raster.crs is None and placed.crs else array
+    return read_pixels(_around(array, placed, window), subject), notes + placed.notes, window
+
+
+def _around(array: xr.DataArray, raster: Raster, window: WindowData) -> xr.DataArray:
+    places = register(raster, window).to_pixels(spots(window.geometry))
+    if array.size <= (4 * _MARGIN) ** 2 or not np.isfinite(places).all():
+        return array
+    cuts = (slice(max(0, int(p.min()) - _MARGIN), int(p.max()) + _MARGIN) for p in places)
+    return array.isel(dict(zip(spatial_dims(array, raster.subject), cuts, strict=True)))
+
+
+def _on_grid(raster: Raster, name: str, mesh: Mesh) -> xr.DataArray:
+    array = mesh.image(mesh.values[name], name, raster.pixels.attrs.get("units"))
+    return array.assign_attrs(history(raster.notes))
+
+
+def _surveys(flags: Flags, window: WindowData) -> tuple[list[_Survey], WindowData]:
+    options = {name: flags[name] for name in ("where", "x", "y", "crs", "encoding", "decimal")}
+    surveys = []
+    for text in flags["samples"]:
+        name, file = inputs.file_source(text, flags)
+        layer, column = file.layer_and_column()
+        samples = read_samples(file.path, layer, **options).assuming(file.crs)
+        samples, window = samples.placed(window)
+        column = samples.choose(column, name) if name or column else None
+        surveys.append(_Survey(samples, name, column))
+    return surveys, window
+
+
+def _shapes(flags: Flags, window: WindowData) -> tuple[list[tuple[str, Shapes]], WindowData]:
+    found = []
+    for text in flags["distance"]:
+        name, file = inputs.file_source(text, flags)
+        shapes = read_shapes(file.path, f"the shapes in {file.path.name}", file.part)
+        shapes, window = replace(shapes, crs=shapes.crs or file.crs).placed(window)
+        found.append((name or file.part or file.path.stem, shapes))
+    return found, window
+
+
+def _mesh(
+    window: WindowData, ground: Mapping[str, Raster], surveys: list[_Survey], cell_size: Any
+) -> Mesh:
+    """The grid that a fit would choose for the elevation model, if there is one."""
+    if not ground:
+        counts = (survey.samples.count_in(window) for survey in surveys)
+        return blank_mesh(window, cell_size, max(counts, default=0))
+    model = {"the elevation model": next(iter(ground.values()))}
+    grid, reason = choose_grid(window, model, cell_size)
+    mesh = replace(lay(window, window.geometry, grid, ground), reason=reason)
+    require_values([mesh], ground)
+    return mesh
+
+
+def _gaps(mesh: Mesh) -> Notes:
+    missing = max((int(pd.isna(values).sum()) for values in mesh.values.values()), default=0)
+    text = (
+        f"The elevation model leaves {share(missing, len(mesh.cells), 'cells')} without a value, "
+        "and a fit would leave them out. Use one that covers the window."
+    )
+    return (Caution(text, "cells_left_out"),) * bool(missing)
+
+
+def _kriged(
+    surveys: list[_Survey], mesh: Mesh, flags: Flags
+) -> tuple[list[tuple[str, KrigedMap]], Notes]:
+    transforms = {column.casefold(): kind for kind in ("log", "sqrt") for column in flags[kind]}
+    columns = [column for survey in surveys for column in survey.samples.table]
+    if unknown := set(transforms) - set(map(str.casefold, columns)):
+        raise PpqlError(f"The samples have no column {listing(unknown)}, only {listing(columns)}.")
+    found: list[tuple[str, KrigedMap]] = []
+    notes: Notes = ()
+    for samples, name, column in surveys:
+        own = {c: transforms[c.casefold()] for c in samples.table if c.casefold() in transforms}
+        maps, more = krige_all(samples, mesh, column, own)
+        found, notes = found + [(name or c, kriged) for c, kriged in maps.items()], notes + more
+    return found, notes
+
+
+def _stems(names: list[str]) -> dict[str, str]:
+    if clashes := [n for n in dict.fromkeys(names) if names.count(n) > 1 or n in COORDINATES]:
+        raise PpqlError(
+            f"The name {listing(clashes)} is taken twice, or by a coordinate. Give another, as "
+            "with --samples name=path:column or --distance name=path, or choose with --terrain."
+        )
+    return dict(zip(names, slugs(names), strict=True))
