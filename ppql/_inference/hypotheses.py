@@ -19,6 +19,9 @@ from ppql._inference.inversion import crossing
 from ppql._inference.score_test import ScoreTest
 from ppql._inference.smooth_test import Ranking, at_estimate, ranked
 
+# What a hypothesis far from the data can raise. Rounding there can even make a variance negative.
+_WILD = ArithmeticError, ValueError, PpqlError
+
 
 class Hypotheses:
     """Score tests where the fit estimated a mixture, and Wald's otherwise.
@@ -53,7 +56,7 @@ class Hypotheses:
     def _of_bends(self, ranking: Ranking) -> float:
         contrasts = self._fitted.setting.design.basis.T[ranking.places]
         if self._fitted.has_score_tests and self._score_test.can_move(contrasts):
-            with suppress(ArithmeticError, ValueError), np.errstate(over="raise", invalid="raise"):
+            with suppress(*_WILD), np.errstate(over="raise", invalid="raise"):
                 return self._score_test(contrasts, 0.0, ranking)
         return at_estimate(self._fitted, ranking)
 
@@ -66,7 +69,7 @@ class Hypotheses:
         test, contrasts = self._score_test, rows @ self._fitted.setting.design.basis.T
         if test.can_move(contrasts):
             # A hypothesis so wild that nothing can be computed under it is left to Wald's test.
-            with suppress(ArithmeticError, ValueError), np.errstate(over="raise", invalid="raise"):
+            with suppress(*_WILD), np.errstate(over="raise", invalid="raise"):
                 return _tested(test(contrasts, values), len(rows))
         return _tested(test.at_estimate(contrasts).chi_square(gap), len(rows))
 

@@ -102,3 +102,14 @@ def test_the_crossing_of_a_rising_curve_is_found(power, guess, asked):
 
 def test_a_statistic_that_levels_off_leaves_the_interval_open():
     assert crossing(lambda distance: 1.5 * np.tanh(distance), 1.96, 1, None) == np.inf
+
+
+def test_a_hypothesis_whose_solve_breaks_down_is_left_to_walds_test(monkeypatch):
+    def broken(*_):
+        raise ppql.PpqlError("The pair correlation gives the counts a negative variance.")
+
+    fit = ppql.fit("z", cases.small())
+    monkeypatch.setattr("ppql._inference.score_test.ScoreTest.__call__", broken)
+    row = fit.tidy().iloc[1]
+    assert row["z"] == pytest.approx(row["estimate"] / row["std_error"], rel=0.2)
+    assert row["lower"] + row["upper"] == pytest.approx(2 * row["estimate"], rel=0.02)
