@@ -28,7 +28,7 @@ from ppql._prediction.frames import in_fitted_unit
 from ppql._prediction.mosaic import scheme_of
 from ppql._prediction.surfaces import VARIABLES, image, on_fitted_cells
 from ppql._quadrature.scheme import QuadratureScheme
-from ppql._report import figures, page, summary
+from ppql._report import figures, methods, page, summary
 from ppql._report.style import Style
 from ppql._simulate.public import draw_patterns
 from ppql._storage.saving import save
@@ -165,6 +165,20 @@ class Fit(Wrapper[Estimate]):
     def summary(self) -> str:
         """The method, grid, clustering, coefficients and notes, as text."""
         return summary.summary(self._fitted)
+
+    def methods(self, *, noun: str = "points", references: bool = False) -> str:
+        """A paragraph for a paper that says what was done in this fit, with citations.
+
+        Parameters
+        ----------
+        noun
+            What the points are, in the plural.
+        references
+            Whether the works that it cites follow it, a line each.
+        """
+        text = methods.paragraph(self._fitted, noun)
+        works = ["", *methods.references(text)] if references else []
+        return summary.Text("\n".join([text, *works]).rstrip())
 
     def wald_test(self, terms: str | Sequence[str]) -> ChiSquare:
         """Test that some terms all have no effect. A factor's name stands for all its classes.

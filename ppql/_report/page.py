@@ -16,7 +16,7 @@ from ppql._draw.canvas import picture
 from ppql._files.publishing import atomic
 from ppql._fitting.estimate import Estimate
 from ppql._inference.envelope import envelope
-from ppql._report import figures, summary
+from ppql._report import figures, methods, summary
 from ppql._report.findings import findings
 from ppql._report.style import Style
 from ppql.pcf import PairCorrelation
@@ -49,6 +49,7 @@ def report(
     progress: bool | None,
     command: str | None = None,
 ) -> str:
+    paragraph = methods.paragraph(fitted, noun)
     return (
         _templates()
         .get_template("report.html")
@@ -61,6 +62,8 @@ def report(
             coefficients=summary.coefficient_table(fitted),
             terms=summary.term_table(fitted) if fitted.converged else pd.DataFrame(),
             has_smooths=bool(fitted.smoothing),
+            methods=paragraph,
+            references=methods.references(paragraph),
             facts=summary.facts(fitted),
             tables=summary.extra_tables(fitted),
             sections=_sections(fitted, Style(noun=noun), diagnostics, progress)

@@ -23,7 +23,7 @@ _METHODS = {
     "wcl": "weighted composite likelihood (WCL)",
     "cl": "composite likelihood (CL)",
 }
-_PCF_METHODS = {
+PCF_METHODS = {
     "pairs": "weighted pair counts",
     "mincontrast": "minimum contrast",
     "clik2": "second-order composite likelihood",
@@ -101,7 +101,7 @@ def _clustering(fitted: Estimate) -> str:
     if clustering.rmax is None:
         return f"{text}, held fixed"
     if fitted.options.pcf != MIXTURE:
-        text += f", from {_PCF_METHODS[fitted.options.pcf_method]} within {clustering.rmax:.4g}"
+        text += f", from {PCF_METHODS[fitted.options.pcf_method]} within {clustering.rmax:.4g}"
     elif words := clustering_in_words(fitted):
         text = f"{words}: {text}"
     if clustering.dispersion > 1.005:

@@ -26,6 +26,7 @@ def test_the_finding_comes_first_in_plain_words(fitted, tmp_path):
     )
     assert f"“sand” has {np.exp(fitted.params['soil[T.sand]']):.2f} times" in html
     assert "envelope" not in html
+    assert fitted.methods(noun="oaks").split(". ")[0] in html
 
 
 @pytest.mark.parametrize(

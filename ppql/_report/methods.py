@@ -1,0 +1,185 @@
+"""What was done in one fit, as a paragraph for a paper."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ppql._base.notes import amount, distance, rounded
+from ppql._data import crs as crs_
+from ppql._fitting.estimate import Estimate, Selection
+from ppql._report.style import area_unit
+from ppql._report.summary import PCF_METHODS, Text, clustering_in_words, pcf_name
+from ppql.pcf import Mixture, Poisson
+from ppql.pcf._choice import MIXTURE
+
+_WORKS = {
+    "Guan and Shen 2010": "Guan, Y. and Shen, Y. (2010). A weighted estimating equation approach "
+    "for inhomogeneous spatial point processes. Biometrika 97, 867–880.",
+    "Guan et al. 2015": "Guan, Y., Jalilian, A. and Waagepetersen, R. (2015). Quasi-likelihood for "
+    "spatial point processes. Journal of the Royal Statistical Society B 77, 677–697.",
+    "Kenward and Roger 1997": "Kenward, M. G. and Roger, J. H. (1997). Small sample inference for "
+    "fixed effects from restricted maximum likelihood. Biometrics 53, 983–997.",
+    "Satterthwaite 1946": "Satterthwaite, F. E. (1946). An approximate distribution of estimates "
+    "of variance components. Biometrics Bulletin 2, 110–114.",
+    "Waagepetersen 2007": "Waagepetersen, R. P. (2007). An estimating function approach to "
+    "inference for inhomogeneous Neyman–Scott processes. Biometrics 63, 252–258.",
+    "Waagepetersen and Guan 2009": "Waagepetersen, R. and Guan, Y. (2009). Two-step estimation for "
+    "inhomogeneous spatial point processes. Journal of the Royal Statistical Society B 71, "
+    "685–702.",
+    "Whittle 1954": "Whittle, P. (1954). On stationary processes in the plane. Biometrika 41, "
+    "434–449.",
+}
+_ESTIMATORS = {
+    "ql": "quasi-likelihood (Guan et al. 2015)",
+    "wcl": "weighted composite likelihood (Guan and Shen 2010)",
+    "cl": "composite likelihood (Waagepetersen 2007)",
+}
+
+
+def paragraph(fitted: Estimate, noun: str) -> Text:
+    parts = _model, _cells, _estimator, _clustering, _smooths, _tests, _selections
+    sentences = [sentence for part in parts for sentence in part(fitted, noun)]
+    return Text(" ".join([*sentences, f"We used ppql {dict(fitted.versions)['ppql']}."]))
+
+
+def references(text: str) -> list[str]:
+    """The works that a paragraph cites, by author."""
+    return [work for key, work in _WORKS.items() if key in text]
+
+
+def _and(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def _model(fitted: Estimate, noun: str) -> Iterator[str]:
+    setting, options = fitted.setting, fitted.options
+    unit, plots = area_unit(fitted), len(setting.meshes)
+    area = f"{amount(setting.area.sum() / unit.size)} {unit.name}"
+    kind = "separate parts of one window" if setting.is_split else "plots"
+    where = f"a window of {area}" if plots == 1 else f"{plots} {kind}, of {area} in all,"
+    terms = [term for term in setting.design.terms if term != "Intercept"]
+    shape = "log-linear" if options.link == "log" else "linear"
+    shape = shape.replace("linear", "additive") if fitted.smoothing else shape
+    form = f"{shape} in {_and(terms)}" if terms else "constant"
+    form += ", with no intercept" * ("Intercept" not in setting.design.terms)
+    form += f", times the offset {options.offset}" * bool(options.offset)
+    count = f"{fitted.cells.counts.sum():,.0f} {noun}"
+    yield f"We modelled the {count} in {where} as a point process whose intensity is {form}."
+    if plots > 1:
+        yield f"The {kind} were taken as independent, with the same coefficients and clustering."
+
+
+def _cells(fitted: Estimate, noun: str) -> Iterator[str]:
+    meshes = fitted.setting.meshes
+    sizes = dict.fromkeys(
+        f"{rounded(m.grid.dx, 4)} × {distance(m.grid.dy, m.window.unit, 4)}" for m in meshes
+    )
+    systems = list(dict.fromkeys(crs_.label(m.window.crs) for m in meshes if m.window.crs))
+    yield (
+        f"The {noun} were counted in {len(fitted.setting.area):,} cells of {' or '.join(sizes)}, "
+        f"clipped exactly to the window{f', in {_and(systems)}' if systems else ''}."
+    )
+    if lost := sum(int((~used).sum()) for used in fitted.setting.used):
+        points = sum(len(scheme.pattern) for scheme in fitted.schemes) - fitted.cells.counts.sum()
+        cause = "a covariate" + " or a positive offset" * bool(fitted.options.offset)
+        yield f"We left out {lost:,} further cells, with {points:,.0f} {noun}, that lacked {cause}."
+    if any(note.kind == "kriged" for note in fitted.notes):
+        yield (
+            "Covariates given as samples were kriged under a Matérn covariance, and the maps were "
+            "then taken as exact."
+        )
+
+
+def _estimator(fitted: Estimate, noun: str) -> Iterator[str]:
+    options, pcf = fitted.options, fitted.clustering.pcf
+    if isinstance(pcf, Poisson):
+        yield "The coefficients were estimated by the Poisson likelihood."
+    else:
+        is_levelled = fitted.method == "ql" and isinstance(pcf, Mixture)
+        has_level = fitted.cells.link.level(fitted.cells.design, fitted.coefficients.values)
+        details = [f"with the level set so that the intensity sums to the number of {noun}"]
+        details *= is_levelled and has_level is not None
+        if options.taper and fitted.method != "cl" and not is_levelled:
+            details.append(f"with the correlation tapered at {options.taper:g} of its peak")
+        details += ["since quasi-likelihood had no sound solution"] * fitted.fell_back
+        how = ", ".join([_ESTIMATORS[fitted.method], *details])
+        yield f"The coefficients were estimated by {how}."
+    if options.score == "points":
+        yield "The score was summed over the exact locations."
+    if not fitted.converged:
+        yield "THE FIT DID NOT CONVERGE, so its estimates should not be reported."
+
+
+def _clustering(fitted: Estimate, noun: str) -> Iterator[str]:
+    clustering, options = fitted.clustering, fitted.options
+    pcf, unit = clustering.pcf, fitted.setting.meshes[0].window.unit
+    if isinstance(pcf, Poisson):
+        is_found = any(note.kind == "no_clustering" for note in fitted.notes)
+        yield "No clustering was found." if is_found else "We assumed no clustering."
+    elif clustering.rmax is None:
+        yield f"The pair correlation was held at {pcf_name(pcf)}."
+    elif options.pcf == MIXTURE:
+        words = clustering_in_words(fitted)
+        yield (
+            "The pair correlation was estimated as a non-negative mixture of Gaussians, by the "
+            "likelihood of the residuals' periodogram (Whittle 1954)"
+            f"{f', and showed {words}' if words else ''}."
+        )
+    else:
+        source = " (Waagepetersen and Guan 2009)" * (options.pcf_method == "mincontrast")
+        tried = len(clustering.comparison)
+        yield (
+            f"The pair correlation was estimated by {PCF_METHODS[options.pcf_method]}{source} "
+            f"within {distance(clustering.rmax, unit, 3)}, as {pcf_name(pcf)}"
+            f"{f', the best of {tried} candidates' * (tried > 1)}."
+        )
+    if options.cell_pcf == "centre" and not isinstance(pcf, Poisson):
+        yield "It was taken between the cells' centres."
+    if clustering.dispersion > 1.005:
+        factor = f"{clustering.dispersion:.2f}"
+        yield f"For repeated locations, the Poisson variance was multiplied by {factor}."
+
+
+def _smooths(fitted: Estimate, noun: str) -> Iterator[str]:
+    if smooths := list(fitted.setting.design.smooths):
+        freedom = _and([f"{np.nan_to_num(fitted.freedom_of(t)):.1f} for {t}" for t in smooths])
+        yield (
+            "Smooths were penalised natural cubic splines, with their smoothness chosen by "
+            f"restricted maximum likelihood; the effective degrees of freedom were {freedom}."
+        )
+
+
+def _tests(fitted: Estimate, noun: str) -> Iterator[str]:
+    if not isinstance(fitted.clustering.pcf, Poisson):
+        yield "Standard errors are from a sandwich that allows for the clustering."
+    if not fitted.has_score_tests:
+        yield "P-values and intervals are Wald's."
+        return
+    test = (
+        "from score tests, with the clustering estimated again under each hypothesis"
+        if fitted.options.link == "log"
+        else "Wald's"
+    )
+    yield (
+        f"P-values and intervals of slopes are {test}, and allow for the error of the "
+        "estimated clustering (Satterthwaite 1946"
+        f"{'; Kenward and Roger 1997' * (fitted.method == 'ql')})."
+    )
+
+
+def _selections(fitted: Estimate, noun: str) -> Iterator[str]:
+    yield from map(_selection, fitted.selections)
+    if fitted.steps and not fitted.selections:
+        yield f"Backward elimination had dropped {_and([step[0] for step in fitted.steps])}."
+    if fitted.steps or fitted.selections:
+        yield "The p-values and intervals take no account of that selection."
+
+
+def _selection(rule: Selection) -> str:
+    how = (
+        f"the lasso, with its penalty chosen by {str(rule.criterion).upper()}"
+        if rule.alpha is None
+        else f"backward elimination at the {100 * rule.alpha:g}% level"
+    )
+    kept = f", always keeping {_and(rule.keep)}" * bool(rule.keep)
+    return f"The terms were chosen from {rule.formula} by {how}{kept}."
