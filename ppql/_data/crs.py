@@ -74,6 +74,11 @@ def _label(crs: CRS) -> str:
     return f"{':'.join(code)} ({crs.name})" if code else crs.name
 
 
+def metres(crs: CRS | None) -> float:
+    """The unit of length in metres. Degrees and plot coordinates count as metres."""
+    return crs.axis_info[0].unit_conversion_factor if crs and not crs.is_geographic else 1.0
+
+
 def unit(crs: CRS | None) -> str:
     """The short name of the unit of length."""
     return short_unit(crs.axis_info[0].unit_name) if crs else "unit"

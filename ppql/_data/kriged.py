@@ -30,6 +30,7 @@ _LEAST_EVIDENCE = 6
 _LEAST_EXPLAINED, _FEWEST_SOUND_SITES = 0.5, 60
 _MOST_CENSORED = 1 / 3
 _OUTLYING_SCORE, _OUTLYING_SPREADS, _SKEWED = 6, 4, 2
+_TRY = 'ppql.krige with transform="{0}", or ppql covariates with --{0}, may map it better.'
 
 
 class UnmappableError(PpqlError):
@@ -98,19 +99,18 @@ class Kriged:
         return float(1 - np.mean(self.model.misses**2) / baseline)
 
     @one_blas_thread()
-    def explained(self, window: WindowData) -> float:
-        """The share of the signal's variation in a window that the map should show."""
+    def assessed(self, window: WindowData) -> tuple[float, Notes]:
+        """The share of the signal's variation in a window that the map should show, and notes."""
         xy = spots(window.geometry)
         inner = xy[shapely.contains_xy(window.geometry, *xy.T)]
         xy = inner if len(inner) >= _FEWEST_SPOTS else xy
         mean, variance = self.model.predictor.predict(xy[:: 1 + len(xy) // 2000], True)
-        return float(mean.var() / (mean.var() + variance.mean()))
+        explained = float(mean.var() / (mean.var() + variance.mean()))
+        description = Note(self._description(window, explained) + self._hint(mean), "kriged")
+        own = description, *self._doubt(explained), *self.outliers()
+        return explained, self.measured.notes + own
 
-    def notes(self, window: WindowData, explained: float) -> Notes:
-        own = self._description(window, explained), *self._doubt(explained), *self.outliers()
-        return self.measured.notes + own
-
-    def _description(self, window: WindowData, explained: float) -> Note:
+    def _description(self, window: WindowData, explained: float) -> str:
         covariance, count = self.model.predictor.covariance, len(self.measured.values)
         sites, noise = len(self.model.misses), covariance.nugget / self.transformed.var()
         extras = (
@@ -118,19 +118,23 @@ class Kriged:
             + f" (of {self.rows:,} rows)" * (count < self.rows)
             + f", on the {self.transform} scale" * (self.transform != "none")
         )
-        text = (
+        return (
             f"The map of {self.subject} was kriged from {count:,} samples{extras}: Matérn with "
             f"ν = {covariance.nu:g}, a range of {distance(covariance.reach, window.unit)}, and a "
             f"nugget of {min(noise, 1):.0%} of their variance. Its leave-one-out R² is "
             f"{self.loo_r2:.2f}, and it shows about {explained:.0%} of the variation in the window."
         )
-        return Note(text + f" The values are skewed: {_TRY_LOG}" * self._is_skewed, "kriged")
 
-    @property
-    def _is_skewed(self) -> bool:
+    def _hint(self, mapped: Array) -> str:
+        """Where a transform would help."""
         values = self.measured.values
+        if self.transform != "none" or values.min() < 0:
+            return ""
+        advice = _TRY.format("log" if values.min() > 0 else "sqrt")
+        if mapped.min() < 0:
+            return f" It dips below zero, though no sample does: {advice}"
         skew = np.mean((values - values.mean()) ** 3) / values.std() ** 3
-        return bool(self.transform == "none" and values.min() > 0 and skew > _SKEWED)
+        return f" The values are skewed: {advice}" * bool(skew > _SKEWED)
 
     def _doubt(self, explained: float) -> Notes:
         sites, censored = len(self.model.misses), self.measured.censored
@@ -168,11 +172,8 @@ class Kriged:
             "leave it blank."
         )
         if self.transform == "none" and values.min() > 0 and model.misses[site] > 0:
-            text += f" If it is real, {_TRY_LOG}"
+            text += f" If it is real, {_TRY.format('log')}"
         return (Caution(text, "outlying_sample"),)
-
-
-_TRY_LOG = 'ppql.krige with transform="log", or ppql covariates with --log, may map them better.'
 
 
 def krige_column(samples: Samples, name: str, transform: str = "none") -> Kriged:

@@ -122,7 +122,7 @@ class Distance:
         kinds = shapely.get_dimensions(parts)
         lines = np.concatenate([parts[kinds == 1], shapely.get_rings(parts[kinds == 2])])
         is_moved = crs is not None and not crs_.same(shapes.crs, crs)
-        longest = _TORN / crs.axis_info[0].unit_conversion_factor if crs and is_moved else np.inf
+        longest = _TORN / crs_.metres(crs) if is_moved else np.inf
         lines = lines[shapely.length(lines) > 0]
         dots = shapely.points(shapely.get_coordinates(parts[shapely.length(parts) == 0]))
         xy = crs_.move(shapely.get_coordinates(dots), shapes.crs, crs)

@@ -8,6 +8,7 @@ import numpy as np
 from ppql._base.errors import PpqlError
 from ppql._base.notes import Caution, Note, Notes
 from ppql._base.types import Array
+from ppql._data.crs import metres
 from ppql._data.kriged import krige_column
 from ppql._data.raster import Raster
 from ppql._data.samples import Samples
@@ -65,10 +66,10 @@ def surface(origin: Unmapped, name: str, window: WindowData, home: WindowData) -
     data = origin.data
     if isinstance(data, Samples):
         kriged = krige_column(data, origin.column)
-        notes = kriged.notes(window, kriged.explained(window))
+        _, notes = kriged.assessed(window)
         return Surface(kriged, origin, kriged.model.spacing, about(name, data.notes + notes))
-    own, wanted = (w.crs and w.crs.axis_info[0].unit_conversion_factor for w in (window, home))
-    distance = Distance.to(data, window, own / wanted if own and wanted else 1.0)
+    factor = metres(window.crs) / metres(home.crs) if window.crs and home.crs else 1.0
+    distance = Distance.to(data, window, factor)
     unit = "plot units" if home.unit == "unit" else home.unit
     note = Note(
         f"The lines of {data.subject} became the distance to the nearest, in {unit}.",

@@ -113,8 +113,7 @@ def krige_all(
         except UnmappableError as error:
             notes += (Caution(str(error), "unmappable"),)
             continue
-        explained = kriged.explained(mesh.window)
-        own = kriged.notes(mesh.window, explained)
+        explained, own = kriged.assessed(mesh.window)
         centres = mesh.grid.centres(mesh.cells)
         values, errors = (mesh.image(part, name) for part in kriged.with_error(centres))
         values.attrs |= _attributes(kriged, explained, mesh.window.unit) | history(own)

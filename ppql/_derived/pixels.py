@@ -48,9 +48,7 @@ class Pixels:
 
     @property
     def unit(self) -> float:
-        """The raster's unit of length in metres. Degrees and plot coordinates count as metres."""
-        crs = self.raster.crs
-        return crs.axis_info[0].unit_conversion_factor if crs and not crs.is_geographic else 1.0
+        return crs_.metres(self.raster.crs)
 
     def steps(self) -> Array:
         """Metres east and north (first axis) to the next column and row (second), at each pixel.

@@ -43,5 +43,5 @@ def plot_variogram(raster: xr.DataArray, ax: "Axes | None" = None) -> "Axes":
     ax.set(xlim=(0, line[-1]), ylim=(0, None))
     ax.set_ylabel(f"Semivariance of {name}", **font_for(name))
     ax.set_title(f"{int(attrs['samples']):,} samples; leave-one-out R² = {attrs['loo_r2']:.2f}")
-    ax.legend(loc="lower right", frameon=False, fontsize="small")
+    ax.legend(frameon=False, fontsize="small")
     return ax

@@ -100,6 +100,14 @@ def test_a_transformed_map_has_the_mean_and_error_in_the_original_unit(soil):
         np.testing.assert_allclose(found[f"{name}_error"], law.std(), 1e-3)
 
 
+def test_a_map_that_dips_below_zero_says_so_and_the_advice_mends_it():
+    table = cores().assign(z=lambda t: cases.wave(t["x"], t["y"]).clip(0) ** 2)
+    plain, rooted = (krige(table, transform=kind)["z"] for kind in (None, "sqrt"))
+    assert plain.min() < 0 < rooted.min()
+    assert 'though no sample does: ppql.krige with transform="sqrt"' in plain.ppql_kriged
+    assert "below zero" not in rooted.ppql_kriged
+
+
 def test_noise_is_unmappable_and_left_out():
     table = cores().assign(noise=np.random.default_rng(1).normal(size=100))
     with pytest.warns(ppql.PpqlWarning, match="'noise' in the frame is unmappable"):
