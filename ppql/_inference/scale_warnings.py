@@ -10,10 +10,14 @@ from scipy import special
 from ppql._base.errors import PpqlError
 from ppql._base.notes import Caution, Notes, distance
 from ppql._base.types import Array
+from ppql._data.crs import metres
+from ppql._data.raster import Raster
 from ppql._design.setting import Setting
 from ppql._fitting.estimate import Estimate
 from ppql._inference.scales import Effect, blurred, effect_of, split_fit, widths_of
 from ppql._inference.tables import estimates_and_errors
+from ppql._quadrature.mesh import Mesh
+from ppql._quadrature.registration import register
 
 # The levels of the test: one-sided for a map that looks noisy in itself, and else two-sided for
 # all the covariates together.
@@ -22,6 +26,8 @@ _SUSPECT, _STRICT = 0.1, 0.01
 # noise, 2 for the roughest of continuous fields, and far more for a smooth one.
 _NOISY = 1.5
 _COARSER, _FEWEST_CELLS = 4, 100
+# In cells. Less leaves noise that flattens a slope, and more makes it too steep.
+_BLUR = 0.7
 _TOLERANCE = 2e-2
 # A coefficient is reversed if it is this many errors from zero, and CL's is further the other way.
 _CLEAR = 3.0
@@ -115,8 +121,11 @@ def _caution(
     regions, unit = fitted.setting.regions, fitted.setting.meshes[0].window.unit
     side = _COARSER * max(max(region.grid.dx, region.grid.dy) for region in regions)
     remedy = 'use method="cl", which leans less on it'
-    if fitted.setting.area.sum() >= _FEWEST_CELLS * side**2:
-        remedy = f"average it away with cell_size={side:.6g}, or {remedy}"
+    others = [f"average it away with cell_size={side:.6g}"]
+    others *= bool(fitted.setting.area.sum() >= _FEWEST_CELLS * side**2)
+    if bandwidth := _bandwidth(fitted.setting.meshes[0], name):
+        others.append(f"blur the raster with ppql.smooth(raster, {bandwidth:g})")
+    remedy = ", ".join([*others, f"or {remedy}" if others else remedy])
     what = "slope" if len(places) == 1 else "effect, as a multiple of the fitted one,"
     return Caution(
         f"The {what} of {name!r} is {fine:.3g} for its detail finer than "
@@ -126,3 +135,12 @@ def _caution(
         "fine_detail",
         (name,),
     )
+
+
+def _bandwidth(mesh: Mesh, name: str) -> float | None:
+    """In the unit that `smooth` takes for the covariate, if that is a raster."""
+    raster = mesh.sources.get(name)
+    if not isinstance(raster, Raster):
+        return None
+    side = max(mesh.grid.dx, mesh.grid.dy, *register(raster, mesh.window).pixel_size)
+    return float(f"{_BLUR * side * metres(mesh.window.crs) / metres(raster.crs):.2g}")

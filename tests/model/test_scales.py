@@ -60,8 +60,9 @@ def test_the_warning_names_the_covariate_and_its_advice_clears_it(forest, noisy)
     assert [fine, broad] == pytest.approx([0, 0.5], abs=0.2)
     assert noisy.conf_int().loc["z", "upper"] < 0.5
     size = float(re.search(r"cell_size=([\d.]+)", note)[1])
-    for advice in {"cell_size": size}, {"method": "cl"}:
-        mended = ppql.fit("z + y", forest[0], {"z": forest[2]}, **advice)
+    blurred = ppql.smooth(forest[2], float(re.search(r"ppql.smooth\(raster, ([\d.]+)", note)[1]))
+    for z, advice in (forest[2], {"cell_size": size}), (forest[2], {"method": "cl"}), (blurred, {}):
+        mended = ppql.fit("z + y", forest[0], {"z": z}, **advice)
         assert mended.warnings == ()
         assert mended.conf_int().loc["z", "lower"] < 0.5 < mended.conf_int().loc["z", "upper"]
 
