@@ -5,6 +5,7 @@ They are weighted so here too, which makes the fitted variance right where QL's 
 """
 
 from collections.abc import Sequence
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -139,7 +140,8 @@ class Spectrum:
         return observed, bands.share * cells[row], np.vstack([poisson[row], clustered.T])
 
     def _split(self, values: Array) -> list[Array]:
-        return np.split(values, np.cumsum([plot.cells for plot in self.plots[:-1]], dtype=int), -1)
+        ends = [0, *accumulate(plot.cells for plot in self.plots)]
+        return [values[..., start:end] for start, end in pairwise(ends)]
 
 
 def _single(values: Array) -> Array:

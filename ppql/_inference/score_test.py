@@ -28,8 +28,9 @@ from ppql._fitting.weight_function import fitted_weights
 from ppql._inference.smooth_test import Ranking, in_turn
 from ppql._lattice.count_covariance import CountCovariance
 
-# An inexact solve costs a little power, but no validity: the variance is a sandwich.
-_TOLERANCE = 2e-2
+# An inexact solve costs a little power, but no validity: the variance is a sandwich. Only
+# a hypothesis that heaps the intensity on a few cells runs out of iterations.
+_TOLERANCE, _ITERATIONS = 2e-2, 30
 # No hypothesis may take log λ further than this below its peak, which keeps the numbers finite.
 _DEPTH = 40.0
 
@@ -111,7 +112,8 @@ class ScoreTest:
             # Only the weights of the level and of the tested directions matter to first order.
             wanted = path if self._level is None else np.vstack([self._level, path])
             root, guess = np.sqrt(mean), wanted @ weights
-            solved = covariance.solver(mean)(wanted @ gradient / root, _TOLERANCE, guess * root)
+            solve = covariance.solver(mean)
+            solved = solve(wanted @ gradient / root, _TOLERANCE, guess * root, _ITERATIONS)
             change = solved.solution / root - guess
             weights = weights + np.linalg.pinv(wanted) @ change
         elif fitted.method == "wcl":

@@ -57,7 +57,9 @@ class Cholesky:
     def __init__(self, place: Array, lower: Array) -> None:
         self._place, self._lower = place, lower
 
-    def __call__(self, targets: Array, tolerance: float, start: Array | None = None) -> Solved:
+    def __call__(
+        self, targets: Array, tolerance: float, start: Array | None = None, most: int = 1
+    ) -> Solved:
         ordered = np.empty_like(targets)
         ordered[:, self._place] = targets
         solution = linalg.cho_solve_banded((self._lower, True), ordered.T, check_finite=False)

@@ -11,7 +11,7 @@ import numpy as np
 from ppql._base.errors import PpqlError
 from ppql._base.types import Array
 
-_MOST_ITERATIONS = 2000
+MOST_ITERATIONS = 2000
 
 
 class Solved(NamedTuple):
@@ -29,6 +29,7 @@ def conjugate_gradients(
     start: Array | None,
     product: Array | None,
     tolerance: float,
+    most: int = MOST_ITERATIONS,
 ) -> Solved:
     """Solve for each row of ``targets``, to a relative error in the norm that A defines.
 
@@ -40,12 +41,12 @@ def conjugate_gradients(
         solution, residual = start.copy(), targets - product
     direction = precondition(residual)
     error = _dot(residual, direction)
-    for _ in range(_MOST_ITERATIONS):
-        if np.all(error <= tolerance**2 * (np.abs(_dot(targets, solution)) + error)):
+    for _ in range(most):
+        if (error <= tolerance**2 * (np.abs(_dot(targets, solution)) + error)).all():
             return Solved(solution, residual)
         image = multiply(direction)
         curvature = _dot(direction, image)
-        if np.any(curvature < 0):
+        if (curvature < 0).any():
             raise PpqlError(
                 "The pair correlation gives the counts a negative variance: g − 1 must be a "
                 "non-negative definite function. Use a built-in family, or check your own."
@@ -63,8 +64,8 @@ def conjugate_gradients(
 
 
 def _dot(a: Array, b: Array) -> Array:
-    return np.einsum("ij,ij->i", a, b)[:, None]
+    return np.vecdot(a, b)[:, None]
 
 
 def _ratio(top: Array, bottom: Array) -> Array:
-    return np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0)
+    return top / np.where(bottom > 0, bottom, np.inf)

@@ -10,7 +10,7 @@ from ppql._base.errors import PpqlError
 from ppql._base.limits import PAIRS
 from ppql._base.types import Array
 from ppql._lattice.banded import Band, narrow_order
-from ppql._lattice.conjugate import Solved, conjugate_gradients
+from ppql._lattice.conjugate import MOST_ITERATIONS, Solved, conjugate_gradients
 from ppql._lattice.convolution import convolution
 from ppql._lattice.cosine import Preconditioner, cosine_spectrum
 from ppql._lattice.fourier import lag_distances, reach_of
@@ -28,9 +28,11 @@ _LOOSE, _HUGE = 5e-3, 1e8
 
 
 class Solver(Protocol):
-    """Solves for each row of ``targets``. ``start`` is a guess at the answer."""
+    """Solves for each row of ``targets``. ``start`` is a guess, to improve ``most`` times."""
 
-    def __call__(self, targets: Array, tolerance: float, start: Array | None = None) -> Solved: ...
+    def __call__(
+        self, targets: Array, tolerance: float, start: Array | None = None, most: int = ...
+    ) -> Solved: ...
 
 
 class Correlation(Protocol):
@@ -116,7 +118,13 @@ class _Iterative:
         result += self._dispersion * values
         return result
 
-    def __call__(self, targets: Array, tolerance: float, start: Array | None = None) -> Solved:
+    def __call__(
+        self,
+        targets: Array,
+        tolerance: float,
+        start: Array | None = None,
+        most: int = MOST_ITERATIONS,
+    ) -> Solved:
         is_loose = tolerance >= _LOOSE and np.abs(targets).max(initial=0) < _HUGE
         kind = np.float32 if is_loose else np.float64
         multiply, targets = partial(self._multiply, self._root.astype(kind)), targets.astype(kind)
@@ -126,7 +134,7 @@ class _Iterative:
             self._start = start.astype(kind)
             self._product = multiply(self._start)
         solution, residual, converged = conjugate_gradients(
-            multiply, self._precondition, targets, self._start, self._product, tolerance
+            multiply, self._precondition, targets, self._start, self._product, tolerance, most
         )
         self._start, self._product = solution, targets - residual
         return Solved(solution.astype(float, copy=False), residual, converged)

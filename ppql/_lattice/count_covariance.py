@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ppql._base.types import Array
-from ppql._lattice.conjugate import Solved
+from ppql._lattice.conjugate import MOST_ITERATIONS, Solved
 from ppql._lattice.correlation import Correlation, Solver
 
 
@@ -43,10 +43,15 @@ class CountCovariance:
         parts = zip(self.blocks, self.split(mean), strict=True)
         solvers = [block.solver(part, self.dispersion, taper) for block, part in parts]
 
-        def solve(targets: Array, tolerance: float, start: Array | None = None) -> Solved:
+        def solve(
+            targets: Array,
+            tolerance: float,
+            start: Array | None = None,
+            most: int = MOST_ITERATIONS,
+        ) -> Solved:
             starts = [None] * len(solvers) if start is None else self.split(start)
             jobs = zip(solvers, self.split(targets), starts, strict=True)
-            solved = (solver(part, tolerance, guess) for solver, part, guess in jobs)
+            solved = (solver(part, tolerance, guess, most) for solver, part, guess in jobs)
             solutions, residuals, met = zip(*solved, strict=True)
             return Solved(_join(solutions), _join(residuals), all(met))
 

@@ -1,6 +1,7 @@
 """Where cells sit on a regular grid."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -30,14 +31,20 @@ class Lattice:
         stack = values.shape[:-1]
         if self.is_full:
             return values.reshape(*stack, *self.shape)
-        images = np.zeros((*stack, self.shape[0] * self.shape[1]), values.dtype)
-        images[..., self.index] = values
-        return images.reshape(*stack, *self.shape)
+        padded = np.concatenate([values, np.zeros((*stack, 1), values.dtype)], axis=-1)
+        return padded.take(self._source, axis=-1, mode="clip")
+
+    @cached_property
+    def _source(self) -> Array:
+        """The cell at each place, or one past the last. Taking is far quicker than putting."""
+        source = np.full(self.shape, self.size)
+        source.flat[self.index] = np.arange(self.size)
+        return source
 
     def gather(self, images: Array) -> Array:
         """The values at the cells."""
         flat = images.reshape(*images.shape[:-2], self.shape[0] * self.shape[1])
-        return flat if self.is_full else flat.take(self.index, axis=-1)
+        return flat if self.is_full else flat.take(self.index, axis=-1, mode="clip")
 
 
 class Spacing(Protocol):
