@@ -54,7 +54,11 @@ class Penalty:
 
     def bread(self, weights: Array, gradient: Array) -> Array:
         """(S + Q)⁻¹."""
-        return np.linalg.pinv(weights @ gradient.T + self.matrix)
+        return self.inverse(weights @ gradient.T)
+
+    def inverse(self, sensitivity: Array) -> Array:
+        """The same from S."""
+        return np.linalg.pinv(sensitivity + self.matrix)
 
     def influence(self, weights: Array, gradient: Array) -> Array:
         """H = (S + Q)⁻¹F, by which β̂ follows the counts."""

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 # Near enough, in the statistic and as a share of the distance.
-_CLOSE, _NARROW = 0.1, 0.04
+_CLOSE, _NARROW = 0.05, 0.04
 _MOST_STEPS = 14
 _LONGEST_STEP = 2.0
 

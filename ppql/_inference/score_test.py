@@ -18,7 +18,6 @@ from scipy import linalg, special
 
 from ppql._base.types import Array
 from ppql._clustering.mixture import MixtureSearch
-from ppql._clustering.pairs import FirstFit
 from ppql._clustering.region_covariance import count_covariance
 from ppql._clustering.whittle import Periodogram, best_weights
 from ppql._engine.penalty import Penalty
@@ -62,7 +61,8 @@ class ScoreTest:
         self._beta = fitted.coefficients.values
         self.weights = fitted_weights(fitted, _TOLERANCE)
         self.fit = linearised(self._cells, self._beta, self.weights, fitted.penalty)
-        self._bread = fitted.penalty.bread(self.weights, self.fit.gradient)
+        self._sensitivity = self.weights @ self.fit.gradient.T
+        self._bread = fitted.penalty.inverse(self._sensitivity)
         self._level = self._cells.link.level(self._cells.design, self._beta)
 
     @cached_property
@@ -78,6 +78,10 @@ class ScoreTest:
     @cached_property
     def _bands(self) -> Periodogram:
         return self._search.periodogram(self.fit, self._left)
+
+    @cached_property
+    def _damping(self) -> Array:
+        return self._search.spectrum.damping(self.fit.mean, self._search.weights)
 
     def can_move(self, contrasts: Array) -> bool:
         """Whether a hypothesis leaves the count free to set the level, on the log scale."""
@@ -99,12 +103,13 @@ class ScoreTest:
         fitted, cells, options = self._fitted, self._cells, self._fitted.options
         penalty = fitted.penalty.without(ranking.places) if ranking else fitted.penalty
         # To first order, this is how all the coefficients follow the tested ones.
-        path = np.linalg.solve(self.weights @ self.fit.gradient.T + penalty.matrix, contrasts.T).T
+        path = np.linalg.solve(self._sensitivity + penalty.matrix, contrasts.T).T
         beta = self._restricted(contrasts, values, path, penalty)
         mean = self._mean(beta)
         weights, gradient = self._weights_near(mean), cells.design * mean
-        near = FirstFit(mean, gradient, fitted.penalty.influence(weights, gradient))
-        bands = self._search.periodogram(near, self._left)
+        sensitivity, residual = weights @ gradient.T, cells.counts - mean
+        trend = mean + fitted.penalty.inverse(sensitivity) @ (weights @ residual) @ gradient
+        bands = self._search.spectrum.periodogram(mean, trend, self._search.weights, self._left)
         variances = best_weights(bands, self._search.weights)
         pcf, dispersion = self._search.mixture(variances), fitted.clustering.dispersion
         covariance = count_covariance(fitted.setting.regions, pcf, options.cell_pcf, dispersion)
@@ -114,21 +119,22 @@ class ScoreTest:
             root, guess = np.sqrt(mean), wanted @ weights
             solve = covariance.solver(mean)
             solved = solve(wanted @ gradient / root, _TOLERANCE, guess * root, _ITERATIONS)
-            change = solved.solution / root - guess
-            weights = weights + np.linalg.pinv(wanted) @ change
+            change, spread = solved.solution / root - guess, np.linalg.pinv(wanted)
+            weights = weights + spread @ change
+            sensitivity = sensitivity + spread @ (change @ gradient.T)
         elif fitted.method == "wcl":
             wcl = replace(options, method="wcl")
             weigh = weight_function(wcl, pcf, covariance, mean, fitted.setting.area)
             weights = weigh(cells, self._beta, _TOLERANCE).weights
-        bread = contrasts @ penalty.bread(weights, gradient)
-        pull = contrasts @ penalty.influence(weights, gradient)
-        score = pull @ (cells.counts - mean) - bread @ penalty.matrix @ beta
+            sensitivity = weights @ gradient.T
+        bread = contrasts @ penalty.inverse(sensitivity)
+        pull = bread @ weights
+        score = pull @ residual - bread @ penalty.matrix @ beta
         if options.score == "points":
             # What the exact locations add to the score is about the same as at the estimate.
-            last = contrasts @ penalty.influence(self.weights, self.fit.gradient)
-            score -= last @ (cells.counts - self.fit.mean)
-            held = fitted.penalty.matrix @ self._beta
-            score += contrasts @ penalty.bread(self.weights, self.fit.gradient) @ held
+            last = self.weights @ (cells.counts - self.fit.mean)
+            last -= fitted.penalty.matrix @ self._beta
+            score -= contrasts @ penalty.inverse(self._sensitivity) @ last
         bias = penalty.bias(bread)
         pivots = self._pivots(pull, mean, covariance, bands, variances, bias, bool(ranking))
         return pivots.chi_square(score, ranking.shares if ranking else 1.0)
@@ -143,10 +149,9 @@ class ScoreTest:
         if len(free) <= (self._level is not None):
             return beta
         mean = self._mean(beta)
-        weights = free @ self._weights_near(mean)
-        bread = penalty.within(free).bread(weights, free @ cells.design * mean)
-        pulled = bread @ weights @ (cells.counts - mean)
-        step = (pulled - bread @ free @ penalty.matrix @ beta) @ free
+        weights = self._weights_near(mean)
+        bread = penalty.within(free).inverse(free @ (weights @ (cells.design * mean).T) @ free.T)
+        step = bread @ free @ (weights @ (cells.counts - mean) - penalty.matrix @ beta) @ free
         return beta + step / max(1, np.abs(step @ cells.design).max())
 
     def _mean(self, beta: Array) -> Array:
@@ -163,11 +168,7 @@ class ScoreTest:
         if self._fitted.method == "cl":
             return self.weights
         spectrum, weights = self._search.spectrum, self._search.weights
-        return (
-            self.weights
-            * spectrum.damping(mean, weights)
-            / spectrum.damping(self.fit.mean, weights)
-        )
+        return self.weights * (spectrum.damping(mean, weights) / self._damping)
 
     def _pivots(
         self,
