@@ -79,7 +79,7 @@ class Fit(Wrapper[Estimate]):
 
     @property
     def method(self) -> str:
-        """The method that was asked for, or ``"wcl"`` where QL had no sound solution."""
+        """The method that was asked for, or the one that stood in where QL had no sound root."""
         return self._fitted.method
 
     @property

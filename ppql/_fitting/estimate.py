@@ -140,7 +140,7 @@ class Estimate:
     @property
     def method(self) -> str:
         """The method that gave the estimates."""
-        return "wcl" if self.fell_back else self.options.method
+        return "wcl" if self.fell_back and self.options.method == "ql" else self.options.method
 
     def natural(self, coefficients: Coefficients | None = None) -> Coefficients:
         """Coefficients of the formula's own columns."""

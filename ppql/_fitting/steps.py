@@ -68,6 +68,10 @@ def estimate(setting: Setting, schemes: Sequence[SchemeData], options: Options) 
         solve = partial(_solve, cells, setting, surveys, clustering, covariance)
         root = solve(start.coefficients if guess is None else guess, options)
         if fell_back := options.method == "ql" and not root.converged:
+            if isinstance(clustering.pcf, Mixture):
+                # Broad patches would have WCL lean on empty ground, where one stray point rules.
+                plain = estimate(setting, schemes, replace(options, method="cl"))
+                return replace(plain, fell_back=True)
             root = solve(start.coefficients, replace(options, method="wcl"))
         last = _linearised(cells, root)
         variance = sandwich(last.influence, last.mean, covariance)

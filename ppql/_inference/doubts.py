@@ -43,7 +43,7 @@ def cautions(fitted: Estimate) -> Notes:
     locations = round(sum((1 / survey.multiplicity).sum() for survey in surveys))
     too_little = _too_little(locations, len(fitted.setting.area), round(fitted.freedom.sum()))
     found = (
-        _fall_back(is_mixture) if fitted.fell_back else None,
+        _fall_back(fitted.method, is_mixture) if fitted.fell_back else None,
         *(() if is_mixture else (_disagreement(fitted), _wide_clusters(fitted))),
         *(
             scale_warnings(fitted)
@@ -59,11 +59,11 @@ def cautions(fitted: Estimate) -> Notes:
     return tuple(dict.fromkeys(filter(None, found)))
 
 
-def _fall_back(is_mixture: bool) -> Caution:
+def _fall_back(method: str, is_mixture: bool) -> Caution:
     return Caution(
-        "QL and CL disagree: QL's equation has no solution near the CL fit, so WCL was used "
-        "instead. Its errors allow for clustering too. "
-        + ('Drop terms, or ask for method="wcl".' if is_mixture else _ADVICE),
+        f"QL and CL disagree: QL's equation has no solution near the CL fit, so {method.upper()} "
+        "was used instead. Its errors allow for clustering too. "
+        + (f'Drop terms or stray points, or ask for method="{method}".' if is_mixture else _ADVICE),
         "fell_back",
     )
 

@@ -166,6 +166,13 @@ class TestMisplacedRecords:
         assert dirty.converged
         assert dirty.pcf(0.01) < 2.5 * clean.pcf(0.01)
 
+    def test_one_that_leaves_ql_no_root_leaves_the_belt_as_it_was(self, tmp_path):
+        fit = self.fit(1)
+        assert [note.kind for note in fit.warnings] == ["fell_back", "stray_points"]
+        assert fit.params.tolist() == pytest.approx([np.log(3000), 0, -1], abs=0.25)
+        fit.save(tmp_path / "fit.ppql")
+        assert ppql.load(tmp_path / "fit.ppql").method == fit.method == "cl"
+
     def test_they_are_pointed_to(self):
         assert self.fit(0).warnings == ()
         (note,) = (note for note in self.fit(2).warnings if note.kind == "stray_points")
