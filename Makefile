@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-lowest lint docs bench
+.PHONY: demo test test-lowest lint docs bench tools
 demo: .venv/.has-core
 	$(BIN)/ppql demo --out demo
 
@@ -33,6 +33,10 @@ docs: .venv/.has-docs
 
 bench: .venv/.has-core
 	$(BIN)/python examples/benchmark/run.py
+
+# What test, lint and docs need, in one install.
+tools: .venv/.has-test,lint,docs
+	touch .venv/.has-test .venv/.has-lint .venv/.has-docs
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

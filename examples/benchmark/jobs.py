@@ -4,7 +4,6 @@ import json
 import statistics
 import sys
 import time
-import tracemalloc
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -22,11 +21,16 @@ import ppql
 SOILS = "pH", "K", "Al"
 SIDE = 1000
 STAGES = {
-    "Grid and covariates": "ppql._design.preparation.build_mesh",
-    "Counting points": "ppql._quadrature.scheme_data.locate",
-    "Formula": "ppql._design.preparation.build_setting",
-    "Estimating ψ": "ppql._fitting.steps.estimate_clustering",
+    "Grid and design": "ppql._api.fit_functions.prepare",
+    "Clustering": "ppql._fitting.steps._mixture",
     "QL solve": "ppql._fitting.steps._solve",
+    "Warnings": "ppql._inference.checked.cautions",
+    "Tests and intervals": "ppql._inference.tables.table_of",
+}
+RECIPES = {
+    "default": {},
+    "thomas": {"pcf": "thomas"},
+    "mincontrast": {"pcf": "thomas", "pcf_method": "mincontrast"},
 }
 
 
@@ -61,53 +65,52 @@ def by_stage(job: Callable[[], object], repeats: int) -> dict[str, float]:
     return {k: v / total for k, v in (spent | {"The rest": total - sum(spent.values())}).items()}
 
 
-def bei(data: str, rows: str, columns: str, pcf_method: str) -> dict:
-    """From arrays in memory to standard errors."""
+def bei(data: str, rows: str, columns: str, recipe: str) -> dict:
+    """From arrays in memory to the table of coefficients."""
     xy = pd.read_csv(Path(data, "bei/trees.csv")).to_numpy()
     images = {name: ppql.read_raster(Path(data, f"bei/{name}.tif")) for name in ("elev", "grad")}
     fit, size = ppql.fit, (1000 / int(columns), 500 / int(rows))
 
-    def job() -> tuple:
+    def job() -> list:
         trees = ppql.PointPattern(xy, ppql.Window.from_bounds(0, 0, 1000, 500))
-        result = fit(
-            "elev + grad", trees, images, pcf="thomas", pcf_method=pcf_method, cell_size=size
-        )
-        return result.params.tolist(), result.bse.tolist()
+        table = fit("elev + grad", trees, images, cell_size=size, **RECIPES[recipe]).tidy()
+        return [table[column].tolist() for column in ("estimate", "std_error")]
 
-    first = seconds(job)
-    return {"first": first, "seconds": seconds(job, 21), "fit": job(), "stages": by_stage(job, 10)}
+    found = {"first": seconds(job), "seconds": seconds(job, 21), "fit": job()}
+    return found | ({"stages": by_stage(job, 10)} if recipe == "default" else {})
 
 
-def simulate(path: str, cells: str, points: str) -> dict:
-    """Write a simulated Thomas pattern, of 20 points a cluster, with two covariates."""
+def simulate(path: str, cells: str, points: str, covariates: str) -> dict:
+    """Write a simulated Thomas pattern, of 20 points a cluster. Two covariates have effects."""
     window, rng = ppql.Window.from_bounds(0, 0, SIDE, SIDE), np.random.default_rng(1)
-    size = SIDE / round(int(cells) ** 0.5)
-    a, b = (ppql.simulate_field(window, scale, cell_size=size, rng=rng) for scale in (20, 60))
-    relative = np.exp(0.5 * a - 0.3 * b)
+    size, scales = SIDE / round(int(cells) ** 0.5), np.resize([20, 60], int(covariates))
+    maps = [ppql.simulate_field(window, scale, cell_size=size, rng=rng) for scale in scales]
+    relative = np.exp(0.5 * maps[0] - 0.3 * maps[1])
     density = int(points) / SIDE**2
     pcf = ppql.pcf.Thomas(density / 20, 5)
     trees = ppql.simulate_pattern(
         window, relative * (density / relative.mean().item()), pcf, rng=rng
     )
-    np.savez(path, xy=trees.xy, a=a, b=b, x=a.x, y=a.y)
+    np.savez(path, xy=trees.xy, maps=maps, x=relative.x, y=relative.y)
     return {}
 
 
 def large(path: str) -> dict:
-    """Fit what `simulate` wrote."""
+    """Fit what `simulate` wrote, with all defaults, and then make its table."""
     saved, fit = dict(np.load(path)), ppql.fit
-    images = {name: xr.DataArray(saved[name], {"y": saved["y"], "x": saved["x"]}) for name in "ab"}
+    axes = {"y": saved["y"], "x": saved["x"]}
+    images = {f"z{n}": xr.DataArray(values, axes) for n, values in enumerate(saved["maps"])}
 
     def job() -> ppql.Fit:
         trees = ppql.PointPattern(saved["xy"], ppql.Window.from_bounds(0, 0, SIDE, SIDE))
-        return fit("a + b", trees, images, pcf="thomas")
+        return fit(" + ".join(images), trees, images)
 
-    tracemalloc.start()
     result = job()
-    allocated = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
     assert result.converged and result.method == "ql"
-    return {"seconds": seconds(job, 3), "allocated": allocated, "stages": by_stage(job, 1)}
+    table = seconds(result.tidy)
+    del result
+    fitting = seconds(job, 3)
+    return {"seconds": fitting, "with_table": fitting + table}
 
 
 def yardstick() -> dict:

@@ -17,6 +17,7 @@ from pathlib import Path
 HERE = Path(__file__).parent
 HAS_R = bool(shutil.which("Rscript"))
 MIB = 2**20
+FIRST_RELEASE = "978362b"
 
 
 def measure(*command: object) -> tuple[str, float, float]:
@@ -34,8 +35,10 @@ def measure(*command: object) -> tuple[str, float, float]:
     )
 
 
-def ours(*arguments: object) -> dict:
-    output, wall, peak = measure(sys.executable, HERE / "jobs.py", *arguments)
+def ours(*arguments: object, source: Path = HERE.parents[1]) -> dict:
+    output, wall, peak = measure(
+        "env", f"PYTHONPATH={source}", sys.executable, HERE / "jobs.py", *arguments
+    )
     return json.loads(output) | {"wall": wall, "peak": peak}
 
 
@@ -72,17 +75,29 @@ def three_figures(value: float) -> str:
     return f"{float(f'{value:.3g}'):,g}"
 
 
+def first_release(folder: Path) -> bool:
+    """Put its package in the folder, if this clone has that commit."""
+    command = ["git", "-C", HERE.parents[1], "archive", FIRST_RELEASE, "ppql"]
+    packed = subprocess.run(command, capture_output=True).stdout if shutil.which("git") else b""
+    return bool(packed) and subprocess.run(["tar", "-xC", folder], input=packed).returncode == 0
+
+
 def against_spatstat(data: Path, scratch: Path) -> None:
-    rows = []
+    rows, has_old = [], first_release(scratch)
     for grid in (50, 100), (75, 150):
         runs = {
             f"spatstat, {mode} errors": theirs("bei", *grid, mode)
             for mode in ("exact", "fast")
             if HAS_R
         }
-        runs["ppql"] = ours("bei", data, *grid, "pairs")
+        runs["ppql"] = ours("bei", data, *grid, "default")
         runs["ppql, first call"] = runs["ppql"] | {"seconds": runs["ppql"]["first"]}
-        runs["ppql, minimum contrast"] = ours("bei", data, *grid, "mincontrast")
+        runs["ppql, Thomas"] = ours("bei", data, *grid, "thomas")
+        if has_old:
+            runs[f"ppql {FIRST_RELEASE}, Thomas"] = ours(
+                "bei", data, *grid, "thomas", source=scratch
+            )
+        runs["ppql, Thomas by minimum contrast"] = ours("bei", data, *grid, "mincontrast")
         exact, fast = list(runs.values())[:2] if HAS_R else (runs["ppql"],) * 2
         for name, run in runs.items():
             gap = max(abs(a - b) / e for a, b, e in zip(run["fit"][0], *exact["fit"], strict=True))
@@ -108,48 +123,32 @@ def against_spatstat(data: Path, scratch: Path) -> None:
         "Peak MiB",
         "Gap in s.e.",
     ]
-    table("bei, Thomas family", header, rows)
+    table("bei", header, rows)
 
 
 def growth(data: Path, scratch: Path) -> None:
-    def run(cells: int, points: int) -> dict:
-        ours("simulate", scratch / "case.npz", cells, points)
-        return ours("large", scratch / "case.npz")
-
     rows = []
-    for series in [(10**k, 10**5) for k in (4, 5, 6)], [(10**6, 10**k) for k in (3, 4, 5, 6)]:
+    for series in (
+        [(10**4, 10**4, count) for count in (4, 40)],
+        [(10**k, 10**5, 2) for k in (4, 5, 6)],
+        [(10**6, 10**k, 2) for k in (4, 5, 6)],
+    ):
         last = None
-        for cells, points in series:
-            now = run(cells, points)
-            ratios = (
-                f"{now[key] / last[key]:.1f}" if last else "" for key in ("seconds", "allocated")
-            )
-            rows.append(
-                [
-                    f"{cells:,}",
-                    f"{points:,}",
-                    f"{now['seconds']:.3g}",
-                    f"{now['allocated'] / MIB:,.0f}",
-                    *ratios,
-                    f"{now['peak']:,.0f}",
-                ]
-            )
+        for sizes in series:
+            ours("simulate", scratch / "case.npz", *sizes)
+            now, row = ours("large", scratch / "case.npz"), [f"{size:,}" for size in sizes]
+            for key in "seconds", "with_table":
+                row += [f"{now[key]:.3g}", f"{now[key] / last[key]:.1f}" if last else ""]
+            rows.append([*row, f"{now['peak']:,.0f}"])
             last = now
-    header = [
-        "Cells",
-        "Points",
-        "Seconds",
-        "MiB allocated",
-        "Time × row above",
-        "Memory × row above",
-        "Peak MiB",
-    ]
-    table("Growth, on simulated patterns", header, rows)
-    stages("a million points on a million cells", now)
+    times = ["Fit, seconds", "× row above", "With its table", "× row above"]
+    table(
+        "Growth, on simulated patterns", ["Cells", "Points", "Covariates", *times, "Peak MiB"], rows
+    )
     unit = ours("yardstick")["seconds"]
     print(
-        f"\nThe largest took as long as {now['seconds'] / unit:.0f} FFT round trips of 2000 × "
-        f"2000 ({unit:.3f} s each)."
+        f"\nThe largest fit took as long as {now['seconds'] / unit:.0f} FFT round trips of 2000 × "
+        f"2000 ({unit:.3f} s each), and {now['with_table'] / unit:.0f} with its table."
     )
 
 
