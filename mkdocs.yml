@@ -25,6 +25,7 @@ nav:
   - tutorial.md
   - results.md
   - smooths.md
+  - choosing.md
   - counts.md
   - contrasts.md
   - data.md

@@ -20,7 +20,7 @@ from ppql._data.window import Window
 from ppql._draw import notebook
 from ppql._fitting.estimate import ChiSquare, Estimate
 from ppql._fitting.weight_function import weights_at
-from ppql._inference import counts, effects, hypotheses, residuals, scales, tables, terms
+from ppql._inference import counts, effects, hypotheses, lasso, residuals, scales, tables, terms
 from ppql._inference.bootstrap import Bootstrap, bootstrap
 from ppql._inference.envelope import envelope
 from ppql._prediction import targets
@@ -28,7 +28,7 @@ from ppql._prediction.frames import in_fitted_unit
 from ppql._prediction.mosaic import scheme_of
 from ppql._prediction.surfaces import VARIABLES, image, on_fitted_cells
 from ppql._quadrature.scheme import QuadratureScheme
-from ppql._report import figures, methods, page, summary
+from ppql._report import choices, figures, methods, page, summary
 from ppql._report.style import Style
 from ppql._simulate.public import draw_patterns
 from ppql._storage.saving import save
@@ -42,6 +42,7 @@ _PLAIN_FIGURES: dict[str, Callable[..., "Axes"]] = {
     "cluster": figures.cluster,
     "coefficients": figures.coefficients,
     "residuals": figures.residual_map,
+    "lasso": choices.lasso_path,
 }
 _COVARIATE_FIGURES = {"effect": figures.effect, "by_scale": figures.by_scale}
 
@@ -96,6 +97,15 @@ class Fit(Wrapper[Estimate]):
     def steps(self) -> pd.DataFrame:
         """The terms that `select_backward` dropped, in order, with their tests."""
         return summary.steps(self._fitted)
+
+    @property
+    def lasso_path(self) -> pd.DataFrame:
+        """The models that `select_lasso` passed through, from the fewest terms to all.
+
+        Each has the ``penalty`` at which it begins, the terms ``added`` and ``dropped`` there, its
+        ``df`` and ``criterion``, and whether it was ``chosen``.
+        """
+        return lasso.path_table(self._fitted)
 
     @property
     def scheme(self) -> QuadratureScheme:
@@ -476,7 +486,8 @@ class Fit(Wrapper[Estimate]):
         ----------
         kind
             A map of ``"intensity"``, ``"uncertainty"``, ``"cluster"`` or ``"residuals"``, or a
-            chart of ``"coefficients"``, ``"effect"``, ``"by_scale"``, ``"g"`` or ``"k"``.
+            chart of ``"coefficients"``, ``"effect"``, ``"by_scale"``, ``"g"``, ``"k"`` or the
+            ``"lasso"``'s path.
         covariate
             The covariate of ``"effect"`` or ``"by_scale"``, or along which to draw ``"residuals"``.
         ax

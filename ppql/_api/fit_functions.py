@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ppql._api.fit_class import Fit
-from ppql._base.checks import fraction
+from ppql._base.checks import fraction, one_of
 from ppql._base.errors import PpqlError
 from ppql._base.notes import announce, prefixed
 from ppql._base.types import CellSize, PathLike
@@ -12,8 +12,9 @@ from ppql._base.wrapping import unwrap, wrap
 from ppql._data.covariates import Covariates
 from ppql._data.pattern import PointPattern
 from ppql._design.preparation import prepare
+from ppql._fitting.estimate import CRITERIA, Estimate
 from ppql._fitting.options import Options
-from ppql._inference import selection
+from ppql._inference import lasso, selection
 from ppql._inference.checked import checked_estimate
 from ppql._quadrature.scheme import QuadratureScheme
 from ppql._storage import loading
@@ -121,13 +122,40 @@ def select_backward(fit: Fit, alpha: float = 0.05) -> Fit:
     alpha
         The level of each test.
     """
-    if not isinstance(fit, Fit):
-        raise PpqlError(
-            f"select_backward takes the result of ppql.fit, not a {type(fit).__name__}."
-        )
-    selected = selection.select_backward(unwrap(fit), fraction("alpha", alpha))
+    fitted = _estimate_of(fit, "select_backward")
+    selected = selection.select_backward(fitted, fraction("alpha", alpha))
     announce(selected.notes, fit.notes)
     return wrap(Fit, selected)
+
+
+def select_lasso(fit: Fit, *, criterion: str = "bic", keep: str | Sequence[str] = ()) -> Fit:
+    """Choose terms by the adaptive lasso, allowing for the clustering, and fit those again.
+
+    A factor or a smooth goes whole, and a square or an interaction keeps its lower terms.
+    ``lasso_path`` and ``plot("lasso")`` of the result show the path. Its p-values are too small,
+    since the same points chose the terms.
+
+    Parameters
+    ----------
+    fit
+        The fit of the fullest formula.
+    criterion
+        How to choose among the models on the path: ``"bic"``, to find the true terms, or
+        ``"aic"``, which keeps weaker ones too.
+    keep
+        Terms that must stay.
+    """
+    fitted = _estimate_of(fit, "select_lasso")
+    rule = one_of("criterion", criterion, CRITERIA), lasso.kept_terms(fitted.setting.design, keep)
+    selected = selection.select_lasso(fitted, *rule)
+    announce(selected.notes, fit.notes)
+    return wrap(Fit, selected)
+
+
+def _estimate_of(fit: Fit, function: str) -> Estimate:
+    if not isinstance(fit, Fit):
+        raise PpqlError(f"{function} takes the result of ppql.fit, not a {type(fit).__name__}.")
+    return unwrap(fit)
 
 
 def load(path: PathLike, *, trust: bool = False) -> Fit:

@@ -63,6 +63,7 @@ KINDS = (
     "reversed_effect",
     "stray_points",
     "collinear",
+    "after_selection",
     # Using a fit
     "cells_not_predicted",
     "covariates_resampled",

@@ -3,7 +3,7 @@
 The engine then behaves the same whatever the covariates' origins and units.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -64,6 +64,12 @@ class Design:
     def columns(self) -> Array:
         """The formula's own columns, a row for each."""
         return np.linalg.solve(self.basis, self.matrix)
+
+    def holds_constant(self, places: Sequence[int] | Array) -> bool:
+        """Whether some combination of these columns is the same in every cell."""
+        axes = linalg.qr(np.linalg.inv(self.basis)[list(places)].T, mode="economic")[0]
+        rows = axes.T @ self.matrix
+        return bool(np.abs(rows.mean(axis=1) @ rows - 1).max() < 1e-6)
 
     @cached_property
     def _recipe(self) -> Recipe:

@@ -29,9 +29,9 @@ class Parsed(NamedTuple):
     factors: tuple[str, ...]
     is_trusted: bool
 
-    def without(self, dropped: Any) -> "Parsed":
-        """The same formula less one term."""
-        terms = [term for term in self.terms if term != dropped]
+    def without(self, *dropped: Any) -> "Parsed":
+        """The same formula less some terms."""
+        terms = [term for term in self.terms if term not in dropped]
         return _parsed(_spelled(terms), terms, self.is_trusted)
 
 

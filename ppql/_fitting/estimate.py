@@ -132,6 +132,16 @@ class Estimate:
         return list(self.setting.design.terms[term][: round(freedom)])
 
     @property
+    def lasso(self) -> Selection | None:
+        """The last selection by the lasso, if any."""
+        return next((rule for rule in self.selections[::-1] if rule.path), None)
+
+    @property
+    def locations(self) -> float:
+        """The number of distinct locations among the points that were used."""
+        return sum((1 / survey.multiplicity).sum() for survey in self.surveys)
+
+    @property
     def has_score_tests(self) -> bool:
         """Whether a mixture was estimated, and so can be estimated again under a hypothesis."""
         is_mixture = self.options.pcf == MIXTURE and isinstance(self.clustering.pcf, Mixture)

@@ -40,7 +40,7 @@ def cautions(fitted: Estimate) -> Notes:
             ),
         )
     surveys, is_mixture = fitted.surveys, isinstance(fitted.clustering.pcf, Mixture)
-    locations = round(sum((1 / survey.multiplicity).sum() for survey in surveys))
+    locations = round(fitted.locations)
     too_little = _too_little(locations, len(fitted.setting.area), round(fitted.freedom.sum()))
     found = (
         _fall_back(fitted.method, is_mixture) if fitted.fell_back else None,

@@ -1,6 +1,6 @@
 """Tests of a fit's terms, and the intervals that agree with them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -113,12 +113,19 @@ class Hypotheses:
         return self._fitted.answers[question]
 
 
+def spelt_as(known: Collection[str], terms: Any) -> list[str]:
+    """One or more names, each as it is known if it differs only in backticks or spaces."""
+    squeezed = {name.replace(" ", ""): name for name in known}
+    names = [str(name) for name in (terms if is_list_like(terms) else [terms])]
+    names = [name if name in known else name.strip("`") for name in names]
+    return [name if name in known else squeezed.get(name.replace(" ", ""), name) for name in names]
+
+
 def places_of(design: Design, terms: Any) -> list[int]:
     """The coefficients of one or more terms, each of which may be a single coefficient's name."""
     known = {name: (place,) for place, name in enumerate(design.names)} | dict(design.terms)
     known |= {f"{term}[bends]": tuple(bends) for term, bends in design.smooths.items()}
-    wanted = [str(name) for name in (terms if is_list_like(terms) else [terms])]
-    wanted = [name if name in known else name.strip("`") for name in wanted]
+    wanted = spelt_as(known, terms)
     if not wanted or not set(wanted) <= set(known):
         raise PpqlError(
             f"The fit has no term {listing(n for n in wanted if n not in known)}. Give one or "

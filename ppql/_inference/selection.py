@@ -1,38 +1,83 @@
-"""Backward selection of terms, by their tests."""
+"""Selection of terms: backward by their tests, or by the lasso. All fits use the same cells."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 from ppql._base.errors import PpqlError
+from ppql._base.notes import Note
+from ppql._base.parallel import one_blas_thread
+from ppql._design.formula import Parsed
 from ppql._design.setting import build_setting
-from ppql._fitting.estimate import Estimate, Selection
+from ppql._fitting.estimate import Estimate, LassoPath, Selection
 from ppql._inference.checked import checked_estimate
 from ppql._inference.hypotheses import Hypotheses
+from ppql._inference.lasso import lasso_path
+
+_SELECTED = Note(
+    "The terms were selected on these same points, so their p-values are too small and their "
+    "intervals too short. For tests, report the fit of all the terms.",
+    "after_selection",
+)
 
 
 def select_backward(fitted: Estimate, alpha: float) -> Estimate:
-    """Drop the least significant term and refit, on the same cells, until all pass."""
-    steps = fitted.steps
-    selections = (*fitted.selections, Selection(fitted.setting.design.formula, alpha))
+    """Drop the least significant term and refit, until all pass."""
+    start, steps = fitted, fitted.steps
     while True:
-        if not fitted.converged:
-            raise PpqlError(
-                f"The fit of {fitted.setting.design.formula!r} did not converge, so its p-values "
-                "cannot guide a selection. Start from fewer terms."
-            )
+        _require_converged(fitted)
         terms = list(fitted.setting.design.parsed.terms)
         hypotheses = Hypotheses(fitted)
         tests = {term: hypotheses.of_terms(str(term)) for term in _droppable(terms)}
         worst = max(tests, key=lambda term: tests[term].pvalue, default=None)
         if worst is None or tests[worst].pvalue <= alpha or len(terms) == 1:
-            return replace(fitted, steps=steps, selections=selections)
+            rule = Selection(start.setting.design.formula, alpha)
+            return _recorded(fitted, start, rule, steps)
         steps += ((str(worst), *tests[worst]),)
-        setting = fitted.setting
-        parsed = setting.design.parsed.without(worst)
-        smaller = build_setting(parsed, setting.meshes, fitted.options.offset, setting.used)
-        fitted = replace(
-            checked_estimate(smaller, fitted.schemes, fitted.options), plot=fitted.plot
+        fitted = _refitted(fitted, fitted.setting.design.parsed.without(worst))
+
+
+def select_lasso(fitted: Estimate, criterion: str, keep: Sequence[str]) -> Estimate:
+    """Refit the best model on the lasso's path."""
+    path, design = _path(fitted, criterion, keep), fitted.setting.design
+    rule = Selection(design.formula, None, criterion, tuple(keep), path)
+    parsed = _chosen(design.parsed, path)
+    chosen = fitted if path.kept[path.chosen].all() else _refitted(fitted, parsed)
+    return _recorded(chosen, fitted, rule, fitted.steps)
+
+
+@one_blas_thread()
+def _path(fitted: Estimate, criterion: str, keep: Sequence[str]) -> LassoPath:
+    _require_converged(fitted)
+    return lasso_path(fitted, criterion, keep)
+
+
+def _chosen(parsed: Parsed, path: LassoPath) -> Parsed:
+    dropped = [
+        term for term, kept in zip(path.terms, path.kept[path.chosen], strict=True) if not kept
+    ]
+    return parsed.without(*(term for term in parsed.terms if str(term) in dropped))
+
+
+def _require_converged(fitted: Estimate) -> None:
+    if not fitted.converged:
+        raise PpqlError(
+            f"The fit of {fitted.setting.design.formula!r} did not converge, so its p-values "
+            "cannot guide a selection. Start from fewer terms."
         )
+
+
+def _refitted(fitted: Estimate, parsed: Parsed) -> Estimate:
+    setting = fitted.setting
+    smaller = build_setting(parsed, setting.meshes, fitted.options.offset, setting.used)
+    return replace(checked_estimate(smaller, fitted.schemes, fitted.options), plot=fitted.plot)
+
+
+def _recorded(chosen: Estimate, start: Estimate, rule: Selection, steps: Any) -> Estimate:
+    selections = (*start.selections, rule)
+    is_noted = any(note.kind == _SELECTED.kind for note in chosen.notes)
+    notes = chosen.notes + (_SELECTED,) * (not is_noted)
+    return replace(chosen, steps=steps, selections=selections, notes=notes)
 
 
 def _droppable(terms: list[Any]) -> list[Any]:

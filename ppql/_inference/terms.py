@@ -30,6 +30,19 @@ def terms_of(design: Design, name: str, alone: bool = False) -> list[str]:
     return [term for term, names in pairs if name in names and not (alone and len(names) > 1)]
 
 
+def lower_terms(design: Design) -> dict[str, list[str]]:
+    """Those that each term builds on: in only some of its covariates, or earlier in the same."""
+    uses = list(_variables(design).items())
+    return {
+        term: [
+            other
+            for earlier, (other, theirs) in enumerate(uses)
+            if theirs < names or (theirs == names and earlier < number)
+        ]
+        for number, (term, names) in enumerate(uses)
+    }
+
+
 def joint_test(fitted: Estimate) -> ChiSquare:
     """The test that no term has an effect."""
     design = fitted.setting.design
@@ -64,14 +77,9 @@ def _apart(fitted: Estimate) -> tuple[Array, Array]:
     """
     design = fitted.setting.design
     whitened = np.atleast_2d(np.cov(design.matrix, aweights=fitted.setting.area, ddof=0))
-    columns, variables = np.linalg.inv(design.basis), _variables(design)
-    for number, (term, names) in enumerate(variables.items()):
-        lower = [
-            place
-            for earlier, (other, theirs) in enumerate(variables.items())
-            if theirs < names or (theirs == names and earlier < number)
-            for place in design.terms[other]
-        ]
+    columns = np.linalg.inv(design.basis)
+    for term, others in lower_terms(design).items():
+        lower = [place for other in others for place in design.terms[other]]
         own, below = list(design.terms[term]), columns[lower]
         if lower:
             below /= np.linalg.norm(below, axis=1)[:, None]

@@ -12,6 +12,7 @@ from ppql._data import crs as crs_
 from ppql._fitting.estimate import Estimate
 from ppql._inference.tables import estimates_and_errors, smooths, tidy
 from ppql._inference.terms import terms
+from ppql._report.choices import path_as_text
 from ppql.pcf import Mixture, PairCorrelation, Poisson
 from ppql.pcf._choice import MIXTURE
 
@@ -178,6 +179,8 @@ def extra_tables(fitted: Estimate) -> dict[str, pd.DataFrame]:
     if len(fitted.clustering.comparison) > 1 and fitted.options.pcf != MIXTURE:
         families = comparison(fitted).set_index("fitted").rename_axis(None)[["loss"]]
         tables["Families of clustering, best first"] = families.map("{:.4g}".format)
+    if fitted.lasso:
+        tables["The lasso's path, from the fewest terms"] = path_as_text(fitted)
     if fitted.steps:
         dropped = steps(fitted).set_index("dropped").rename_axis(None)
         tables["Terms dropped, in order"] = dropped.map("{:.4g}".format)

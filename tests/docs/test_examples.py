@@ -29,6 +29,7 @@ WRITES = {
     "large-jobs.md": ["maps/oak.tif", "landscape.tif"],
     "covariates.md": ["pH.tif", "covariates/twi.tif"],
     "smooths.md": [],
+    "choosing.md": [],
     "notes.md": [],
     "architecture.md": [],
 }
