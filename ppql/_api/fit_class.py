@@ -22,6 +22,7 @@ from ppql._fitting.estimate import ChiSquare, Estimate
 from ppql._fitting.weight_function import weights_at
 from ppql._inference import counts, effects, hypotheses, lasso, residuals, scales, tables, terms
 from ppql._inference.bootstrap import Bootstrap, bootstrap
+from ppql._inference.cross_validation import cross_validate
 from ppql._inference.envelope import envelope
 from ppql._prediction import targets
 from ppql._prediction.frames import in_fitted_unit
@@ -394,6 +395,37 @@ class Fit(Wrapper[Estimate]):
             Whether to show a progress bar. By default, only in a terminal or notebook.
         """
         return bootstrap(self._fitted, whole("n", n, 2), rng, n_jobs, progress)
+
+    def cross_validate(
+        self,
+        folds: int = 5,
+        *,
+        block_size: float | None = None,
+        rng: Seed = None,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Predict each fold of square blocks from a fit to the rest, making any selection again.
+
+        A row has the ``fold``, its ``points``, their ``gain`` in log score per point over a
+        constant intensity, and the ``auc``. ``attrs`` has the ``"gain"`` of all the points with its
+        ``"std_error"``, their ``"auc"``, and the ``"block_size"``. A gain below zero warns.
+
+        Parameters
+        ----------
+        folds
+            How many.
+        block_size
+            The side of a block, by default from the fitted clustering. To compare fits, give them
+            the same, and the same ``rng``.
+        rng, n_jobs, progress
+            As for `bootstrap`.
+        """
+        size = None if block_size is None else positive("block_size", block_size)
+        folds = whole("folds", folds, 2)
+        table, notes = cross_validate(self._fitted, folds, size, rng, n_jobs, progress)
+        announce(notes)
+        return table
 
     def residuals(self, *, bandwidth: float | None = None) -> xr.Dataset:
         """Rasters of ``raw`` (Y − μ), ``pearson`` (over √μ) and ``smoothed`` (per area) residuals.

@@ -70,6 +70,8 @@ KINDS = (
     "extrapolation",
     "missing_intensity",
     "runs_failed",
+    "folds_failed",
+    "worse_than_constant",
     "groups_failed",
     "groups_warned",
     "pcf_not_saved",

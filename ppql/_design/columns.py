@@ -4,7 +4,7 @@ The engine then behaves the same whatever the covariates' origins and units.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -70,6 +70,15 @@ class Design:
         axes = linalg.qr(np.linalg.inv(self.basis)[list(places)].T, mode="economic")[0]
         rows = axes.T @ self.matrix
         return bool(np.abs(rows.mean(axis=1) @ rows - 1).max() < 1e-6)
+
+    def part(self, kept: Array, at_points: bool) -> "Design":
+        """The same columns on some of the cells; and ``at_points``, with the knots of all."""
+        columns, data = self.columns[:, kept], self.data[kept].reset_index(drop=True)
+        basis = whitening(columns, self.names)
+        part = replace(self, basis=basis, matrix=basis @ columns, data=data)
+        if at_points:
+            vars(part).update(_recipe=self._recipe)
+        return part
 
     @cached_property
     def _recipe(self) -> Recipe:

@@ -54,6 +54,16 @@ class Setting:
         sizes = [len(region.cells) for region in self.regions]
         return slice(sum(sizes[:plot]), sum(sizes[: plot + 1]))
 
+    def part(self, kept: Array, at_points: bool) -> tuple["Setting", list[int]]:
+        """The model on some of the used cells, and the plots that have any of those."""
+        plots = [plot for plot in range(len(self.meshes)) if kept[self.span(plot)].any()]
+        used = tuple(self.on_mesh(plot, kept) == 1 for plot in plots)
+        meshes, design = (
+            tuple(self.meshes[plot] for plot in plots),
+            self.design.part(kept, at_points),
+        )
+        return Setting(meshes, used, design, self.exposure[kept]), plots
+
     def on_mesh(self, plot: int, values: Array) -> Array:
         """One plot's part of values over the used cells, with NaN in its other cells."""
         full = np.full((*values.shape[:-1], len(self.used[plot])), np.nan)

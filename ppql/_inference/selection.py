@@ -46,6 +46,17 @@ def select_lasso(fitted: Estimate, criterion: str, keep: Sequence[str]) -> Estim
     return _recorded(chosen, fitted, rule, fitted.steps)
 
 
+def selected_again(fitted: Estimate, rule: Selection) -> Parsed:
+    """The terms that an earlier selection's rule chooses from another fit."""
+    if rule.alpha is not None:
+        return select_backward(fitted, rule.alpha).setting.design.parsed
+    design = fitted.setting.design
+    keep = [term for term in rule.keep if term in design.terms]
+    if set(design.terms) <= {"Intercept", *keep}:
+        return design.parsed
+    return _chosen(design.parsed, _path(fitted, str(rule.criterion), keep))
+
+
 @one_blas_thread()
 def _path(fitted: Estimate, criterion: str, keep: Sequence[str]) -> LassoPath:
     _require_converged(fitted)
