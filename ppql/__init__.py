@@ -15,7 +15,7 @@ if _TYPE_CHECKING:
     from ppql._api.contrast import Contrast, contrast
     from ppql._api.each import Fits, fit_each
     from ppql._api.fit_class import Fit
-    from ppql._api.fit_functions import fit, load, select_backward, select_lasso
+    from ppql._api.fit_functions import compare, fit, load, select_backward, select_lasso
     from ppql._clustering.k_inhom import k_inhom
     from ppql._data.pattern import PointPattern
     from ppql._data.read_raster import read_raster
@@ -45,6 +45,7 @@ __all__ = [
     "Window",
     "__version__",
     "build_quadrature",
+    "compare",
     "contrast",
     "distance_to",
     "fit",
@@ -68,7 +69,7 @@ _HOMES = {
     "_api.contrast": ("Contrast", "contrast"),
     "_api.each": ("Fits", "fit_each"),
     "_api.fit_class": ("Fit",),
-    "_api.fit_functions": ("fit", "load", "select_backward", "select_lasso"),
+    "_api.fit_functions": ("compare", "fit", "load", "select_backward", "select_lasso"),
     "_clustering.k_inhom": ("k_inhom",),
     "_data.pattern": ("PointPattern",),
     "_data.read_raster": ("read_raster",),

@@ -1,7 +1,9 @@
 """The functions that make a `Fit`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
+
+import pandas as pd
 
 from ppql._api.fit_class import Fit
 from ppql._base.checks import fraction, one_of
@@ -14,7 +16,7 @@ from ppql._data.pattern import PointPattern
 from ppql._design.preparation import prepare
 from ppql._fitting.estimate import CRITERIA, Estimate
 from ppql._fitting.options import Options
-from ppql._inference import lasso, selection
+from ppql._inference import comparison, lasso, selection
 from ppql._inference.checked import checked_estimate
 from ppql._quadrature.scheme import QuadratureScheme
 from ppql._storage import loading
@@ -150,6 +152,27 @@ def select_lasso(fit: Fit, *, criterion: str = "bic", keep: str | Sequence[str] 
     selected = selection.select_lasso(fitted, *rule)
     announce(selected.notes, fit.notes)
     return wrap(Fit, selected)
+
+
+def compare(fits: Sequence[Fit] | Mapping[Any, Fit]) -> pd.DataFrame:
+    """Rank models of one pattern, best first, each by its test within the model that holds all.
+
+    ``statistic`` and ``p_value`` test that a model lacks nothing that the others have. ``df`` is
+    its number of coefficients, and ``criterion`` is ``statistic`` + 2 ``df``. As with AIC,
+    ``delta`` is the gap to the best, and the ``weight``, exp(−delta/2), is scaled to sum to one.
+
+    Parameters
+    ----------
+    fits
+        Two or more, as a list or by name. The one with the most covariates lends its grid and
+        options.
+    """
+    if not isinstance(fits, Mapping | list | tuple) or len(fits) < 2:
+        raise PpqlError("compare takes a list or a dict of two fits or more: compare([a, b]).")
+    pairs = fits.items() if isinstance(fits, Mapping) else enumerate(fits)
+    table, notes = comparison.compare({name: _estimate_of(own, "compare") for name, own in pairs})
+    announce(notes)
+    return table
 
 
 def _estimate_of(fit: Fit, function: str) -> Estimate:

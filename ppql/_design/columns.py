@@ -71,6 +71,11 @@ class Design:
         rows = axes.T @ self.matrix
         return bool(np.abs(rows.mean(axis=1) @ rows - 1).max() < 1e-6)
 
+    def of_columns(self, columns: Array, names: Sequence[str]) -> "Design":
+        """Other columns on the same cells, to be fitted but not predicted from."""
+        basis = whitening(columns, tuple(names))
+        return replace(self, names=tuple(names), terms={}, basis=basis, matrix=basis @ columns)
+
     def part(self, kept: Array, at_points: bool) -> "Design":
         """The same columns on some of the cells; and ``at_points``, with the knots of all."""
         columns, data = self.columns[:, kept], self.data[kept].reset_index(drop=True)
