@@ -28,6 +28,7 @@ if _TYPE_CHECKING:
     from ppql._derived.variogram_plot import plot_variogram
     from ppql._fitting.estimate import ChiSquare
     from ppql._inference.bootstrap import Bootstrap
+    from ppql._inference.shifts import ShiftTest
     from ppql._quadrature.scheme import QuadratureScheme, build_quadrature
     from ppql._simulate.public import simulate_field, simulate_pattern
 
@@ -42,6 +43,7 @@ __all__ = [
     "PpqlError",
     "PpqlWarning",
     "QuadratureScheme",
+    "ShiftTest",
     "Window",
     "__version__",
     "build_quadrature",
@@ -81,6 +83,7 @@ _HOMES = {
     "_derived.distance": ("distance_to",),
     "_derived.smooth": ("smooth",),
     "_inference.bootstrap": ("Bootstrap",),
+    "_inference.shifts": ("ShiftTest",),
     "_fitting.estimate": ("ChiSquare",),
     "_quadrature.scheme": ("QuadratureScheme", "build_quadrature"),
     "_simulate.public": ("simulate_field", "simulate_pattern"),

@@ -24,6 +24,7 @@ from ppql._inference import counts, effects, hypotheses, lasso, residuals, scale
 from ppql._inference.bootstrap import Bootstrap, bootstrap
 from ppql._inference.cross_validation import cross_validate
 from ppql._inference.envelope import envelope
+from ppql._inference.shifts import ShiftTest, shift_test
 from ppql._prediction import targets
 from ppql._prediction.frames import in_fitted_unit
 from ppql._prediction.mosaic import scheme_of
@@ -203,6 +204,23 @@ class Fit(Wrapper[Estimate]):
             that a smooth is straight.
         """
         return hypotheses.Hypotheses(self._fitted).of_terms(terms)
+
+    def shift_test(self, term: str | Sequence[str], n: int = 999, *, rng: Seed = None) -> ShiftTest:
+        """Test a term by shifting its map at random against the residuals of the other terms.
+
+        It uses no model of the clustering. It has less power than `wald_test`, and none against a
+        gradient across the whole window.
+
+        Parameters
+        ----------
+        term
+            One or more terms of the formula.
+        n
+            The number of shifts. No p-value is below 1/(n + 1).
+        rng
+            A seed or a NumPy generator.
+        """
+        return shift_test(self._fitted, term, whole("n", n), rng)
 
     def terms(self) -> pd.DataFrame:
         """A row for each term but the intercept: its joint test, ``vif`` and ``importance``.

@@ -30,6 +30,7 @@ MADE_BY_PPQL = {
     "ppql.QuadratureScheme",
     "ppql.Bootstrap",
     "ppql.ChiSquare",
+    "ppql.ShiftTest",
 }
 
 

@@ -1,0 +1,111 @@
+"""The random-shift test with variance correction, with the other terms as nuisance.
+
+The term's map is shifted against the residuals of the fit without it. Each shift keeps the
+structure of both, and breaks any tie between them. Nothing wraps round: the two are compared only
+where they overlap, and a small overlap is allowed its larger variance.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from ppql._base.errors import PpqlError
+from ppql._base.parallel import generator, one_blas_thread
+from ppql._base.types import Array, Seed
+from ppql._fitting.estimate import Estimate
+from ppql._fitting.options import Options
+from ppql._fitting.steps import estimate
+from ppql._inference.hypotheses import places_of
+from ppql._quadrature.region import Region
+from ppql.pcf import Poisson
+
+# A shift must leave this share of the cells in the overlap. Less holds too little of the broadest
+# patches for its variance to be that of the whole, in proportion.
+_LEAST_OVERLAP = 0.5
+_FEWEST_SHIFTS = 20
+# Each further bend of a smooth would thin the test's power against a slope or a hump.
+_BENDS = 2
+
+
+class ShiftTest(NamedTuple):
+    """A random-shift test: its statistic, the number of shifts, and its p-value."""
+
+    statistic: float
+    shifts: int
+    pvalue: float
+
+
+@one_blas_thread()
+def shift_test(fitted: Estimate, term: object, n: int, rng: Seed) -> ShiftTest:
+    setting, random = fitted.setting, generator(rng)
+    maps, residuals = _apart(fitted, places_of(setting.design, term))
+    spans = map(setting.span, range(len(setting.regions)))
+    plots = [
+        shifted_sums(region, maps[:, span], residuals[span])
+        for region, span in zip(setting.regions, spans, strict=True)
+    ]
+    if (count := sum(len(sums) - 1 for sums in plots)) < _FEWEST_SHIFTS:
+        raise PpqlError(
+            f"The grid allows only {count} shifts, which are too few for a test. Lower cell_size."
+        )
+    drawn = sum(sums[_draw(len(sums), n, random)] for sums in plots)
+    distance = _distances(np.asarray(drawn))
+    return ShiftTest(float(distance[0]), n, float(np.mean(distance >= distance[0] * (1 - 1e-9))))
+
+
+def _draw(count: int, n: int, random: np.random.Generator) -> Array:
+    """No shift, and then n random ones. Plots are shifted independently."""
+    return np.append(0, random.integers(min(1, count - 1), count, n))
+
+
+def _apart(fitted: Estimate, places: list[int]) -> tuple[Array, Array]:
+    """The tested columns, standardised, and what the other terms leave of the counts."""
+    setting, design = fitted.setting, fitted.setting.design
+    columns, rest = design.columns, np.delete(np.arange(len(design.names)), places)
+    others, names = columns[rest], [design.names[place] for place in rest]
+    if not design.holds_constant(rest):
+        others, names = np.vstack([np.ones(len(setting.area)), others]), ["Intercept", *names]
+    nuisance = replace(setting, design=design.of_columns(others, names))
+    null = estimate(nuisance, fitted.schemes, Options("cl", Poisson(), link=fitted.options.link))
+    if not null.converged:
+        raise PpqlError("The fit without that term did not converge. Drop other terms first.")
+    finest = [place for bends in design.smooths.values() for place in bends[_BENDS:]]
+    tested = columns[[place for place in places if place not in finest] or places]
+    maps = tested[tested.std(axis=1) > 1e-9 * np.abs(tested).max(axis=1)]
+    if not len(maps):
+        raise PpqlError("A constant is the same wherever it is shifted. Give another term.")
+    maps -= maps.mean(axis=1)[:, None]
+    return maps / maps.std(axis=1)[:, None], null.cells.counts - null.mean
+
+
+def shifted_sums(region: Region, maps: Array, residuals: Array) -> Array:
+    """Σ map × residual, each centred on the overlap, and scaled to the whole plot's variance.
+
+    There is a row for every shift by whole cells that leaves enough overlap, from no shift at all.
+    """
+    grid = region.grid
+    shape = [fft.next_fast_len(2 * side - 1, True) for side in grid.shape]
+
+    def transform(values: Array) -> Array:
+        return fft.rfft2(grid.image(region.cells, values, 0), shape)
+
+    def overlap(moved: Array, still: Array) -> Array:
+        return fft.irfft2(moved * still.conj(), shape).ravel()
+
+    window, left = transform(np.ones(len(residuals))), transform(residuals)
+    cells = np.rint(overlap(window, window))
+    allowed = cells >= _LEAST_OVERLAP * cells[0]
+    cells, total = cells[allowed], overlap(window, left)[allowed]
+    sums = [
+        overlap(own, left)[allowed] - overlap(own, window)[allowed] * total / cells
+        for own in map(transform, maps)
+    ]
+    return (np.array(sums) * np.sqrt(cells[0] / cells)).T
+
+
+def _distances(sums: Array) -> Array:
+    """Each row's squared Mahalanobis distance from their mean."""
+    axes, sizes, _ = np.linalg.svd(sums - sums.mean(axis=0), full_matrices=False)
+    return len(sums) * (axes[:, sizes > 1e-6 * sizes[0]] ** 2).sum(axis=1)
