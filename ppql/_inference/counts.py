@@ -134,6 +134,18 @@ class _Estimator:
             self._known[key] = np.subtract(self._tests.interval(row, self._alpha), middle)
         return np.minimum(size * self._known[key], 300)
 
+    def _bent(self, total: Total, gradient: Array) -> Array:
+        """The range of the log ratio, less its estimate, as β runs over its interval."""
+        margins, direction = (
+            self._of_ratio(gradient),
+            self._fitted.coefficients.covariance @ gradient,
+        )
+        if self._fitted.options.link != "log" or not 0 < np.abs(margins).max() < 300:
+            return margins
+        steps = np.outer(margins, np.linspace(0, 1, 5)).ravel()
+        shifts = [step + total.bend(step * direction / (gradient @ direction)) for step in steps]
+        return np.clip([min(shifts), max(shifts)], -300, 300)
+
     def _spread(self, margins: Array, deviates: Array) -> Array:
         """Errors that have these margins as their quantiles."""
         scales = np.abs(np.maximum(margins, -300)) / self._level
@@ -149,7 +161,7 @@ class _Estimator:
         covariance = gradients @ self._fitted.coefficients.covariance @ gradients.T
         shared = covariance[0, 1] / max(np.sqrt(covariance[0, 0] * covariance[1, 1]), 1e-300)
         deviates = _PAIRS[0], [shared, np.sqrt(max(1 - shared**2, 0))] @ _PAIRS
-        margins = [self._of_ratio(gradients[0]), self._of_level(gradients[1])]
+        margins = [self._bent(total, gradients[0]), self._of_level(gradients[1])]
         of_ratio, of_level = np.exp(list(map(self._spread, margins, deviates)))
         changes = of_level * (now * of_ratio - before)
         ends = np.quantile(changes, [self._alpha / 2, 1 - self._alpha / 2])

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
+from scipy import special
 
 from ppql._base.errors import PpqlError
 from ppql._base.notes import Caution, Notes, listing, percent
@@ -37,6 +38,7 @@ class Total:
     """``now`` and ``before`` are the expected count followed by its gradient in β.
 
     ``before`` is under the fit's own covariates. ``samples`` are rows of x, y and the intensity.
+    ``parts`` are what each of a sample of the cells adds to ``now`` and to ``before``.
     """
 
     now: Array
@@ -44,6 +46,18 @@ class Total:
     area: float = 0.0
     extrapolated: float = 0.0
     samples: list[Array] = field(default_factory=list)
+    parts: list[Array] = field(default_factory=list)
+
+    def bend(self, step: Array) -> float:
+        """What a step in β does to log(now / before) under the log link, beyond the first order."""
+        bends = []
+        for part in np.concatenate(self.parts, axis=-1):
+            means, gradients = part[0, part[0] > 0], part[1:, part[0] > 0]
+            if not len(means):
+                return 0.0
+            shifts, shares = step @ gradients / means, means / means.sum()
+            bends.append(special.logsumexp(shifts, b=shares) - shares @ shifts)
+        return float(bends[0] - bends[1])
 
 
 class _Ground(NamedTuple):
@@ -146,6 +160,9 @@ class Totals:
         self._tally.add(causes, area, ground.now[0, places])
         total.now += ground.now[:, places] @ area
         total.before += ground.before[:, places] @ area
+        if self._given:
+            sample = [own[:, places[kept]] for own in (ground.now, ground.before)]
+            total.parts.append(np.array(sample) * area[kept] * kept.step)
         total.area += area.sum()
         total.extrapolated += area @ any_cause(causes)
 

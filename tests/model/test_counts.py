@@ -94,6 +94,17 @@ def test_a_shift_of_a_covariate_has_the_ratio_and_interval_of_its_slope(stand, p
     assert row["change_lower"] < row["change"] < row["change_upper"] < 0
 
 
+def test_an_uneven_change_has_the_range_of_its_ratio_over_the_slopes_interval(stand):
+    fit = ppql.fit("wet", stand.trees, stand.covariates, pcf=ppql.pcf.Thomas(0.0005, 4))
+    row = fit.count(covariates={"wet": stand.covariates["wet"].clip(min=2)}).iloc[0]
+    wet, area = fit.scheme.covariates["wet"].to_numpy(), fit.scheme.weights
+    slopes = np.linspace(*fit.conf_int().loc["wet"], 99)[:, None]
+    ratios = np.exp(slopes * wet.clip(min=2)) @ area / (np.exp(slopes * wet) @ area)
+    np.testing.assert_allclose(
+        row[["ratio_lower", "ratio_upper"]], [ratios.min(), ratios.max()], rtol=1e-3
+    )
+
+
 def test_a_file_in_another_crs_keeps_its_columns(fitted, tmp_path):
     frame = gpd.GeoDataFrame({"name": ["ring"], "area": [1]}, geometry=[CIRCLE], crs=CRS)
     frame.to_crs(4326).to_file(tmp_path / "stands.gpkg")
