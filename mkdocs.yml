@@ -26,6 +26,7 @@ nav:
   - results.md
   - smooths.md
   - choosing.md
+  - figures.md
   - counts.md
   - contrasts.md
   - data.md

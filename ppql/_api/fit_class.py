@@ -18,6 +18,7 @@ from ppql._data.covariates import Covariates
 from ppql._data.pattern import PointPattern, coordinates_of
 from ppql._data.window import Window
 from ppql._draw import notebook
+from ppql._draw.plans import Plan
 from ppql._fitting.estimate import ChiSquare, Estimate
 from ppql._fitting.weight_function import weights_at
 from ppql._inference import counts, effects, hypotheses, lasso, residuals, scales, tables, terms
@@ -38,13 +39,12 @@ from ppql._storage.saving import save
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_PLAIN_FIGURES: dict[str, Callable[..., "Axes"]] = {
+_PLAIN_FIGURES: dict[str, Callable[..., Plan]] = {
     "intensity": figures.intensity,
     "uncertainty": figures.uncertainty,
     "cluster": figures.cluster,
     "coefficients": figures.coefficients,
     "residuals": figures.residual_map,
-    "lasso": choices.lasso_path,
 }
 _COVARIATE_FIGURES = {"effect": figures.effect, "by_scale": figures.by_scale}
 
@@ -557,8 +557,17 @@ class Fit(Wrapper[Estimate]):
         noun
             What the points are, in the plural.
         """
-        drawn = self._fitted, ax, Style(points, cmap, color, units, noun).checked()
-        if one_of("kind", kind, [*_PLAIN_FIGURES, *_COVARIATE_FIGURES, "g", "k"]) in ("g", "k"):
+        style = Style(points, cmap, color, units, noun).checked()
+        one_of("kind", kind, [*_PLAIN_FIGURES, *_COVARIATE_FIGURES, "g", "k", "lasso"])
+        if kind == "lasso" and covariate is None:
+            return choices.lasso_path(self._fitted, ax, style)
+        return figures.draw(self._plan(kind, covariate, envelope, style), ax, style)
+
+    def _plan(
+        self, kind: str, covariate: str | None, envelope: xr.Dataset | None, style: Style
+    ) -> Plan:
+        drawn = self._fitted, style
+        if kind in ("g", "k"):
             curves = self.envelope(99, rng=0) if envelope is None else envelope
             return figures.second_order(*drawn, curves, kind)
         if kind in _COVARIATE_FIGURES:

@@ -13,8 +13,8 @@ if TYPE_CHECKING:
 
 # From Okabe and Ito's palette, which holds up under colour blindness.
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#666666"
-# The letters that fit along a side of a figure one column wide.
-LINE = 30
+# The letters that fit along a side of a figure one column wide, and in the name of a row.
+LINE, NAME = 30, 18
 # In inches: room for any label, to the left, below, to the right and above.
 _MARGINS = 2.4, 1.5, 2.4, 0.7
 _DPI = 110
@@ -36,16 +36,28 @@ def axes(ax: "Axes | None") -> "Axes":
     return ax
 
 
-def literal(text: object, width: int = LINE, lines: int = 2) -> str:
-    """A user's text as a label: never mathematics, drawable, and short enough to fit."""
-    given = drawable(str(text)).splitlines()
-    parts = [part for line in given for part in textwrap.wrap(line, width, break_on_hyphens=False)]
+def wrapped(text: str, width: int, lines: int) -> list[str]:
+    """A label in so many lines at most."""
+    parts = [
+        part
+        for line in text.splitlines()
+        for part in textwrap.wrap(line, width, break_on_hyphens=False)
+    ]
     if len(parts) > lines:
         # Both ends stay, since a long name's class comes last.
         rest = " ".join(parts[lines - 1 :])
         half = (width - 1) // 2
         parts[lines - 1 :] = [rest if len(rest) <= width else f"{rest[:half]}…{rest[-half:]}"]
-    return "\n".join(parts).replace("$", r"\$")
+    return parts
+
+
+def literal(text: object, width: int = LINE, lines: int = 2) -> str:
+    """A user's text as a label: never mathematics, drawable, and short enough to fit."""
+    return "\n".join(wrapped(drawable(str(text)), width, lines)).replace("$", r"\$")
+
+
+def data_url(kind: str, content: bytes) -> str:
+    return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
 
 
 def picture(draw: Callable[["Axes"], Any], size: tuple[float, float]) -> str:
@@ -70,4 +82,4 @@ def picture(draw: Callable[["Axes"], Any], size: tuple[float, float]) -> str:
     paper.paste(drawn, mask=drawn)
     stream = io.BytesIO()
     ImageOps.expand(paper, 6, "white").save(stream, "png", compress_level=3)
-    return "data:image/png;base64," + base64.b64encode(stream.getvalue()).decode()
+    return data_url("png", stream.getvalue())

@@ -1,26 +1,29 @@
 """Charts of estimates and their bands. Each fits a journal's column, 3.5 inches wide."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from ppql._base.types import Array
-from ppql._draw.canvas import BLUE, GREY, LINE, ORANGE, axes, literal
+from ppql._draw.canvas import BLUE, GREY, NAME, ORANGE, axes, literal
 from ppql._draw.fonts import font_for
+from ppql._draw.plans import Classes, Curves, Intervals
+from ppql._draw.ticks import LETTER
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_NAME = 16
+# In points: the least size of a name that is given two lines.
+_SMALLEST = 7.5
 # The letters of a legend that fit on one line.
 _LEGEND = 36
 
 
 def _finish(ax: "Axes", x: object, y: object, numeric: str) -> "Axes":
     """Labels, ticks and a legend, which may run on to the left above the labels of the rows."""
-    from ppql._draw.ticks import spaced
+    from ppql._draw.locators import spaced
 
     for axis, text in (ax.xaxis, literal(x)), (ax.yaxis, literal(y)):
         axis.set_label_text(text, **font_for(text))
@@ -35,84 +38,72 @@ def _finish(ax: "Axes", x: object, y: object, numeric: str) -> "Axes":
         "borderpad": 0.3,
     }
     style: dict[str, Any] = {"ncols": columns, "frameon": False, "fontsize": "small"}
-    ax.legend(**style, **gaps, **place)
+    for entry in ax.legend(**style, **gaps, **place).get_texts():
+        entry.set(**font_for(entry.get_text()))
     return ax
 
 
+def _room(ax: "Axes") -> tuple[float, float, float]:
+    """In points: about the axes' size once labels have made room, and the size of those."""
+    from matplotlib import font_manager, rcParams
+
+    width, height = 0.8 * np.array(ax.bbox.size) * 72 / ax.figure.dpi
+    return width, height, font_manager.FontProperties(size=rcParams["ytick.labelsize"]).get_size()
+
+
 def _rows(ax: "Axes", names: Sequence[Any]) -> None:
-    """Name the rows, from the top."""
-    is_few = len(names) <= 8
-    labels = [literal(name, _NAME, 2) if is_few else literal(name, _NAME + 6, 1) for name in names]
-    size: dict[str, Any] = {} if len(names) <= 12 else {"fontsize": "x-small"}
-    ax.set_yticks(range(len(names)), labels, **size, **font_for("".join(labels)))
+    """Name the rows, from the top, in as many lines and as large as they have room for."""
+    _, height, size = _room(ax)
+    room, labels = height / len(names), [literal(name, NAME, 2) for name in names]
+    if any("\n" in label for label in labels):
+        if room / 2.4 < _SMALLEST:
+            labels, size = [literal(name, NAME + 6, 1) for name in names], 0.8 * size
+        else:
+            size = min(size, room / 2.4)
+    fonts = font_for("".join(labels))
+    ax.set_yticks(range(len(names)), labels, fontsize=min(size, room / 1.25), **fonts)
     ax.set_ylim(len(names) - 0.5, -0.5)
 
 
-def intervals(
-    ax: "Axes | None",
-    names: Sequence[Any],
-    series: Mapping[str, Array],
-    labels: tuple[str, str],
-    colour: Any = None,
-    zero: bool = True,
-    line: tuple[str, float] | None = None,
-) -> "Axes":
-    """A row for each name. Each series is three rows: estimates, lower ends and upper ends."""
+def intervals(ax: "Axes | None", plan: Intervals, colour: Any = None) -> "Axes":
     ax = axes(ax)
     styles = ((BLUE, "o"), (ORANGE, "s")) if colour is None else ((colour, "o"), ("0.6", "s"))
-    for place, (name, (middle, lower, upper)) in enumerate(series.items()):
-        y = np.arange(len(names)) + 0.3 * (place - (len(series) - 1) / 2)
-        own, marker = styles[place]
-        spread = np.abs([middle - lower, upper - middle])
-        # An end that the data do not bound runs past all the others.
-        spread[np.isinf(spread)] = 3 * spread[np.isfinite(spread)].max(initial=1e-9)
-        ax.errorbar(middle, y, xerr=spread, fmt=marker, color=own, markersize=3.5, label=name)
-    if zero:
+    for (name, y, (middle, *ends)), (own, marker) in zip(plan.bars(), styles, strict=False):
+        spread, label = np.abs(ends - middle), literal(name, _LEGEND, 1)
+        ax.errorbar(middle, y, xerr=spread, fmt=marker, color=own, markersize=3.5, label=label)
+    if plan.zero:
         ax.axvline(0, color=GREY, linewidth=0.8)
-    if line:
-        ax.axvline(line[1], color=styles[1][0], linestyle="--", label=line[0])
-    _rows(ax, names)
-    return _finish(ax, *labels, "x")
+    if plan.line:
+        ax.axvline(plan.line[1], color=styles[1][0], linestyle="--", label=plan.line[0])
+    _rows(ax, plan.names)
+    return _finish(ax, *plan.labels, "x")
 
 
-def band(
-    ax: "Axes | None",
-    x: Array,
-    curves: Mapping[str, Array],
-    limits: tuple[str, Array, Array],
-    labels: tuple[str, str],
-    colour: Any = None,
-    marker: str = "",
-    peak: tuple[float, float, float, float] | None = None,
-) -> "Axes":
-    """Curves over a named band. A ``peak`` is its x, the ends of that, and its y."""
-    ax = axes(ax)
+def curves(ax: "Axes | None", plan: Curves, colour: Any = None) -> "Axes":
+    ax, x, (band, lower, upper) = axes(ax), plan.x, plan.limits
     first, second = (BLUE, ORANGE) if colour is None else (colour, GREY)
-    for (name, y), own, dashes in zip(curves.items(), (first, second), ("-", "--"), strict=False):
-        ax.plot(x, y, color=own, linestyle=dashes, marker=marker, markersize=4, label=name)
-    ax.fill_between(x, *limits[1:], color=GREY, alpha=0.2, linewidth=0, label=limits[0])
-    if peak:
+    styles = (first, "-"), (second, "--")
+    for (name, y), (own, dashes) in zip(plan.curves.items(), styles, strict=False):
+        ax.plot(x, y, "o" * plan.marked + dashes, color=own, markersize=4, label=name)
+    ax.fill_between(x, lower, upper, color=GREY, alpha=0.2, linewidth=0, label=band)
+    if peak := plan.peak:
         spread = np.abs(np.clip(peak[1:3], x.min(), x.max()) - peak[0])[:, None]
         ax.errorbar(peak[0], peak[3], xerr=spread, fmt="o", color=second, label="Optimum")
-    return _finish(ax, *labels, "xy")
+    if plan.rule is not None:
+        ax.axhline(plan.rule, color="black", linewidth=0.6)
+    if plan.span:
+        ax.set_ylim(plan.span)
+    return _finish(ax, *plan.labels, "xy")
 
 
-def classes_in_band(
-    ax: "Axes | None",
-    names: Sequence[Any],
-    values: Array,
-    limits: tuple[str, Array, Array],
-    labels: tuple[str, str],
-    colour: Any = None,
-) -> "Axes":
-    """A value for each class, over its band."""
+def classes(ax: "Axes | None", plan: Classes, colour: Any = None) -> "Axes":
     ax = axes(ax)
-    y, (name, lower, upper) = np.arange(len(names)), limits
+    y, (name, lower, upper) = np.arange(len(plan.names)), plan.limits
     ax.barh(y, upper - lower, 0.6, lower, color=GREY, alpha=0.2, label=name)
-    ax.plot(values, y, "o", color=BLUE if colour is None else colour, label="Residual")
+    ax.plot(plan.values, y, "o", color=BLUE if colour is None else colour, label="Residual")
     ax.use_sticky_edges = False
-    _rows(ax, names)
-    return _finish(ax, *labels, "x")
+    _rows(ax, plan.names)
+    return _finish(ax, *plan.labels, "x")
 
 
 def matrix(
@@ -141,12 +132,15 @@ def matrix(
         ax.barh(pale, values.shape[1], 1, -0.5, label="Joint p ≥ 0.05", **veil)  # type: ignore[arg-type]
     row, column = np.nonzero(marked)
     ax.scatter(column, row, 18, "black", edgecolors="white", linewidths=0.6, label="Adj. p < 0.05")
-    names = [literal(name, _NAME + 6, 1) for name in values.columns]
-    slant = 90 * (len(names) * max(map(len, names)) > LINE / 3)
+    names = [literal(name, NAME + 6, 1) for name in values.columns]
+    width, _, size = _room(ax)
+    slant = 90 * (len(names) * (1 + max(map(len, names))) * LETTER * size > width)
     ax.set_xticks(range(len(names)), names, rotation=slant, **font_for("".join(names)))
     _rows(ax, list(values.index))
     beside = ax.secondary_yaxis("right")
-    beside.set_ticks(range(len(remarks)), remarks, fontsize="x-small")
+    beside.set_ticks(
+        range(len(remarks)), remarks, fontsize=min(7, ax.get_yticklabels()[0].get_fontsize())
+    )
     beside.tick_params(length=0)
     beside.set_ylabel(heading, fontsize="small")
     place = {"location": "bottom", "aspect": 25, "fraction": 0.04, "extend": "both"}

@@ -8,33 +8,36 @@ import shapely
 
 from ppql._base.types import Array, Bounds
 from ppql._draw.canvas import BLUE, axes, literal
+from ppql._draw.plans import COVER, Map, axis_names, frame_of
+from ppql._draw.ticks import bar_ticks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_GRID_LINES = 150
-# The points cover at most this share of a map.
-_COVER = 0.05
 
 
 def window(ax: "Axes | None", geometry: Any, unit: str, filled: bool = False) -> "Axes":
     from matplotlib.patches import PathPatch
     from matplotlib.path import Path
 
-    from ppql._draw.ticks import spaced
+    from ppql._draw.locators import spaced
 
     ax = axes(ax)
     rings = shapely.get_rings(shapely.get_parts(shapely.orient_polygons(geometry)))
     path = Path.make_compound_path(*(Path(shapely.get_coordinates(r), closed=True) for r in rings))
     face = "#eef2f0" if filled else "none"
     ax.add_patch(PathPatch(path, facecolor=face, linewidth=0.8, zorder=0 if filled else 2))
-    minx, miny, maxx, maxy = geometry.bounds
-    width, height = maxx - minx, maxy - miny
-    margin = 0.02 * max(width, height)
-    units = "plot units" if unit == "unit" else unit
-    ax.set(xlim=(minx - margin, maxx + margin), ylim=(miny - margin, maxy + margin), aspect="equal")
-    ax.set(xlabel=f"x ({units})", ylabel=f"y ({units})")
-    spaced(ax, "xy")
+    (left, bottom, right, top), (across, up) = frame_of(geometry), axis_names(unit)
+    ax.set(xlim=(left, right), ylim=(bottom, top), aspect="equal", xlabel=across, ylabel=up)
+    # Upright, long northings leave the room to the map.
+    is_long = max(abs(bottom), abs(top)) >= 1e5
+    spaced(ax, "xy", "xy" if is_long else "x")
+    if is_long:
+        ax.tick_params(labelsize="small")
+        ax.tick_params("y", labelrotation=90)
+        for label in ax.get_yticklabels():
+            label.set_verticalalignment("center")
     return ax
 
 
@@ -45,7 +48,7 @@ def points(ax: "Axes", xy: Array, style: Mapping[str, Any] | None = None) -> "Ax
 
     area = ax.bbox.width * ax.bbox.height * (72 / ax.figure.dpi) ** 2
     given = normalize_kwargs(dict(style or {}), PathCollection)
-    usual: dict[str, Any] = {"s": min(_COVER * area / max(len(xy), 1), 12), "zorder": 3}
+    usual: dict[str, Any] = {"s": min(COVER * area / max(len(xy), 1), 12), "zorder": 3}
     usual |= {"rasterized": len(xy) > 5000}
     usual |= {} if given.keys() & {"c", "color", "facecolor"} else {"color": "black"}
     usual |= {} if given.keys() & {"marker", "edgecolor"} else {"linewidth": 0}
@@ -54,32 +57,22 @@ def points(ax: "Axes", xy: Array, style: Mapping[str, Any] | None = None) -> "Ax
 
 
 def surface(
-    ax: "Axes",
-    image: Array,
-    bounds: Bounds,
-    label: str,
-    centre: float | None = None,
-    cmap: Any = None,
-) -> None:
-    """A raster with its colour bar; one with a ``centre`` diverges from it."""
-    from matplotlib import colormaps, colors
+    ax: "Axes | None", plan: Map, cmap: Any = None, dots: Mapping[str, Any] | None = None
+) -> "Axes":
+    """A raster with its colour bar. ``dots`` is the style of any points."""
+    from matplotlib import colors
 
-    low, high = np.nanpercentile(image, [0.2, 99.8])
-    if centre is None:
-        # The darkest end is left out so that black points show on it.
-        palette = colors.ListedColormap(colormaps["YlGnBu"](np.linspace(0, 0.72, 256)))
-        norm = colors.Normalize(low, max(high, low + 1e-3 * abs(low) + 1e-300))
-    else:
-        palette = colors.ListedColormap(colormaps["RdBu_r"](np.linspace(0.08, 0.92, 256)))
-        reach = max(centre - low, high - centre, 1e-9)
-        lowest = 0 if centre > 0 else -reach
-        norm = colors.TwoSlopeNorm(centre, lowest, centre + max(reach, centre))
-    beyond = bool(np.nanmin(image) < norm.vmin), bool(np.nanmax(image) > norm.vmax)
-    extend = ("neither", "min", "max", "both")[beyond[0] + 2 * beyond[1]]
-    bar = _show(ax, image, bounds, label, extend, cmap=palette if cmap is None else cmap, norm=norm)
-    if centre:
-        above = [tick for tick in bar.get_ticks() if 1.2 * centre < tick <= norm.vmax]
-        bar.set_ticks([0, centre / 2, centre, *above])
+    ax, scale = window(ax, plan.outline, plan.unit), plan.colours()
+    low, *centre, high = scale.anchors
+    norm = colors.TwoSlopeNorm(centre[0], low, high) if centre else colors.Normalize(low, high)
+    own = colors.LinearSegmentedColormap.from_list("ppql", scale.stops)
+    extend = ("neither", "min", "max", "both")[scale.beyond[0] + 2 * scale.beyond[1]]
+    palette = own if cmap is None else cmap
+    bar = _show(ax, plan.image, plan.bounds, plan.label, extend, cmap=palette, norm=norm)
+    bar.mappable.set_clip_path(ax.patches[-1])
+    if plan.centre:
+        bar.set_ticks(bar_ticks(scale, 2 * bar.ax.yaxis.get_tick_space()))
+    return ax if plan.points is None else points(ax, plan.points, dots)
 
 
 def cells(ax: "Axes", shares: Array, bounds: Bounds) -> None:

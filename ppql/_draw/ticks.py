@@ -1,42 +1,53 @@
-"""Ticks that keep clear of each other at any size. Import this only in order to draw."""
+"""Round ticks that keep clear of each other at any size."""
 
-from typing import Any
+import math
 
-from matplotlib import ticker
-from matplotlib.axes import Axes
+from ppql._draw.plans import Colours
 
-_MOST = 6
-# A digit's width, and the room that matplotlib allows for a label along x, in font sizes.
-_DIGIT, _ALLOWED = 0.64, 3
+# A letter's width, in font sizes.
+LETTER = 0.64
+_MOST, _STEPS, _LINE = 7, (1, 2, 2.5, 5), 2.0
 
 
-class _Spaced(ticker.MaxNLocator):
-    """As many ticks as there is room for when the figure is drawn, given their digits."""
+def round_ticks(low: float, high: float, room: float, is_along: bool) -> list[float]:
+    """As many as fit in ``room`` font sizes, with labels that lie along the axis or across it.
 
-    _last: tuple[Any, Any] = None, None
-
-    def tick_values(self, vmin: float, vmax: float) -> Any:
-        axis: Any = self.axis
-        asked = vmin, vmax, axis.get_tick_space()
-        if asked != self._last[0]:
-            self._last = asked, self._fitting(*asked, is_along=axis.axis_name == "x")
-        return self._last[1]
-
-    def _fitting(self, vmin: float, vmax: float, space: int, is_along: bool) -> Any:
-        for bins in range(max(1, min(_MOST, space)), 0, -1):
-            self.set_params(nbins=bins, min_n_ticks=min(2, bins))
-            ticks = super().tick_values(vmin, vmax)
-            digits = max(len(f"{round(tick, 12):.10g}") for tick in ticks)
-            room = _ALLOWED * (space + 0.5) * abs((ticks[1] - ticks[0]) / (vmax - vmin))
-            if not is_along or room > _DIGIT * digits + 1:
+    >>> round_ticks(0.3, 9.9, 20, True), round_ticks(747_380, 747_800, 10, True)
+    ([2.0, 4.0, 6.0, 8.0], [747500.0, 747750.0])
+    """
+    low, high = sorted((float(low), float(high)))
+    if not 1e-13 * max(abs(low), abs(high), 1e-280) < high - low < math.inf:
+        return [low] if math.isfinite(low) else []
+    power, ticks = math.floor(math.log10((high - low) / _MOST)), [low]
+    for step in (step * 10.0**p for p in (power, power + 1, power + 2) for step in _STEPS):
+        places = range(math.ceil(low / step - 1e-9), math.floor(high / step + 1e-9) + 1)
+        if not places:
+            continue
+        ticks = [float(f"{place * step:.15g}") for place in places]
+        if len(ticks) <= _MOST:
+            needed = LETTER * max(map(len, tick_labels(ticks))) + 1 if is_along else _LINE
+            if len(ticks) == 1 or room * step / (high - low) >= needed:
                 break
-        return ticks
+    return ticks
 
 
-def spaced(ax: Axes, which: str) -> None:
-    """Give the named axes, x or y or both, round ticks without an offset."""
-    for name in which:
-        axis = getattr(ax, f"{name}axis")
-        axis.set_major_locator(_Spaced(steps=[1, 2, 2.5, 5, 10]))
-        axis.get_major_formatter().set_useOffset(False)
-        axis.get_major_formatter().set_powerlimits((-4, 9))
+def tick_labels(ticks: list[float]) -> list[str]:
+    """With like decimals, and an exponent only for the tiny or huge."""
+    size = max(map(abs, ticks), default=0)
+    if size and not 1e-4 <= size < 1e9:
+        labels = [f"{tick:.10g}" for tick in ticks]
+    else:
+        digits = next((n for n in range(15) if all(round(t, n) == t for t in ticks)), 4)
+        labels = [f"{tick + 0:.{digits}f}" for tick in ticks]
+    return [label.replace("-", "\N{MINUS SIGN}") for label in labels]
+
+
+def bar_ticks(colours: Colours, room: float) -> list[float]:
+    """Those of a colour bar. The two sides of a ratio have scales of their own."""
+    low, *centre, high = colours.anchors
+    if not any(centre):
+        return round_ticks(low, high, room, False)
+    middle = centre[0]
+    above = round_ticks(middle, high, room / 2, False)
+    clear = [tick for tick in above if (tick - middle) / (high - middle) * room / 2 > 1.2]
+    return [low, *[(low + middle) / 2] * (room > 4 * _LINE), middle, *clear]

@@ -6,6 +6,7 @@ import numpy as np
 
 from ppql._base.notes import listing
 from ppql._draw import charts
+from ppql._draw.plans import Intervals
 from ppql._inference.classes import Comparison, tidy
 from ppql._inference.tables import column_scales
 from ppql._report.style import Style
@@ -50,4 +51,4 @@ def chart(found: Comparison, ax: "Axes | None", style: Style) -> "Axes":
     base = found.reference[0] if len(found.reference) == 1 else "reference"
     label = "Change in log odds\nper SD, or per class"
     series = {f"{own} against {base}, 95%": ends}
-    return charts.intervals(ax, list(names[is_shown]), series, (label, ""), style.color)
+    return charts.intervals(ax, Intervals(list(names[is_shown]), series, (label, "")), style.color)

@@ -1,4 +1,4 @@
-"""Each picture of a fit."""
+"""What each picture of a fit shows."""
 
 import re
 import string
@@ -13,6 +13,7 @@ from scipy import special
 
 from ppql._base.types import Array
 from ppql._draw import charts, maps
+from ppql._draw.plans import Classes, Curves, Intervals, Limits, Map, Plan
 from ppql._fitting.estimate import Estimate
 from ppql._inference import effects, residuals, scales, tables
 from ppql._inference.hypotheses import Hypotheses
@@ -27,6 +28,19 @@ if TYPE_CHECKING:
 _CEILING = 3
 
 
+def draw(plan: Plan, ax: "Axes | None", style: Style) -> "Axes":
+    """With matplotlib."""
+    match plan:
+        case Intervals():
+            return charts.intervals(ax, plan, style.color)
+        case Curves():
+            return charts.curves(ax, plan, style.color)
+        case Classes():
+            return charts.classes(ax, plan, style.color)
+    dots = style.points if isinstance(style.points, Mapping) else None
+    return maps.surface(ax, plan, style.cmap, dots)
+
+
 def _density(fitted: Estimate, style: Style) -> tuple[str, float]:
     """The name of the unit of intensity, and the factor that converts to it."""
     unit = area_unit(fitted, style.units)
@@ -35,43 +49,40 @@ def _density(fitted: Estimate, style: Style) -> tuple[str, float]:
 
 def _map(
     fitted: Estimate,
-    ax: "Axes | None",
     style: Style,
     values: Array,
     label: str,
     centre: float | None = None,
-) -> "Axes":
+) -> Plan:
     scheme = scheme_of(fitted)
     mesh, grid = scheme.mesh, scheme.mesh.grid
-    ax = maps.window(ax, mesh.window.geometry, mesh.window.unit)
-    maps.surface(ax, grid.image(mesh.cells, values), grid.bounds, label, centre, style.cmap)
-    if isinstance(style.points, Mapping):
-        return maps.points(ax, scheme.pattern.xy, style.points)
-    return maps.points(ax, scheme.pattern.xy) if style.points else ax
+    points = scheme.pattern.xy if style.points or isinstance(style.points, Mapping) else None
+    image = grid.image(mesh.cells, values)
+    return Map(mesh.window.geometry, mesh.window.unit, image, grid.bounds, label, centre, points)
 
 
-def intensity(fitted: Estimate, ax: "Axes | None", style: Style) -> "Axes":
+def intensity(fitted: Estimate, style: Style) -> Plan:
     _, surfaces = on_fitted_cells(fitted, 0.05, clusters=False)
     unit, factor = _density(fitted, style)
     style = style._replace(points=True) if style.points is None else style
-    return _map(fitted, ax, style, factor * surfaces["intensity"], f"Intensity\n({unit})")
+    return _map(fitted, style, factor * surfaces["intensity"], f"Intensity\n({unit})")
 
 
-def uncertainty(fitted: Estimate, ax: "Axes | None", style: Style) -> "Axes":
+def uncertainty(fitted: Estimate, style: Style) -> Plan:
     _, surfaces = on_fitted_cells(fitted, 0.05, clusters=False)
     relative = 100 * surfaces["se"] / np.maximum(surfaces["intensity"], 1e-300)
-    return _map(fitted, ax, style, relative, "Standard error\n(% of intensity)")
+    return _map(fitted, style, relative, "Standard error\n(% of intensity)")
 
 
-def cluster(fitted: Estimate, ax: "Axes | None", style: Style) -> "Axes":
+def cluster(fitted: Estimate, style: Style) -> Plan:
     _, surfaces = on_fitted_cells(fitted, 0.05, clusters=True)
-    return _map(fitted, ax, style, surfaces["cluster"], "Local density over\nfitted intensity", 1)
+    return _map(fitted, style, surfaces["cluster"], "Local density over\nfitted intensity", 1)
 
 
-def residual_map(fitted: Estimate, ax: "Axes | None", style: Style) -> "Axes":
+def residual_map(fitted: Estimate, style: Style) -> Plan:
     smoothed = residuals.residual_maps(fitted, None)[1]["smoothed"]
     unit, factor = _density(fitted, style)
-    return _map(fitted, ax, style, factor * smoothed, f"Residual\n({unit})", 0)
+    return _map(fitted, style, factor * smoothed, f"Residual\n({unit})", 0)
 
 
 def _standardising(fitted: Estimate, style: Style) -> tuple[str, Array]:
@@ -93,7 +104,7 @@ def _ends(table: pd.DataFrame) -> Array:
     return table[["estimate", "lower", "upper"]].to_numpy().T
 
 
-def by_scale(fitted: Estimate, ax: "Axes | None", style: Style, name: str) -> "Axes":
+def by_scale(fitted: Estimate, style: Style, name: str) -> Plan:
     table, own = scales.by_scale(fitted, name, 0.05), scales.effect_of(fitted, name)
     places = own.places if own else []
     is_single, design = len(places) == 1, fitted.setting.design
@@ -102,10 +113,10 @@ def by_scale(fitted: Estimate, ax: "Axes | None", style: Style, name: str) -> "A
     bands = [term.removeprefix(f"{name}, ") for term in table["term"]]
     series = {f"95%; all alike: p = {table.attrs['p_value']:.2g}": _ends(table)}
     labels = label, "Scale of the detail"
-    return charts.intervals(ax, bands, series, labels, style.color, line=("Fit", overall))
+    return Intervals(bands, series, labels, line=("Fit", overall))
 
 
-def coefficients(fitted: Estimate, ax: "Axes | None", style: Style) -> "Axes":
+def coefficients(fitted: Estimate, style: Style) -> Plan:
     (label, spreads), slopes = _standardising(fitted, style), _slopes(fitted, smooths=False)
     names, shown = list(slopes), list(slopes.values())
     naive, errors = (part[shown] for part in tables.estimates_and_errors(fitted, fitted.poisson))
@@ -118,40 +129,34 @@ def coefficients(fitted: Estimate, ax: "Axes | None", style: Style) -> "Axes":
         label, spreads = "Coefficient", np.ones(len(spreads))
     series = {name: rows * spreads[shown] for name, rows in ends.items()}
     names = [re.sub(r"\[(?:T\.)?(.*?)\]", r" [\1]", name) for name in names]
-    return charts.intervals(ax, names, series, (label, ""), style.color)
+    return Intervals(names, series, (label, ""))
 
 
-def effect(fitted: Estimate, ax: "Axes | None", style: Style, name: str) -> "Axes":
+def effect(fitted: Estimate, style: Style, name: str) -> Plan:
     curve, (unit, factor) = effects.effect(fitted, name, None, 0.05), _density(fitted, style)
     middle, lower, upper = ends = factor * _ends(curve)
     if isinstance(curve["value"].dtype, pd.CategoricalDtype):
         series, labels = {"Fitted, 95%": ends}, (f"Intensity\n({unit})", name)
-        return charts.intervals(ax, list(curve["value"]), series, labels, style.color, zero=False)
+        return Intervals(list(curve["value"]), series, labels, zero=False)
     x, best = curve["value"].to_numpy(), curve.attrs["optimum"]
     peak = None
     if best is not None:
         peak = best, curve.attrs["optimum_lower"], curve.attrs["optimum_upper"], middle.max()
-    limits, labels = ("95% band", lower, upper), (name, f"Intensity ({unit})")
-    ax = charts.band(ax, x, {"Fitted": middle}, limits, labels, style.color, peak=peak)
-    if upper.max() > _CEILING * middle.max() > 0:
-        ax.set_ylim(0, _CEILING * middle.max())
-    return ax
+    limits, labels = Limits("95% band", lower, upper), (name, f"Intensity ({unit})")
+    span = (0, _CEILING * middle.max()) if upper.max() > _CEILING * middle.max() > 0 else None
+    return Curves(x, {"Fitted": middle}, limits, labels, peak=peak, span=span)
 
 
-def residuals_along(fitted: Estimate, ax: "Axes | None", style: Style, name: str) -> "Axes":
+def residuals_along(fitted: Estimate, style: Style, name: str) -> Plan:
     table = residuals.residuals_along(fitted, name, 10, 0.05)
     values, label = table["residual"].to_numpy(), f"Observed less\nexpected {style.noun}"
-    limits = "95% band", table["lower"].to_numpy(), table["upper"].to_numpy()
+    limits = Limits("95% band", table["lower"].to_numpy(), table["upper"].to_numpy())
     if isinstance(table.index, pd.CategoricalIndex):
-        classes = list(table.index)
-        return charts.classes_in_band(ax, classes, values, limits, (label, name), style.color)
-    x, curves = table.index.to_numpy(), {"Residual": values}
-    return charts.band(ax, x, curves, limits, (name, label), style.color, marker="o")
+        return Classes(list(table.index), values, limits, (label, name))
+    return Curves(table.index.to_numpy(), {"Residual": values}, limits, (name, label), marked=True)
 
 
-def second_order(
-    fitted: Estimate, ax: "Axes | None", style: Style, envelope: xr.Dataset, name: str
-) -> "Axes":
+def second_order(fitted: Estimate, style: Style, envelope: xr.Dataset, name: str) -> Plan:
     """g, or K less its Poisson value, which would otherwise hide all else."""
     unit = fitted.setting.meshes[0].window.unit
     r = envelope["r" if name == "g" else "radius"].to_numpy()
@@ -161,13 +166,11 @@ def second_order(
     along = f"Distance r ({'plot units' if unit == 'unit' else unit})"
     labels = along, "g(r)" if name == "g" else f"K(r) − πr² ({unit}²)"
     curves = {"Observed": observed, "Fitted": model}
-    ax = charts.band(ax, r, curves, (level, lower, upper), labels, style.color)
-    ax.axhline(name == "g", color="black", linewidth=0.6)
     # Under strong clustering a few simulations reach far higher than anything of interest.
-    ceiling = _CEILING * max(observed.max(), model.max())
+    ceiling, span = _CEILING * max(observed.max(), model.max()), None
     if 0 < ceiling < upper.max() and model.max() > 2 * np.abs(lower.min()):
-        ax.set_ylim(min(lower.min(), 0), ceiling)
-    return ax
+        span = min(lower.min(), 0), ceiling
+    return Curves(r, curves, Limits(level, lower, upper), labels, rule=name == "g", span=span)
 
 
 def groups(

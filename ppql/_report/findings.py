@@ -106,12 +106,15 @@ def _peak(fitted: Estimate, name: str) -> str:
     return f" It peaks at {best}, {lower} to {upper}."
 
 
+def _times(ratio: float) -> str:
+    if not 1e-4 <= ratio <= 1e4:
+        return "under 0.0001" if ratio < 1 else "over 10,000"
+    return f"{ratio:.2f}" if 0.1 <= ratio < 10 else f"{ratio:.2g}" if ratio < 1 else f"{ratio:,.0f}"
+
+
 def _amount(fitted: Estimate, ends: np.ndarray, noun: str) -> str:
     if fitted.options.link == "log":
-        middle, lower, upper = (
-            f"{v:.2f}" if 0.1 <= v < 10 else f"{v:.2g}" if v < 1 else f"{v:,.0f}"
-            for v in np.exp(np.clip(ends, -50, 50))
-        )
+        middle, lower, upper = map(_times, np.exp(np.clip(ends, -50, 50)))
         return f"{middle} times as many {noun}, {lower} to {upper}"
     unit = area_unit(fitted)
     middle, lower, upper = ("+" * (end >= 0) + rounded(end) for end in (unit.size * ends).tolist())

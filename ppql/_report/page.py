@@ -1,6 +1,6 @@
 """The HTML report of one fit, and the index of many: single files that work offline."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, replace
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -12,7 +12,8 @@ import pandas as pd
 from ppql._base.notes import Caution
 from ppql._base.types import PathLike
 from ppql._data import crs as crs_
-from ppql._draw.canvas import picture
+from ppql._draw import canvas
+from ppql._draw.pictures import picture
 from ppql._files.publishing import atomic
 from ppql._fitting.estimate import Estimate
 from ppql._inference.envelope import envelope
@@ -22,7 +23,7 @@ from ppql._report.style import Style
 from ppql.pcf import PairCorrelation
 
 _SIMULATIONS = 99
-_CHART = 4.2, 2.7
+_OF_SCALES = "fine_detail", "reversed_effect"
 
 
 class _Figure(NamedTuple):
@@ -110,7 +111,7 @@ def index(
             has_smooths=bool(first.smoothing),
             clear=clear[by].nunique(),
             failures=failures,
-            chart=picture(partial(figures.groups, fits, table, style=Style()), size),
+            chart=canvas.picture(partial(figures.groups, fits, table, style=Style()), size),
             record=_record(first, command),
         )
     )
@@ -119,66 +120,40 @@ def index(
 def _sections(
     fitted: Estimate, style: Style, diagnostics: bool, progress: bool | None
 ) -> dict[str, list[_Figure]]:
-    names = list(fitted.setting.design.data)
-    kinds = ("fine_detail", "reversed_effect") if diagnostics else ()
-    doubts = [note for note in fitted.notes if isinstance(note, Caution) and note.kind in kinds]
-    doubted = [name for note in doubts for name in note.about]
-    plots = range(len(fitted.schemes)) if fitted.plot is None else [fitted.plot]
-    views = {f" Plot {n}." if len(plots) > 1 else "": replace(fitted, plot=n) for n in plots}
-
-    def chart(caption: str, draw: Callable[..., Any], rows: int = 0, **given: Any) -> _Figure:
-        size = _CHART[0], max(_CHART[1], 0.3 * rows)
-        return _Figure(caption, picture(partial(draw, fitted, style=style, **given), size))
-
-    design = fitted.setting.design
-    plain = len(design.rows) - len(design.smooths)
-    has_slopes = not design.smooths or plain > ("Intercept" in design.rows)
-    effects = "Effects with 95% intervals, beside those of a Poisson fit, which ignores clustering."
-    along = "Residuals along {}. A run of them outside the band suggests a curve or a missing term."
-    return {
+    views = {"": fitted}
+    if fitted.plot is None and len(fitted.schemes) > 1:
+        views = {f" Plot {n}.": replace(fitted, plot=n) for n in range(len(fitted.schemes))}
+    sections = {
         "Maps": [figure for tag, view in views.items() for figure in _maps(view, style, tag)],
-        "Effects": [
-            *([chart(effects, figures.coefficients, plain)] if has_slopes else []),
-            *(
-                chart(f"The effect of {n}, with the rest held typical.", figures.effect, name=n)
-                for n in names
-            ),
-        ],
-        "Checks": [
-            *(
-                f
-                for tag, view in views.items()
-                if diagnostics
-                for f in _envelopes(view, style, tag, progress)
-            ),
-            *(
-                chart(along.format(n), figures.residuals_along, name=n)
-                for n in names
-                if diagnostics
-            ),
-            *(
-                chart(
-                    f"The slope of {n} at each scale. All should be alike.",
-                    figures.by_scale,
-                    name=n,
-                )
-                for n in doubted
-            ),
-        ],
+        "Effects": list(_effects(fitted, style)),
     }
+    if diagnostics:
+        curves = [f for tag, view in views.items() for f in _envelopes(view, style, tag, progress)]
+        sections["Checks"] = [*curves, *_checks(fitted, style)]
+    return sections
 
 
 def _maps(fitted: Estimate, style: Style, tag: str) -> Iterator[_Figure]:
-    minx, miny, maxx, maxy = fitted.setting.meshes[fitted.the_plot].window.bounds
-    size = 3.6, float(np.clip(3.6 * (maxy - miny) / (maxx - minx), 2.6, 4.4))
     captions = {
         figures.intensity: "The fitted intensity, with the points.",
         figures.uncertainty: "The uncertainty of the fitted intensity.",
         figures.cluster: "Clustering that the covariates leave unexplained; 1 is as expected.",
         figures.residual_map: "Smoothed residuals: red has more points than fitted, blue fewer.",
     }
-    for draw, caption in captions.items():
-        yield _Figure(caption + tag, picture(partial(draw, fitted, style=style), size))
+    for plan, caption in captions.items():
+        yield _Figure(caption + tag, picture(plan(fitted, style)))
+
+
+def _effects(fitted: Estimate, style: Style) -> Iterator[_Figure]:
+    design = fitted.setting.design
+    if not design.smooths or set(design.rows) - {"Intercept", *design.smooths}:
+        yield _Figure(
+            "Effects with 95% intervals, beside those of a Poisson fit, which ignores clustering.",
+            picture(figures.coefficients(fitted, style)),
+        )
+    for name in design.data:
+        caption = f"The effect of {name}, with the rest held typical."
+        yield _Figure(caption, picture(figures.effect(fitted, style, name)))
 
 
 def _envelopes(
@@ -193,13 +168,25 @@ def _envelopes(
             "the fit."
         ),
         "k": (
-            "The K function. A curve that leaves the envelope says that the clustering is of "
-            "another shape."
+            "The K function. If the observed curve leaves the envelope, the clustering is of "
+            "another shape. The fitted one may lie higher: the trend takes up some clustering."
         ),
     }
     for name, caption in captions.items():
-        draw = partial(figures.second_order, fitted, style=style, envelope=curves, name=name)
-        yield _Figure(caption + tag, picture(draw, _CHART))
+        yield _Figure(caption + tag, picture(figures.second_order(fitted, style, curves, name)))
+
+
+def _checks(fitted: Estimate, style: Style) -> Iterator[_Figure]:
+    for name in fitted.setting.design.data:
+        yield _Figure(
+            f"Residuals along {name}. A run of them outside the band suggests a curve or a missing "
+            "term.",
+            picture(figures.residuals_along(fitted, style, name)),
+        )
+    doubts = [n for n in fitted.notes if isinstance(n, Caution) and n.kind in _OF_SCALES]
+    for name in dict.fromkeys(name for note in doubts for name in note.about):
+        caption = f"The slope of {name} at each scale. All should be alike."
+        yield _Figure(caption, picture(figures.by_scale(fitted, style, name)))
 
 
 def _record(fitted: Estimate, command: str | None) -> dict[str, str]:

@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -43,6 +45,34 @@ def test_charts_are_labelled(fitted, ax, what):
     assert fitted.plot(*what, ax=ax) is ax
     assert ax.get_xlabel()
     assert ax.get_legend().get_texts()
+
+
+@pytest.mark.parametrize(
+    "what", [("intensity",), ("cluster",), ("coefficients",), ("effect", "wet"), ("effect", "soil")]
+)
+def test_in_one_column_nothing_is_cut_off_and_no_ticks_collide(fitted, what):
+    figure = Figure((3.5, 2.4))
+    ax = fitted.plot(*what, ax=figure.subplots())
+    figure.draw_without_rendering()
+    assert all(
+        figure.bbox_inches.padded(0.02).contains(*xy) for xy in figure.get_tightbbox().corners()
+    )
+    for labels in ax.get_xticklabels(), ax.get_yticklabels():
+        boxes = [label.get_window_extent() for label in labels]
+        assert boxes
+        assert not any(a.overlaps(b) for a, b in pairwise(boxes))
+
+
+def test_points_colours_and_units_can_be_set(fitted, ax):
+    fitted.plot(ax=ax, points={"s": 3, "color": "white"}, cmap="magma", units="km2", noun="oaks")
+    (image,), (dots,) = ax.images, ax.collections
+    assert (image.cmap.name, dots.get_sizes(), dots.get_facecolor().min()) == ("magma", [3], 1)
+    np.testing.assert_allclose(image.get_array().filled(np.nan), 1e6 * fitted.intensity)
+    assert "oaks per km²" in image.colorbar.ax.get_ylabel()
+    assert not fitted.plot(ax=Figure().subplots(), points=False).collections
+    for name, value in {"points": 3, "cmap": "pretty", "color": "dusk", "units": "rood"}.items():
+        with pytest.raises(ppql.PpqlError, match=name):
+            fitted.plot(ax=ax, **{name: value})
 
 
 def test_the_effect_curve_has_the_fitted_slope(fitted, ax):

@@ -1,0 +1,207 @@
+"""The pictures of a report, as SVG. matplotlib would take a hundred times as long."""
+
+import io
+from typing import Any
+
+import numpy as np
+import shapely
+
+from ppql._base.types import Array
+from ppql._draw import plans
+from ppql._draw.canvas import BLUE, GREY, ORANGE, data_url
+from ppql._draw.plans import COVER, Plan
+from ppql._draw.svg import FONT, TICK, Sheet, pairs
+from ppql._draw.ticks import bar_ticks, tick_labels
+
+_WIDTH, _HEIGHT, _ROW = 400, 250, 34
+_MAP_WIDTH, _MAP_HEIGHT, _LEAST_BAR, _BAR = 350, 440, 150, 14
+_BAND = f'fill="{GREY}" fill-opacity="0.2"'
+_BAND_KEY = f'<rect x="-9" y="-5" width="18" height="10" {_BAND}/>'
+# Beyond this many points, they are drawn as an image. Images have this many pixels to each of CSS.
+_MOST_DOTS, _SHARPNESS = 15_000, 2
+
+
+def picture(plan: Plan) -> str:
+    """As a data URL."""
+    match plan:
+        case plans.Intervals():
+            return _intervals(plan).url()
+        case plans.Curves():
+            return _curves(plan).url()
+        case plans.Classes():
+            return _classes(plan).url()
+    return _map(plan).url()
+
+
+def _span(*parts: Any) -> tuple[float, float]:
+    """The range of the finite values, with a margin."""
+    values = np.concatenate([np.ravel(part) for part in parts])
+    values = np.clip(values[np.isfinite(values)], -1e300, 1e300)
+    low, high = (values.min(), values.max()) if len(values) else (0.0, 0.0)
+    is_flat = high - low <= 1e-12 * max(abs(low), abs(high))
+    margin = 0.05 * ((abs(low) or 1) if is_flat else high - low)
+    return low - margin, high + margin
+
+
+def _line(path: str, colour: str, width: float = 1.8, dashed: bool = False) -> str:
+    dashes = ' stroke-dasharray="6 3"' * dashed
+    return f'<path d="{path}" fill="none" stroke="{colour}" stroke-width="{width:.2f}"{dashes}/>'
+
+
+def _dots(x: Any, y: Any, colour: str, size: float = 6, cap: str = "round") -> str:
+    path = pairs(x, y, "M%.1f %.1fh0")
+    return f'<path d="{path}" stroke="{colour}" stroke-width="{size:.2f}" stroke-linecap="{cap}"/>'
+
+
+def _key(colour: str, dashed: bool = False) -> str:
+    return _line("M-9 0h18", colour, dashed=dashed)
+
+
+def _bars(lower: Array, upper: Array, y: Any) -> str:
+    rows = np.column_stack(np.broadcast_arrays(lower, y, upper))
+    return "".join("M{:.1f} {:.1f}H{:.1f}".format(*r) for r in rows[np.isfinite(rows).all(axis=1)])
+
+
+def _of_rows(count: int, *values: Any) -> Sheet:
+    return Sheet((_WIDTH - 50, max(_HEIGHT, _ROW * count)), _span(*values), (count - 0.5, -0.5))
+
+
+def _labelled(sheet: Sheet, labels: tuple[str, str], keys: list[Any], rows: Any = None) -> Sheet:
+    sheet.y_axis(labels[1], rows)
+    sheet.x_axis(labels[0])
+    sheet.legend(keys)
+    return sheet
+
+
+def _intervals(plan: plans.Intervals) -> Sheet:
+    bars, keys = plan.bars(), []
+    fixed = [0] * plan.zero + list(plan.line[1:] if plan.line else [])
+    sheet = _of_rows(len(plan.names), fixed, *(ends for _, _, ends in bars))
+    if plan.zero:
+        sheet.mark(_line(f"M{sheet.x(0):.1f} 0V{sheet.height}", GREY, 1))
+    if plan.line:
+        sheet.mark(_line(f"M{sheet.x(plan.line[1]):.1f} 0V{sheet.height}", ORANGE, dashed=True))
+        keys.append((plan.line[0], _key(ORANGE, dashed=True)))
+    styles = (BLUE, "round"), (ORANGE, "square")
+    for (name, rows, ends), (colour, cap) in zip(bars, styles, strict=False):
+        (middle, lower, upper), y = sheet.x(ends), sheet.y(rows)
+        sheet.mark(_line(_bars(lower, upper, y), colour) + _dots(middle, y, colour, 6, cap))
+        keys.append((name, _key(colour) + _dots([0], 0, colour, 6, cap)))
+    return _labelled(sheet, plan.labels, keys, plan.names)
+
+
+def _curves(plan: plans.Curves) -> Sheet:
+    (band, lower, upper), keys = plan.limits, []
+    rules = [] if plan.rule is None else [plan.rule]
+    heights = plan.span or _span(lower, upper, rules, *plan.curves.values())
+    sheet = Sheet((_WIDTH, _HEIGHT), _span(plan.x), heights)
+    x = sheet.x(plan.x)
+    edge = pairs(x, sheet.y(lower)) + pairs(x[::-1], sheet.y(upper)[::-1])
+    sheet.mark(f'<path d="M{edge}z" {_BAND}/>' * bool(edge))
+    for rule in rules:
+        sheet.mark(_line(f"M0 {sheet.y(rule):.1f}H{sheet.width}", "black", 0.8))
+    for (name, values), colour in zip(plan.curves.items(), (BLUE, ORANGE), strict=False):
+        y, dashed = sheet.y(values), colour == ORANGE
+        sheet.mark(_line(f"M{pairs(x, y)}", colour, dashed=dashed))
+        sheet.mark(_dots(x, y, colour) if plan.marked else "")
+        keys.append((name, _key(colour, dashed)))
+    keys.append((band, _BAND_KEY))
+    if plan.peak:
+        best, start, end = sheet.x(np.clip(plan.peak[:3], plan.x.min(), plan.x.max()))[:, None]
+        y = sheet.y(plan.peak[3])
+        sheet.mark(_line(_bars(start, end, y), ORANGE) + _dots(best, y, ORANGE, 8))
+        keys.append(("Optimum", _key(ORANGE) + _dots([0], 0, ORANGE, 8)))
+    return _labelled(sheet, plan.labels, keys)
+
+
+def _classes(plan: plans.Classes) -> Sheet:
+    count, (band, lower, upper) = len(plan.names), plan.limits
+    sheet = _of_rows(count, plan.values, lower, upper)
+    y = sheet.y(range(count))
+    bars = _line(_bars(sheet.x(lower), sheet.x(upper), y), GREY, 0.6 * sheet.height / count)
+    sheet.mark(f'<g opacity="0.2">{bars}</g>{_dots(sheet.x(plan.values), y, BLUE, 8)}')
+    keys = [("Residual", _dots([0], 0, BLUE, 8)), (band, _BAND_KEY)]
+    return _labelled(sheet, plan.labels, keys, plan.names)
+
+
+def _map(plan: plans.Map) -> Sheet:
+    left, bottom, right, top = plans.frame_of(plan.outline)
+    scale = min(_MAP_WIDTH / (right - left), _MAP_HEIGHT / (top - bottom))
+    sheet = Sheet((scale * (right - left), scale * (top - bottom)), (left, right), (bottom, top))
+    rings = shapely.get_rings(shapely.get_parts(shapely.simplify(plan.outline, 0.1 / scale)))
+    corners = map(shapely.get_coordinates, rings)
+    path = "".join(f"M{pairs(sheet.x(xy[:, 0]), sheet.y(xy[:, 1]))}z" for xy in corners)
+    colours = plan.colours()
+    sheet.mark(f'<clipPath id="window"><path d="{path}" clip-rule="evenodd"/></clipPath>')
+    sheet.mark(f'<g clip-path="url(#window)">{_surface(sheet, plan, colours)}</g>')
+    sheet.mark(_line(path, "black", 1))
+    if plan.points is not None:
+        sheet.mark(_points(sheet, sheet.x(plan.points[:, 0]), sheet.y(plan.points[:, 1])))
+    across, up = plans.axis_names(plan.unit)
+    sheet.y_axis(up)
+    sheet.x_axis(across)
+    _colour_bar(sheet, colours, plan.label)
+    return sheet
+
+
+def _surface(sheet: Sheet, plan: plans.Map, colours: plans.Colours) -> str:
+    (x0, x1), (y1, y0) = sheet.x(plan.bounds[::2]), sheet.y(plan.bounds[1::2])
+    image = plan.image
+    for axis, length in enumerate((y1 - y0, x1 - x0)):
+        size = image.shape[axis]
+        kept = min(size, 1 + int(_SHARPNESS * length))
+        image = image.take(((np.arange(kept) + 0.5) * size / kept).astype(int), axis)
+    codes = np.nan_to_num(1.5 + 254 * colours.place(image))
+    stops = np.array([list(bytes.fromhex(stop[1:])) for stop in colours.stops])
+    places = np.linspace(0, len(stops) - 1, 255)
+    table = np.array([np.interp(places, range(len(stops)), part) for part in stops.T]).T
+    palette = np.vstack([np.zeros(4), np.column_stack([table, np.full(255, 255)])])
+    return _image(codes, palette, (x0, y0, x1 - x0, y1 - y0), "pixelated")
+
+
+def _points(sheet: Sheet, x: Array, y: Array) -> str:
+    """Dots that leave the map in view; or, of very many, the share of each pixel that they hide."""
+    area = min(COVER * sheet.width * sheet.height / max(len(x), 1), 20)
+    if len(x) <= _MOST_DOTS:
+        return _dots(x, y, "black", np.sqrt(area))
+    sides = np.array([sheet.height, sheet.width])
+    counts = np.histogram2d(y, x, 1 + sides.astype(int), [(0, side) for side in sides])[0]
+    palette = np.column_stack([np.zeros((256, 3)), range(256)])
+    return _image(-255 * np.expm1(-area * counts), palette, (0, 0, *sides[::-1]), "auto")
+
+
+def _image(codes: Array, palette: Array, box: tuple[float, ...], rendering: str) -> str:
+    from PIL import Image
+
+    image, stream = Image.fromarray(codes.astype(np.uint8)), io.BytesIO()
+    image.putpalette(palette.round().astype(np.uint8).tobytes(), "RGBA")
+    image.save(stream, "png", compress_level=3)
+    place = 'x="{:.2f}" y="{:.2f}" width="{:.2f}" height="{:.2f}"'.format(*box)
+    return (
+        f'<image {place} preserveAspectRatio="none" style="image-rendering:{rendering}" '
+        f'href="{data_url("png", stream.getvalue())}"/>'
+    )
+
+
+def _colour_bar(sheet: Sheet, colours: plans.Colours, label: str) -> None:
+    """An end is pointed where values lie beyond it."""
+    length, x = max(sheet.height - 2 * _BAR, _LEAST_BAR), sheet.width + 12
+    top, (below, above) = (sheet.height - length) / 2, _BAR * np.array(colours.beyond)
+    offsets = np.linspace(0, 1, len(colours.stops))
+    stops = "".join(
+        f'<stop offset="{offset:.3f}" stop-color="{colour}"/>'
+        for offset, colour in zip(offsets, colours.stops, strict=True)
+    )
+    half = _BAR / 2
+    sheet.around(
+        f'<linearGradient id="bar" gradientUnits="userSpaceOnUse" x2="0" y1="{top + length:.1f}" '
+        f'y2="{top:.1f}">{stops}</linearGradient><path d="M{x:.1f} {top:.1f}l{half} {-above} '
+        f'{half} {above}v{length:.1f}l{-half} {below} {-half} {-below}z" fill="url(#bar)" '
+        'stroke="black"/>'
+    )
+    sheet.top, sheet.bottom = min(sheet.top, top - _BAR), max(sheet.bottom, top + length + _BAR)
+    ticks = bar_ticks(colours, length / FONT)
+    for y, text in zip(top + length * (1 - colours.place(ticks)), tick_labels(ticks), strict=True):
+        sheet.around(f'<path d="M{x + _BAR:.1f} {y:.1f}h{TICK}" stroke="black"/>')
+        sheet.text([text], x + _BAR + TICK + 3, y, 0)
+    sheet.side_label(label, 1)
