@@ -23,6 +23,7 @@ validation:
 nav:
   - index.md
   - tutorial.md
+  - paper.md
   - results.md
   - smooths.md
   - choosing.md

@@ -21,7 +21,13 @@ PAGES = [
 ]
 WRITES = {
     "README.md": ["intensity.tif"],
-    "tutorial.md": ["intensity.tif", "report.html", "oak.ppql", "results/report.html"],
+    "tutorial.md": [
+        "intensity.tif",
+        "report.html",
+        "oak.ppql",
+        "effect.pdf",
+        "results/report.html",
+    ],
     "results.md": ["cluster.tif"],
     "figures.md": ["figure.pdf"],
     "counts.md": ["beyond.tif"],
