@@ -1,6 +1,6 @@
 """One fit for each species of a plot."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -20,7 +20,7 @@ from ppql._data.covariates import Covariates
 from ppql._data.pattern import PointPattern
 from ppql._data.pattern_data import PatternData
 from ppql._design.preparation import prepare
-from ppql._design.setting import Setting
+from ppql._design.setting import Setting, on_same_cells
 from ppql._files.paths import slugs
 from ppql._files.publishing import staging
 from ppql._fitting.estimate import Estimate
@@ -178,7 +178,7 @@ class Fits(Wrapper[FitsData], Mapping[Hashable, Fit]):
         _estimates(self)
         with staging(Path(folder).expanduser()) as scratch:
             if not index_only:
-                write_reports(self, scratch, noun, diagnostics, n_jobs, progress, None)
+                write_reports(self, scratch, noun, diagnostics, n_jobs, progress, None, {})
             write_index(self, scratch, not index_only, None)
 
 
@@ -202,16 +202,18 @@ def write_reports(
     n_jobs: int | None,
     progress: bool | None,
     command: str | None,
+    scores: Mapping[Hashable, pd.DataFrame],
 ) -> None:
-    """Each group's report, with the command that made the fits, into a scratch folder.
+    """Each group's report, with its command and any scores, into a scratch folder.
 
     The reports that are there already are kept.
     """
     estimates, links = _estimates(fits), _links(fits)
-    wanted = [item for item in estimates.items() if not (folder / links[item[0]]).exists()]
+    missing = [group for group in estimates if not (folder / links[group]).exists()]
+    wanted = [(group, estimates[group], scores.get(group)) for group in missing]
     render = partial(_render, noun=noun, diagnostics=diagnostics, command=command)
     pages = run_each(render, wanted, n_jobs=n_jobs, progress=progress, label="Reports")
-    for (group, _), html in zip(wanted, pages, strict=True):
+    for group, html in zip(missing, pages, strict=True):
         page.write(html, folder / links[group])
 
 
@@ -226,9 +228,12 @@ def _links(fits: Fits) -> dict[Hashable, str]:
 
 
 def _render(
-    item: tuple[Hashable, Estimate], noun: str, diagnostics: bool, command: str | None
+    item: tuple[Hashable, Estimate, pd.DataFrame | None],
+    noun: str,
+    diagnostics: bool,
+    command: str | None,
 ) -> str:
-    return page.report(item[1], str(item[0]), noun, diagnostics, False, command)
+    return page.report(item[1], str(item[0]), noun, diagnostics, False, command, item[2])
 
 
 def _holm(p: np.ndarray) -> np.ndarray:
@@ -247,6 +252,7 @@ class Groups:
     schemes: Mapping[Hashable, list[SchemeData]]
     least: int
     notes: Notes
+    select: Callable[[Estimate], Estimate] | None = None
 
     @classmethod
     def prepared(
@@ -278,17 +284,29 @@ class Groups:
     def large(self) -> list[Hashable]:
         return [group for group in self.schemes if self.count(group) >= self.least]
 
+    def setting_of(self, terms: Collection[str]) -> Setting:
+        """That of the terms that a selection kept."""
+        design = self.setting.design
+        gone = [term for term in design.parsed.terms if str(term) in set(design.terms) - set(terms)]
+        if not gone:
+            return self.setting
+        return on_same_cells(self.setting, design.parsed.without(*gone), self.options.offset)
+
     def fitted(
         self, chosen: Sequence[Hashable], n_jobs: int | None, progress: bool | None
     ) -> Iterator[tuple[Hashable, Estimate | str]]:
         """Each chosen group as it is done, with its estimate or why it has none."""
         is_exact = self.options.score == "points"
-        task = partial(_fit_one, self.setting if is_exact else portable(self.setting), self.options)
+        setting = self.setting if is_exact else portable(self.setting)
+        task = partial(_fit_one, setting, self.options, self.select)
         bare = [[replace(s.pattern, marks=None) for s in self.schemes[group]] for group in chosen]
         results = run_each(task, bare, n_jobs=n_jobs, progress=progress, label="Fits")
         for group, result in zip(chosen, results, strict=True):
-            shared = self.setting, tuple(self.schemes[group]), self.options
-            yield group, result if isinstance(result, str) else Estimate(*shared, **result)
+            if isinstance(result, str):
+                yield group, result
+                continue
+            shared = self.setting_of(result.pop("terms")), tuple(self.schemes[group])
+            yield group, Estimate(*shared, **result)
 
     def collected(self, results: Mapping[Hashable, Estimate | str]) -> Fits:
         estimates, failures = {}, {}
@@ -301,20 +319,27 @@ class Groups:
         return wrap(Fits, FitsData(self.by, estimates, failures))
 
 
-def _fit_one(setting: Setting, options: Options, parts: list[PatternData]) -> dict[str, Any] | str:
+def _fit_one(
+    setting: Setting,
+    options: Options,
+    select: Callable[[Estimate], Estimate] | None,
+    parts: list[PatternData],
+) -> dict[str, Any] | str:
     """What is particular to one group's fit, or why there is none."""
     pairs = zip(parts, setting.meshes, strict=True)
     try:
         schemes = [count_points(part, replace(mesh, window=part.window)) for part, mesh in pairs]
         fitted = checked_estimate(setting, schemes, options)
+        if select and fitted.converged:
+            fitted = select(fitted)
         # The tests take longer than the fit, so the workers do them too.
         tidy(fitted)
         if fitted.converged:
             joint_test(fitted)
     except Exception as error:
         return str(error) if isinstance(error, PpqlError) else f"{type(error).__name__}: {error}"
-    shared = "setting", "schemes", "options"
-    return {name: value for name, value in fitted.__getstate__().items() if name not in shared}
+    own = fitted.__getstate__() | {"terms": tuple(fitted.setting.design.terms)}
+    return {name: value for name, value in own.items() if name not in ("setting", "schemes")}
 
 
 def fit_each(

@@ -589,6 +589,7 @@ class Fit(Wrapper[Estimate]):
         noun: str = "trees",
         diagnostics: bool = True,
         progress: bool | None = None,
+        cross_validation: pd.DataFrame | None = None,
     ) -> None:
         """Write the findings, table and pictures as one HTML file that works offline.
 
@@ -604,8 +605,14 @@ class Fit(Wrapper[Estimate]):
             Whether to include the checks, which need simulations.
         progress
             As for `bootstrap`.
+        cross_validation
+            A result of `cross_validate`, to show.
         """
-        page.write(page.report(self._fitted, title, noun, diagnostics, progress), path)
+        scores = cross_validation
+        if scores is not None and "block_size" not in getattr(scores, "attrs", ()):
+            raise PpqlError("cross_validation must be the table that fit.cross_validate() gives.")
+        html = page.report(self._fitted, title, noun, diagnostics, progress, None, scores)
+        page.write(html, path)
 
     def save(self, path: PathLike) -> None:
         """Write the fit and its data to one file, which `load` opens in any later version.

@@ -79,7 +79,7 @@ _COVARIATE_CRS = click.option("--covariate-crs", help="The CRS of covariates tha
 @click.option("--where", help="An SQL condition on the points, such as \"sp = 'litu'\".")
 @click.option("--by", metavar="COLUMN", help="Fit each value of this column on its own.")
 @click.option("--min-points", type=int, default=20, help="With --by, skip smaller groups.")
-@click.option("--n-jobs", type=int, default=1, help="With --by, the workers; -1 means all cores.")
+@click.option("--n-jobs", type=int, default=1, help="Workers for groups or folds; -1 means all.")
 @click.option("--layer", help="The layer or sheet of the points.")
 @click.option("--x", metavar="COLUMN", help="A table's x column, if its name is unusual.")
 @click.option("--y", metavar="COLUMN", help="A table's y column.")
@@ -100,6 +100,16 @@ _COVARIATE_CRS = click.option("--covariate-crs", help="The CRS of covariates tha
 @_choice("--cell-pcf", ("average", "centre"), "The correlation between two cells.")
 @_choice("--score", ("counts", "points"), "Sum the score over cells or exact locations.")
 @click.option("--taper", type=float, metavar="EPSILON", help="Use the paper's tapered solver.")
+@click.option(
+    "--select", type=click.Choice(["lasso", "backward"]), help="Choose among the formula's terms."
+)
+@click.option("--cross-validate", is_flag=True, help="Score the model on held-out blocks.")
+@click.option("--folds", type=click.IntRange(2), help="Do so in this many folds.  [default: 5]")
+@click.option(
+    "--block-size",
+    type=float,
+    help="Do so with blocks of this side.  [default: from the clustering]",
+)
 @click.option("--report/--no-report", default=True, help="Write report.html.")
 @click.option("--index", is_flag=True, help="With --by and --no-report, still write index.html.")
 @click.option("--diagnostics/--no-diagnostics", default=True, help="Put the slow checks in it.")

@@ -13,6 +13,7 @@ from ppql._api.fit_class import Fit
 from ppql._base.errors import PpqlError
 from ppql._base.notes import listing
 from ppql._base.wrapping import wrap
+from ppql._cli.choice import SCORES
 from ppql._files.publishing import SCRATCH, publish
 from ppql._files.table import write_table
 from ppql._fitting.estimate import Estimate
@@ -26,7 +27,7 @@ _EARLIER = "_earlier"
 
 def check(out: Path, sources: Iterable[Path], is_grouped: bool) -> None:
     """Refuse, before any work, a folder that cannot take the results or would lose an input."""
-    targets = [out / name for name in (*_OF_ONE, *_OF_MANY)] + _earlier_results(out)
+    targets = [out / name for name in (*_OF_ONE, *_OF_MANY, SCORES)] + _earlier_results(out)
     targets += [path for name in _OF_ONE for path in out.glob(f"*/{name}")] if is_grouped else []
     check_targets(out, targets, sources)
 
@@ -66,6 +67,8 @@ def _earlier_results(out: Path) -> list[Path]:
             own = _lines(path)[1:]
             if own and all(row + b"," in rows for row in own):
                 found += [path.with_name(name) for name in _OF_ONE]
+    if found and any(line.endswith(b",auc,block_size") for line in _lines(out / SCORES)[:1]):
+        found.append(out / SCORES)
     return list(filter(Path.is_file, dict.fromkeys(found)))
 
 

@@ -10,18 +10,20 @@ import joblib
 import pandas as pd
 
 from ppql._api.each import Fits, Groups, write_index, write_reports
+from ppql._api.fit_class import Fit
 from ppql._api.fit_functions import fit
 from ppql._base import provenance
 from ppql._base.errors import PpqlError
 from ppql._base.notes import Caution
-from ppql._base.wrapping import unwrap
-from ppql._cli import folder, inputs
+from ppql._base.wrapping import unwrap, wrap
+from ppql._cli import choice, folder, inputs
 from ppql._cli.wording import in_flags
 from ppql._design.expression import quoted
 from ppql._files.paths import slugs
 from ppql._files.publishing import scratch_in
 from ppql._files.table import write_table
 from ppql._fitting.estimate import Estimate
+from ppql._inference.selection import SELECTED
 from ppql._report import page, summary
 
 _OPTIONS = "method", "pcf", "pcf_method", "rmax", "link", "offset", "cell_pcf", "score", "taper"
@@ -30,6 +32,7 @@ _OPTIONS = "method", "pcf", "pcf_method", "rmax", "link", "offset", "cell_pcf", 
 def run(flags: dict[str, Any], command: str) -> bool:
     """Do the job, and say whether it converged."""
     out: Path = flags["out"].expanduser()
+    choice.check(flags)
     covariates = inputs.find_covariates(flags)
     sources = [Path(flags[name]) for name in ("points", "window") if flags[name]]
     sources += [covariate.path for covariate in covariates.values()]
@@ -39,16 +42,20 @@ def run(flags: dict[str, Any], command: str) -> bool:
     options, size = {name: flags[name] for name in _OPTIONS}, inputs.cell_size(flags["cell_size"])
     if flags["by"]:
         chosen = flags["by"], flags["min_points"], size, options
-        _run_each(Groups.prepared(formula, pattern, covariates, *chosen), flags, out, command)
+        groups = Groups.prepared(formula, pattern, covariates, *chosen)
+        _run_each(
+            replace(groups, select=choice.SELECTIONS.get(flags["select"])), flags, out, command
+        )
         return True
-    result = fit(formula, pattern, covariates, cell_size=size, **options)
+    fullest = unwrap(fit(formula, pattern, covariates, cell_size=size, **options))
+    result = wrap(Fit, choice.selected(fullest, flags))
     click.echo(result.summary())
     with scratch_in(out) as scratch:
+        scores = choice.validate(unwrap(result), flags, scratch)
         folder.write_fit(result, scratch)
         if flags["report"]:
-            html = page.report(
-                unwrap(result), flags["where"], flags["noun"], flags["diagnostics"], None, command
-            )
+            style = flags["where"], flags["noun"], flags["diagnostics"]
+            html = page.report(unwrap(result), *style, None, command, scores)
             page.write(html, scratch / "report.html")
         written = sorted(path.name for path in scratch.iterdir())
         click.echo()
@@ -64,8 +71,8 @@ def _run_each(groups: Groups, flags: dict[str, Any], out: Path, command: str) ->
     results: dict[Hashable, Estimate | str] = {}
     for group in groups.large if done.path.exists() else ():
         if earlier := done.fetch(group):
-            shared = {"setting": groups.setting, "schemes": tuple(groups.schemes[group])}
-            results[group] = replace(earlier, **shared)  # type: ignore[arg-type]
+            setting = groups.setting_of(earlier.setting.design.terms)
+            results[group] = replace(earlier, setting=setting, schemes=tuple(groups.schemes[group]))
     if results:
         click.echo(f"Resuming: {len(results)} of {len(groups.large)} fits were done already.\n")
     try:
@@ -106,7 +113,9 @@ def _finish_each(fits: Fits, flags: dict[str, Any], done: folder.Unfinished, com
     table = fits.tidy()
     columns = "points", "method", "joint_p_value", "term", "estimate", "std_error", "p_adjusted"
     shown = table.loc[table["term"] != "Intercept", [table.columns[0], *columns]]
-    click.echo(shown.to_string(index=False, float_format="{:.4g}".format))
+    click.echo(shown.to_string(index=False, float_format="{:.4g}".format, na_rep=""))
+    if flags["select"]:
+        click.echo(f"\n{summary.bullets([SELECTED])}")
     by_note: dict[str, list[str]] = {}
     for group, result in fits.items():
         for note in (note for note in result.notes if isinstance(note, Caution)):
@@ -116,12 +125,13 @@ def _finish_each(fits: Fits, flags: dict[str, Any], done: folder.Unfinished, com
     ]
     if lines:
         click.echo(f"\nWarnings\n{summary.bullets([in_flags(line) for line in lines])}")
+    scores = choice.validate_each(unwrap(fits).estimates, table.columns[0], flags, done.path)
     failures = pd.DataFrame(list(fits.failures.items()), columns=[table.columns[0], "reason"])
     write_table(table, done.path / "coefficients.csv")
     write_table(failures, done.path / "failures.csv")
     if flags["report"]:
         options = flags["noun"], flags["diagnostics"], flags["n_jobs"]
-        write_reports(fits, done.path, *options, None, command)
+        write_reports(fits, done.path, *options, None, command, scores)
     if flags["report"] or flags["index"]:
         write_index(fits, done.path, flags["report"], command)
     click.echo()

@@ -11,6 +11,8 @@ _CALLS = {
     "fit.for_plot(0)": "--plot 0",
     "ppql.load(path, trust=True)": "--trust",
     "clip=True": "--clip",
+    "select_lasso": "--select lasso",
+    "block_size or folds": "block_size or --folds",
 }
 
 
@@ -28,4 +30,4 @@ def in_flags(message: str) -> str:
 
     for call, spelling in _CALLS.items():
         message = message.replace(call, spelling)
-    return re.sub(r"\bcell_size\b", "--cell-size", _ARGUMENT.sub(flag, message))
+    return re.sub(r"\b(cell|block)_size\b", r"--\1-size", _ARGUMENT.sub(flag, message))

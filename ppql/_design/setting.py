@@ -165,6 +165,11 @@ def build_setting(
     return Setting(tuple(meshes), tuple(used), build_design(parsed, data), exposure)
 
 
+def on_same_cells(setting: Setting, parsed: Parsed, offset: str | None) -> Setting:
+    """Another formula, where that one was."""
+    return build_setting(parsed, setting.meshes, offset, setting.used)
+
+
 def offset_values(columns: Mapping[str, Column], offset: str | None, count: int) -> Array:
     if offset is None:
         return np.ones(count)

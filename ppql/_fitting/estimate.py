@@ -1,6 +1,6 @@
 """A finished fit as plain data, and the arrays that follow from it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -151,6 +151,11 @@ class Estimate:
     def method(self) -> str:
         """The method that gave the estimates."""
         return "wcl" if self.fell_back and self.options.method == "ql" else self.options.method
+
+    @property
+    def asked(self) -> Options:
+        """The options for a fit of other terms or cells, where QL may have a root after all."""
+        return replace(self.options, method="ql") if self.fell_back else self.options
 
     def natural(self, coefficients: Coefficients | None = None) -> Coefficients:
         """Coefficients of the formula's own columns."""

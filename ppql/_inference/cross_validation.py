@@ -10,8 +10,8 @@ from ppql._base.errors import PpqlError
 from ppql._base.notes import Caution, Notes, share
 from ppql._base.parallel import generator, run_all
 from ppql._base.types import Array, Seed
-from ppql._design.formula import Parsed, parse
-from ppql._design.setting import Setting, build_setting
+from ppql._design.formula import parse
+from ppql._design.setting import Setting, on_same_cells
 from ppql._fitting.estimate import Estimate
 from ppql._fitting.steps import estimate
 from ppql._inference.folds import deal, default_block_size
@@ -47,7 +47,7 @@ def cross_validate(
     if table["gain"].isna().all():
         raise PpqlError(f"No fold with points could be predicted. {failures[0]}")
     table.attrs |= _pooled(table.dropna()) | {"block_size": size}
-    return table, _cautions(table, failures)
+    return table, _cautions(fitted, table, failures)
 
 
 def _portable(fitted: Estimate) -> Estimate:
@@ -62,13 +62,8 @@ def _fullest(fitted: Estimate) -> Setting:
     if not fitted.selections:
         return fitted.setting
     names, trust = list(fitted.setting.meshes[0].columns), fitted.setting.design.is_trusted
-    formula = fitted.selections[0].formula
-    return _on_its_cells(fitted, parse(formula, names, is_trusted=trust, is_new=False))
-
-
-def _on_its_cells(fitted: Estimate, parsed: Parsed) -> Setting:
-    setting = fitted.setting
-    return build_setting(parsed, setting.meshes, fitted.options.offset, setting.used)
+    parsed = parse(fitted.selections[0].formula, names, is_trusted=trust, is_new=False)
+    return on_same_cells(fitted.setting, parsed, fitted.options.offset)
 
 
 def _predicted(fitted: Estimate, setting: Setting, held: Array) -> Array | str:
@@ -78,7 +73,7 @@ def _predicted(fitted: Estimate, setting: Setting, held: Array) -> Array | str:
         for rule in fitted.selections:
             parsed = selected_again(trained, rule)
             if len(parsed.terms) < len(setting.design.parsed.terms):
-                setting = _on_its_cells(fitted, parsed)
+                setting = on_same_cells(setting, parsed, fitted.options.offset)
                 trained = _trained(fitted, setting, held)
     except PpqlError as error:
         return str(error)
@@ -90,7 +85,7 @@ def _predicted(fitted: Estimate, setting: Setting, held: Array) -> Array | str:
 
 def _trained(fitted: Estimate, setting: Setting, held: Array) -> Estimate:
     part, plots = setting.part(~held, fitted.options.score == "points")
-    trained = estimate(part, [fitted.schemes[plot] for plot in plots], fitted.options)
+    trained = estimate(part, [fitted.schemes[plot] for plot in plots], fitted.asked)
     if not trained.converged:
         raise PpqlError("The fit did not converge. Use fewer terms, or more folds.")
     return trained
@@ -116,7 +111,7 @@ def _pooled(table: pd.DataFrame) -> dict[str, float]:
     return {"gain": gain, "std_error": error, "auc": float(weight @ table["auc"])}
 
 
-def _cautions(table: pd.DataFrame, failures: list[str]) -> Notes:
+def _cautions(fitted: Estimate, table: pd.DataFrame, failures: list[str]) -> Notes:
     gain, error = table.attrs["gain"], table.attrs["std_error"]
     failed = Caution(
         f"{share(len(failures), len(table), 'folds')} have no score, because the rest of the "
@@ -125,8 +120,9 @@ def _cautions(table: pd.DataFrame, failures: list[str]) -> Notes:
     )
     worse = Caution(
         f"On held-out blocks the model predicts worse than a constant: its gain is {gain:.2g} per "
-        f"point, with a standard error of {error:.2g}. Do not take its map to other ground. Use "
-        'fewer terms, as select_lasso does, or compare method="cl", which follows broad trends.',
+        f"point, with a standard error of {error:.2g}. Do not take its map to other ground."
+        + " Use fewer terms, as select_lasso does." * (not fitted.selections)
+        + ' Try method="cl", which follows broad trends.' * (fitted.method != "cl"),
         "worse_than_constant",
     )
     return (failed,) * bool(failures) + (worse,) * (gain < 0)

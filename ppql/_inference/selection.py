@@ -8,13 +8,13 @@ from ppql._base.errors import PpqlError
 from ppql._base.notes import Note
 from ppql._base.parallel import one_blas_thread
 from ppql._design.formula import Parsed
-from ppql._design.setting import build_setting
+from ppql._design.setting import on_same_cells
 from ppql._fitting.estimate import Estimate, LassoPath, Selection
 from ppql._inference.checked import checked_estimate
 from ppql._inference.hypotheses import Hypotheses
 from ppql._inference.lasso import lasso_path
 
-_SELECTED = Note(
+SELECTED = Note(
     "The terms were selected on these same points, so their p-values are too small and their "
     "intervals too short. For tests, report the fit of all the terms.",
     "after_selection",
@@ -79,15 +79,14 @@ def _require_converged(fitted: Estimate) -> None:
 
 
 def _refitted(fitted: Estimate, parsed: Parsed) -> Estimate:
-    setting = fitted.setting
-    smaller = build_setting(parsed, setting.meshes, fitted.options.offset, setting.used)
-    return replace(checked_estimate(smaller, fitted.schemes, fitted.options), plot=fitted.plot)
+    smaller = on_same_cells(fitted.setting, parsed, fitted.options.offset)
+    return replace(checked_estimate(smaller, fitted.schemes, fitted.asked), plot=fitted.plot)
 
 
 def _recorded(chosen: Estimate, start: Estimate, rule: Selection, steps: Any) -> Estimate:
     selections = (*start.selections, rule)
-    is_noted = any(note.kind == _SELECTED.kind for note in chosen.notes)
-    notes = chosen.notes + (_SELECTED,) * (not is_noted)
+    is_noted = any(note.kind == SELECTED.kind for note in chosen.notes)
+    notes = chosen.notes + (SELECTED,) * (not is_noted)
     return replace(chosen, steps=steps, selections=selections, notes=notes)
 
 

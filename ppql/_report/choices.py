@@ -1,12 +1,14 @@
 """How a model was chosen, as text and pictures."""
 
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from ppql._base.errors import PpqlError
-from ppql._base.notes import rounded
+from ppql._base.notes import distance, rounded
+from ppql._draw.canvas import picture
 from ppql._draw.paths import lasso
 from ppql._fitting.estimate import Estimate
 from ppql._inference.lasso import path_table
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
 
 # The table of the path ends this many models after the chosen one.
 _RIVALS = 4
+_CHART = 3.6, 2.7
 
 
 def path_as_text(fitted: Estimate) -> pd.DataFrame:
@@ -43,3 +46,55 @@ def lasso_path(fitted: Estimate, ax: "Axes | None", style: Style) -> "Axes":
     chosen = path.penalty[shown & (path.kept == kept).all(axis=1)]
     sizes = pd.DataFrame(path.sizes[shown], path.penalty[shown], path.terms)
     return lasso(ax, sizes, kept, chosen, style.color)
+
+
+def selection_section(fitted: Estimate) -> dict[str, str]:
+    """Nothing, if no selection was made."""
+    if not fitted.selections:
+        return {}
+    kept = ", ".join(term for term in fitted.setting.design.terms if term != "Intercept")
+    rules = ("the lasso" if rule.path else "backward selection" for rule in fitted.selections)
+    text = (
+        f"Of {fitted.selections[0].formula}, {' and then '.join(rules)} kept {kept or 'no term'}."
+    )
+    draw = partial(lasso_path, fitted, style=Style())
+    return {"text": text, "chart": picture(draw, _CHART) if fitted.lasso else ""}
+
+
+def scores_as_text(scores: pd.DataFrame) -> pd.DataFrame:
+    """Each fold, and then all together."""
+    pooled = [scores["points"].sum(), scores.attrs["gain"], scores.attrs["auc"]]
+    rows = [
+        [f"{points:,.0f}", *("" if np.isnan(value) else f"{value:.3f}" for value in values)]
+        for points, *values in [*scores[["points", "gain", "auc"]].to_numpy(), pooled]
+    ]
+    names = [*(f"Fold {fold}" for fold in scores["fold"]), "All"]
+    return pd.DataFrame(rows, names, ["Points", "Gain", "AUC"])
+
+
+def blocks_in_words(fitted: Estimate, scores: pd.DataFrame) -> str:
+    size = distance(scores.attrs["block_size"], fitted.setting.meshes[0].window.unit, 3)
+    again = ", with its terms selected again" * bool(fitted.selections)
+    return (
+        f"Blocks were about {size} wide, and each fold was predicted by a fit to the rest{again}. "
+        f"The gain of all has a standard error of {scores.attrs['std_error']:.2g}."
+    )
+
+
+def held_out_section(fitted: Estimate, scores: pd.DataFrame, noun: str) -> dict[str, Any]:
+    gain, error = scores.attrs["gain"], scores.attrs["std_error"]
+    ratio = f"it makes the locations of the {noun} {np.exp(gain):.2f} times as likely"
+    if gain < 0:
+        text = f"worse than a constant: {ratio}. Do not take its map to other ground."
+    elif gain == 0:
+        text = "as a constant does."
+    else:
+        text = f"better than a constant: {ratio}." + " This could be chance." * (
+            not gain > 2 * error
+        )
+    return {
+        "text": f"On ground that it was not fitted to, the model predicts {text}",
+        "is_worse": gain < 0,
+        "table": scores_as_text(scores),
+        "blocks": blocks_in_words(fitted, scores),
+    }

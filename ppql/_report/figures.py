@@ -177,15 +177,21 @@ def groups(
     fits: Mapping[Any, Estimate], table: pd.DataFrame, ax: "Axes | None", style: Style
 ) -> "Axes":
     """Standardised effects, a row for each group. ``table`` has the groups in its first column."""
-    first = next(iter(fits.values()))
-    (label, spreads), shown = _standardising(first, style), _slopes(first, smooths=True)
-    label += "\n(of a smooth, its overall trend)" * bool(first.smoothing)
-    terms = list(first.setting.design.rows)
     index = pd.Index(list(fits), name=table.columns[0], tupleize_cols=False)
-    values = np.array([fitted.natural().values for fitted in fits.values()]) * spreads
-    values[[not fitted.converged for fitted in fits.values()]] = np.nan
-    marked = table["p_adjusted"].to_numpy().reshape(len(fits), -1) < 0.05
-    each = table.iloc[:: len(terms)]
+    each, spreads, effects = table.drop_duplicates(index.name), {}, []
+    for fitted in fits.values():
+        if fitted.setting not in spreads:
+            label, spreads[fitted.setting] = _standardising(fitted, style)
+        values = fitted.natural().values * spreads[fitted.setting]
+        places = _slopes(fitted, smooths=True).items()
+        effects.append({name: values[at] if fitted.converged else np.nan for name, at in places})
+    if any(fitted.smoothing for fitted in fits.values()):
+        label = label.replace(", or per class", " (a smooth's trend)")
+    # After a selection, each group has its own terms.
+    frame = pd.DataFrame(effects, index)
+    frame = frame.drop(columns="Intercept", errors="ignore") if frame.shape[1] > 1 else frame
+    clear = set(table.loc[table["p_adjusted"] < 0.05, [index.name, "term"]].itertuples(False, None))
+    marked = np.array([[(group, term) in clear for term in frame] for group in fits])
     joint, (keys, heading) = each["joint_p_value"].to_numpy(), _keyed(each)
     remarks = [
         ("–" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}")
@@ -193,8 +199,6 @@ def groups(
         + f" {letters}".rstrip()
         for p, method, letters in zip(joint, each["method"], keys, strict=True)
     ]
-    frame = pd.DataFrame(values[:, list(shown.values())], index, list(shown))
-    marked = marked[:, [terms.index(name) for name in shown]]
     rows = ~(joint >= 0.05), remarks, heading
     return charts.matrix(ax, frame, marked, rows, label, style.cmap)
 

@@ -17,7 +17,7 @@ from ppql._draw.pictures import picture
 from ppql._files.publishing import atomic
 from ppql._fitting.estimate import Estimate
 from ppql._inference.envelope import envelope
-from ppql._report import figures, methods, summary
+from ppql._report import choices, figures, methods, summary
 from ppql._report.findings import findings
 from ppql._report.style import Style
 from ppql.pcf import PairCorrelation
@@ -49,6 +49,7 @@ def report(
     diagnostics: bool,
     progress: bool | None,
     command: str | None = None,
+    scores: pd.DataFrame | None = None,
 ) -> str:
     paragraph = methods.paragraph(fitted, noun)
     return (
@@ -63,6 +64,8 @@ def report(
             coefficients=summary.coefficient_table(fitted),
             terms=summary.term_table(fitted) if fitted.converged else pd.DataFrame(),
             has_smooths=bool(fitted.smoothing),
+            selection=choices.selection_section(fitted),
+            held_out=None if scores is None else choices.held_out_section(fitted, scores, noun),
             methods=paragraph,
             references=methods.references(paragraph),
             facts=summary.facts(fitted),
@@ -84,7 +87,8 @@ def index(
 ) -> str:
     by, first = table.columns[0], next(iter(fits.values()))
     clear = table[table["p_adjusted"] < 0.05]
-    each = table.iloc[:: len(first.setting.design.rows)]
+    each, terms = table.drop_duplicates(by), table["term"].nunique()
+    formula = first.selections[0].formula if first.selections else first.setting.design.formula
     rows = [
         {
             "name": name,
@@ -99,20 +103,21 @@ def index(
         }
         for (name, fitted), own in zip(fits.items(), each.itertuples(), strict=True)
     ]
-    size = min(9, 1.5 + 0.45 * len(first.setting.design.rows)), max(3.2, 1.2 + 0.22 * len(fits))
+    size = min(9, 1.5 + 0.45 * terms), max(3.2, 1.2 + 0.22 * len(fits))
     return (
         _templates()
         .get_template("index.html")
         .render(
             title=f"One fit for each {by}",
             by=by,
-            formula=first.setting.design.formula,
+            formula=formula,
+            is_selected=any(fitted.selections for fitted in fits.values()),
             rows=rows,
-            has_smooths=bool(first.smoothing),
+            has_smooths=any(fitted.smoothing for fitted in fits.values()),
             clear=clear[by].nunique(),
             failures=failures,
             chart=canvas.picture(partial(figures.groups, fits, table, style=Style()), size),
-            record=_record(first, command),
+            record=_record(first, command) | {"Formula": formula},
         )
     )
 

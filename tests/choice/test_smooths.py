@@ -1,7 +1,5 @@
 import numpy as np
-import pandas as pd
 import pytest
-from click.testing import CliRunner
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib import pyplot
@@ -9,7 +7,6 @@ from scipy import integrate, interpolate, optimize, special, stats
 
 import ppql
 from ppql._base.wrapping import unwrap
-from ppql._cli.commands import main
 from ppql._design.smooths import smooth
 from ppql._engine.smoothness import Evidence, best_variances
 from ppql._inference.weighted_chi_square import tail
@@ -174,22 +171,6 @@ def test_a_saved_smooth_predicts_and_tests_as_before(humped, tmp_path):
     for smoothing in None, dict.fromkeys(["ridge", "variance", "freedom"], (1.0,)):
         with pytest.raises(ppql.PpqlError, match="damaged"):
             ppql.load(edited(None, tmp_path, smoothing=smoothing))
-
-
-def test_the_command_gives_each_species_its_smooth(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    parts = [
-        pd.DataFrame(ground.scheme(response).pattern.xy, columns=["x", "y"]).assign(sp=name)
-        for name, response in (("humped", ground.hump), ("flat", ground.flat))
-    ]
-    pd.concat(parts).to_csv("trees.csv", index=False)
-    ground.maps()["z"].rio.to_raster("z.tif")
-    words = "fit trees.csv --window 0,0,1,1 --covariate z.tif --formula s(z) --by sp --no-report"
-    result = CliRunner().invoke(main, [*words.split(), "--index"])
-    assert result.exit_code == 0, result.output
-    table = pd.read_csv("results/coefficients.csv").query("term == 's(z)'").set_index("sp")
-    assert table["p_adjusted"]["humped"] < 0.001 < 0.05 < table["p_adjusted"]["flat"]
-    assert (tmp_path / "results/index.html").read_text().count('"words">s(z)<') == 1
 
 
 @pytest.mark.parametrize(

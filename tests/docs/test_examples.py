@@ -36,7 +36,7 @@ WRITES = {
     "large-jobs.md": ["maps/oak.tif", "landscape.tif", "species/index.html"],
     "covariates.md": ["pH.tif", "covariates/twi.tif"],
     "smooths.md": [],
-    "choosing.md": [],
+    "choosing.md": ["chosen.html"],
     "notes.md": [],
     "architecture.md": [],
 }
