@@ -154,6 +154,10 @@ def read_samples(
 def samples_from(
     readings: list[Locations], source: str, notes: Notes, decimal: str | None
 ) -> Samples:
+    names = readings[0].marks.columns.map(str)
+    if names.has_duplicates:
+        twice = listing(names[names.duplicated()].unique())
+        raise PpqlError(f"Several columns of {source} are named {twice}. Rename or drop them.")
     SAMPLES.check(len(readings[0].xy), f"Kriging {source}", "Average them on a grid instead.")
     return Samples(
         [replace(r, marks=r.marks.rename(columns=str), notes=notes + r.notes) for r in readings],

@@ -94,6 +94,7 @@ def test_300_real_cores_give_the_slopes_of_the_whole_soil_map(data, tmp_path):
     cores = gpd.GeoDataFrame(table[["pH"]], geometry=shapely.points(*places), crs=26917)
     cores.to_file(tmp_path / "cores.gpkg")
     forest = tmp_path / "out", scbi / "trees.gpkg", scbi / "plot.gpkg", "--where", "sp = 'litu'"
+    forest += "--pcf", "thomas"
     sampled, whole = (
         fitted(*forest, "--covariate", soil, "--covariate", scbi / "elevation.tif")
         for soil in (tmp_path / "cores.gpkg", scbi / "soil/pH.tif")

@@ -135,6 +135,14 @@ def test_a_poor_map_warns_and_so_does_a_fit_to_its_file(tmp_path):
     assert [note.kind for note in fit.notes] == ["kriged", "poor_map"]
 
 
+def test_few_samples_or_many_below_a_limit_make_a_poor_map():
+    table = cores().assign(z=lambda t: t["z"] + 3 * t["x"])
+    with pytest.warns(ppql.PpqlWarning, match="rests on only 49 locations"):
+        krige(table[:49])
+    with pytest.warns(ppql.PpqlWarning, match="rests on guesses"):
+        krige(table.assign(z=table["z"].astype(object).mask(table["z"] < 6.4, "<6.4")))
+
+
 def test_the_variogram_is_drawn_from_a_map_or_its_file(soil, tmp_path):
     soil["z"].rio.to_raster(tmp_path / "z.tif")
     for raster in soil["z"], ppql.read_raster(tmp_path / "z.tif"):
@@ -154,6 +162,7 @@ def test_the_variogram_is_drawn_from_a_map_or_its_file(soil, tmp_path):
         (cores().assign(z="clay"), {}, "no column of measurements"),
         (cores().assign(z="clay"), {"columns": "z"}, "are text"),
         (cores(), {"columns": "pH"}, "no column 'pH'"),
+        (cores()[["x", "y", "z", "z"]], {}, "Several columns"),
         (cores(), {"columns": []}, "one or more"),
         (cores(), {"transform": "boxcox"}, "sqrt"),
         (cores() - [0, 0, 5], {"transform": "log"}, "no log of -"),
