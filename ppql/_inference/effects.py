@@ -1,8 +1,9 @@
 """The response to one covariate with the others held, and the value at which it peaks."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -12,37 +13,74 @@ from ppql._base.checks import one_of
 from ppql._base.errors import PpqlError
 from ppql._base.notes import listing
 from ppql._base.types import Array
+from ppql._design.setting import Setting
 from ppql._fitting.estimate import Estimate
 from ppql._inference.hypotheses import Hypotheses
 from ppql._inference.inversion import crossing
+from ppql._inference.terms import terms_of
 from ppql._prediction.surfaces import from_design
 
-_CURVE_POINTS, _SEARCH_POINTS = 100, 2001
+_CURVE_POINTS = 100
+# A peak is sought on a grid this many times finer than the curve's.
+_FINER = 20
 _OPTIMUM = "optimum", "optimum_lower", "optimum_upper"
+
+
+class _Sweep(NamedTuple):
+    """Values of one covariate, and the design at them with the others ``held``."""
+
+    values: Any
+    held: dict[str, Any]
+    design: Array
+
+
+_USUAL: WeakKeyDictionary[Setting, dict[str, _Sweep]] = WeakKeyDictionary()
 
 
 def effect(fitted: Estimate, name: str, at: Any, alpha: float) -> pd.DataFrame:
     """``at`` is the covariate's values, or maps covariates to those at which they are held."""
-    data, area = fitted.setting.design.data, fitted.setting.area
+    setting, data = fitted.setting, fitted.setting.design.data
     own = data[one_of("covariate", name, list(data))]
     given = dict(at) if isinstance(at, Mapping) else {} if at is None else {name: at}
-    held = {other: _typical(data[other], area) for other in data if other != name}
-    for other, value in given.items():
-        if one_of("at", other, list(data)) != name:
-            held[other] = _checked(data[other], value, is_single=True)[0]
+    whole = _usual(setting)[name]
+    others = (other for other in given if one_of("at", other, list(data)) != name)
+    if changed := {other: _checked(data[other], given[other], True)[0] for other in others}:
+        (whole,) = _sweeps(setting, [(name, whole.values, whole.held | changed)])
+    may_peak = _may_peak(setting, name)
+    shown = slice(None, None, _FINER if may_peak else 1)
+    values, design = whole.values[shown], whole.design[:, shown]
     if name in given:
-        values = _checked(own, given[name], is_single=False)
-    elif _is_factor(own):
-        values = pd.Categorical(own.cat.categories, own.cat.categories)
-    else:
-        values = np.linspace(own.min(), own.max(), _CURVE_POINTS)
-    offset = fitted.setting.exposure.sum() / area.sum()
-    curve = from_design(fitted, _design(fitted, name, values, held), offset, alpha)
+        ((values, _, design),) = _sweeps(
+            setting, [(name, _checked(own, given[name], False), whole.held)]
+        )
+    curve = from_design(fitted, design, setting.exposure.sum() / setting.area.sum(), alpha)
     ends = {"estimate": curve["intensity"], "lower": curve["lower"], "upper": curve["upper"]}
     table = pd.DataFrame({"value": values, **ends})
-    peak = None if _is_factor(own) else _optimum(fitted, name, held, alpha)
-    table.attrs |= dict(zip(_OPTIMUM, peak or [None] * 3, strict=True)) | {"at": held}
+    peak = _optimum(fitted, whole, alpha) if may_peak else None
+    table.attrs |= dict(zip(_OPTIMUM, peak or [None] * 3, strict=True)) | {"at": dict(whole.held)}
     return table
+
+
+def _may_peak(setting: Setting, name: str) -> bool:
+    """Not a factor, nor a covariate whose only term is itself."""
+    design = setting.design
+    return not _is_factor(design.data[name]) and terms_of(design, name) != [name]
+
+
+def _usual(setting: Setting) -> dict[str, _Sweep]:
+    """Each covariate's range with the others typical. One call of the formula does for them all."""
+    if setting not in _USUAL:
+        data, wanted = setting.design.data, []
+        typical = {name: _typical(data[name], setting.area) for name in data}
+        for name, own in data.items():
+            if _is_factor(own):
+                values = pd.Categorical(own.cat.categories, own.cat.categories)
+            else:
+                steps = (_CURVE_POINTS - 1) * (_FINER if _may_peak(setting, name) else 1)
+                values = np.linspace(own.min(), own.max(), steps + 1)
+            wanted.append((name, values, {n: v for n, v in typical.items() if n != name}))
+        _USUAL[setting] = dict(zip(data, _sweeps(setting, wanted), strict=True))
+    return _USUAL[setting]
 
 
 def _is_factor(column: pd.Series) -> bool:
@@ -73,29 +111,30 @@ def _checked(column: pd.Series, given: Any, is_single: bool) -> Any:
     return numbers.astype(float)
 
 
-def _design(fitted: Estimate, name: str, values: Any, held: Mapping[str, Any]) -> Array:
-    design, count = fitted.setting.design, len(values)
-    columns = {
-        other: pd.Series([value], dtype=design.data[other].dtype).array.repeat(count)
-        if _is_factor(design.data[other])
-        else np.full(count, value)
-        for other, value in held.items()
-    }
-    return design.at(columns | {name: values}, count)
+def _sweeps(setting: Setting, wanted: Sequence[tuple[str, Any, dict[str, Any]]]) -> list[_Sweep]:
+    """For each covariate's name, its values, and those of the others."""
+    data, sizes = setting.design.data, [len(values) for _, values, _ in wanted]
+    columns = {}
+    for other, column in data.items():
+        kind = object if _is_factor(column) else float
+        parts = [
+            np.asarray(values, kind) if name == other else np.full(len(values), held[other], kind)
+            for name, values, held in wanted
+        ]
+        joined = np.concatenate(parts)
+        columns[other] = pd.Categorical(joined, dtype=column.dtype) if kind is object else joined
+    designs = np.split(setting.design.at(columns, sum(sizes)), np.cumsum(sizes)[:-1], axis=1)
+    return [_Sweep(*own[1:], design) for own, design in zip(wanted, designs, strict=True)]
 
 
-def _optimum(
-    fitted: Estimate, name: str, held: Mapping[str, Any], alpha: float
-) -> tuple[float, float, float] | None:
+def _optimum(fitted: Estimate, sweep: _Sweep, alpha: float) -> tuple[float, float, float] | None:
     """The highest point of the curve, if it is inside the range of the data, and its interval.
 
     The interval runs to where the curve clearly rises on the left and clearly falls on the right,
     which for a parabola is Fieller's. It takes in any other peak that is not clearly lower.
     """
-    own, beta = fitted.setting.design.data[name], fitted.coefficients.values
-    values = np.linspace(own.min(), own.max(), _SEARCH_POINTS)
-    columns = _design(fitted, name, values, held)
-    height = beta @ columns
+    values, _, columns = sweep
+    height = fitted.coefficients.values @ columns
     top, noise = int(height.argmax()), 1e-12 * np.abs(height).max()
     if not 0 < top < len(values) - 1 or not height[top] > height[[0, -1]].max() + noise:
         return None

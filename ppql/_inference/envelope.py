@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from ppql._base.errors import PpqlError
-from ppql._base.parallel import run_all, streams
+from ppql._base.parallel import one_blas_thread, run_all, streams
 from ppql._base.types import Array, Seed
 from ppql._clustering.best_family import default_rmax
 from ppql._clustering.radii import Radii
@@ -23,8 +23,13 @@ from ppql._engine.weights import Composite
 from ppql._fitting.estimate import Estimate
 from ppql._inference.replicates import Replicator
 from ppql._prediction.mosaic import is_mosaic
-from ppql._quadrature.region import Survey
+from ppql._quadrature.region import Fine, Survey
+from ppql._simulate.binned import Binned, is_quicker
+from ppql.pcf import Mixture
 from ppql.pcf._choice import MIXTURE
+
+# How near its root each trend is fitted, in the standard errors of a Poisson pattern.
+_ENOUGH = 0.05
 
 
 class _Curve:
@@ -33,15 +38,17 @@ class _Curve:
     def __init__(self, fitted: Estimate, rmax: float) -> None:
         self._replicator, self._plot = Replicator(fitted), fitted.the_plot
         self._start, self._link = fitted.poisson.values, fitted.cells.link
+        self._truth = fitted.coefficients.values
         self.rings = Rings(fitted.setting.regions[self._plot], rmax)
+        self._binned = _binned(fitted, self.rings.fine)
         self._mass = fitted.covariance.local_mass(None)[fitted.setting.span(self._plot)]
 
-    def of(self, surveys: Sequence[Survey]) -> Array:
+    def of(self, surveys: Sequence[Survey], start: Array) -> Array:
         setting, survey = self._replicator.setting, surveys[self._plot]
         counts = np.concatenate([each.counts for each in surveys])
         cells = Cells(counts, setting.exposure, setting.design.matrix, self._link)
         try:
-            coefficients = find_root(cells, Composite(), self._start).coefficients
+            coefficients = find_root(cells, Composite(), start, precision=_ENOUGH).coefficients
         except PpqlError:
             coefficients = self._start
         mean = cells.mean(coefficients if counts.any() else self._start).value[
@@ -54,9 +61,30 @@ class _Curve:
         )
 
     def __call__(self, rng: np.random.Generator) -> Array:
-        return self.of(self._replicator.setting.surveys(self._replicator.draw(rng)))
+        if self._binned:
+            return self.of([process.draw(rng) for process in self._binned], self._truth)
+        return self.of(self._replicator.setting.surveys(self._replicator.draw(rng)), self._truth)
 
 
+def _binned(fitted: Estimate, fine: Fine) -> list[Binned]:
+    """A process for each plot, where that is quicker than drawing the points."""
+    setting, mean, (pcf, dispersion) = fitted.setting, fitted.mean, fitted.clustering[:2]
+    trials = (mean / setting.area).max() * setting.area.sum()
+    plots = list(enumerate(setting.regions))
+    fines = [
+        fine
+        if n == fitted.the_plot
+        else region.split(max(region.grid.dx, region.grid.dy), region.grid.size)
+        for n, region in plots
+    ]
+    if not (
+        isinstance(pcf, Mixture) and all(is_quicker(f, pcf, trials / len(fines)) for f in fines)
+    ):
+        return []
+    return [Binned(region, fines[n], mean[setting.span(n)], pcf, dispersion) for n, region in plots]
+
+
+@one_blas_thread()
 def envelope(
     fitted: Estimate,
     n: int,
@@ -77,7 +105,7 @@ def envelope(
     rmax = rmax or reach or default_rmax(fitted.surveys, "pairs")
     curve = _Curve(fitted, rmax)
     runs = run_all(curve, streams(rng, n), n_jobs=n_jobs, progress=progress, label="Envelope")
-    g, areas = np.array([curve.of(fitted.surveys), *runs]), curve.rings.areas
+    g, areas = np.array([curve.of(fitted.surveys, fitted.poisson.values), *runs]), curve.rings.areas
     k = np.cumsum(g * areas, axis=1)
     extremeness = _extreme_rank_lengths(np.hstack([g, k]))
     central = extremeness > np.floor(alpha * (n + 1) + 1e-9)

@@ -1,5 +1,6 @@
 """Residuals: on the map, and along a covariate."""
 
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -16,6 +17,7 @@ from ppql._prediction.mosaic import is_mosaic, pooled
 from ppql._quadrature.mesh import Mesh
 from ppql._quadrature.overlay import Column, overlay
 
+_BLOCK = 2_000_000
 _INFLUENCES: WeakKeyDictionary[Estimate, Array] = WeakKeyDictionary()
 
 
@@ -42,23 +44,36 @@ def residuals_along(fitted: Estimate, name: str, bins: int, alpha: float) -> pd.
     cells, setting = fitted.cells, fitted.setting
     mean = cells.mean(fitted.coefficients.values)
     parts = [_values(m, name)[used] for m, used in zip(setting.meshes, setting.used, strict=True)]
-    values = pd.concat(map(pd.Series, parts), ignore_index=True)
-    if pd.api.types.is_numeric_dtype(values):
-        group, _ = pd.factorize(pd.qcut(values, bins, duplicates="drop"), sort=True)
-        group = np.where(values.notna() & (group.max() < 0), 0, group)
-        labels = values[group >= 0].groupby(group[group >= 0]).mean().to_numpy()
-    else:
-        group, labels = pd.factorize(values, sort=True)
-    gradient, effect, rows = cells.gradient(mean), _influence(fitted), []
-    for member in (group == number for number in range(len(labels))):
+    group, labels = _classes(parts, bins)
+    effect, spreads = _influence(fitted), []
+    step = max(1, _BLOCK // len(group))
+    for numbers in np.split(np.arange(len(labels)), range(step, len(labels), step)):
+        members = group == numbers[:, None]
         # Fitting β takes up part of each sum, which narrows its band.
-        contrast = (member - (gradient @ member) @ effect)[None]
-        variance = np.vdot(contrast, fitted.covariance.apply(mean.value, contrast))
-        rows.append((cells.counts @ member, mean.value @ member, np.sqrt(max(variance, 0))))
-    table = pd.DataFrame(rows, pd.Index(labels, name=name), ["observed", "expected", "se"])
-    margin = special.ndtri(1 - alpha / 2) * table["se"]
-    table.insert(2, "residual", table["observed"] - table["expected"])
-    return table.assign(lower=-margin, upper=margin)
+        contrasts = members - (members * (mean.value * mean.slope)) @ cells.design.T @ effect
+        spreads.append(np.vecdot(contrasts, fitted.covariance.apply(mean.value, contrasts)))
+    observed, expected = (
+        np.bincount(group + 1, own, len(labels) + 1)[1:] for own in (cells.counts, mean.value)
+    )
+    se = np.sqrt(np.maximum(np.concatenate(spreads), 0))
+    margin = special.ndtri(1 - alpha / 2) * se
+    columns = {"observed": observed, "expected": expected, "residual": observed - expected}
+    columns |= {"se": se, "lower": -margin, "upper": margin}
+    return pd.DataFrame(columns, pd.Index(labels, name=name))
+
+
+def _classes(parts: list[Column], bins: int) -> tuple[Array, Any]:
+    """Each cell's class, or −1; and each class's name, or for a number its mean."""
+    if any(isinstance(part, pd.Categorical) for part in parts):
+        return pd.factorize(pd.concat(map(pd.Series, parts), ignore_index=True), sort=True)
+    values = np.concatenate(parts)
+    known, group = ~np.isnan(values), np.full(len(values), -1)
+    if not known.any():
+        return group, np.zeros(0)
+    edges = np.unique(np.quantile(values[known], np.linspace(0, 1, bins + 1)))[1:-1]
+    places = np.searchsorted(edges, values[known])
+    group[known] = (np.cumsum(np.bincount(places) > 0) - 1)[places]
+    return group, np.bincount(group[known], values[known]) / np.bincount(group[known])
 
 
 def _influence(fitted: Estimate) -> Array:

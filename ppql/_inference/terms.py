@@ -1,5 +1,7 @@
 """Each term as a whole: its test, what it shares with the others, and the size of its effect."""
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 import pandas as pd
 from scipy.sparse.csgraph import connected_components
@@ -16,12 +18,15 @@ COLUMNS = "term", "statistic", "df", "p_value", "vif", "importance"
 # Others explain this share of a collinear covariate's variance, which doubles its error.
 _SHARED = 0.75
 _SAMPLED_CELLS = 49_999
+_VARIABLES: WeakKeyDictionary[Design, dict[str, set[str]]] = WeakKeyDictionary()
 
 
 def _variables(design: Design) -> dict[str, set[str]]:
     """The covariates of each term but the intercept."""
-    found = {str(term): variables_of(term, list(design.data)) for term in design.parsed.terms}
-    return {term: names for term, names in found.items() if term in design.terms}
+    if design not in _VARIABLES:
+        found = {str(term): variables_of(term, list(design.data)) for term in design.parsed.terms}
+        _VARIABLES[design] = {term: own for term, own in found.items() if term in design.terms}
+    return _VARIABLES[design]
 
 
 def terms_of(design: Design, name: str, alone: bool = False) -> list[str]:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ppql._base.notes import Caution, rounded
 from ppql._fitting.estimate import Estimate
@@ -41,11 +42,14 @@ class Finding(NamedTuple):
 def findings(fitted: Estimate, noun: str) -> list[Finding]:
     """One for each covariate, the clearest first."""
     design = fitted.setting.design
-    found, hypotheses = [], Hypotheses(fitted)
+    found, hypotheses, table = [], Hypotheses(fitted), tidy(fitted)
+    table.index = table["term"].map(design.rows).to_numpy()
+    table["scale"] = column_scales(fitted.setting)[table.index]
     for name in design.data:
         if terms := terms_of(design, name):
             p = hypotheses.of_terms(terms).pvalue
-            text, classes = _finding(fitted, name, terms, p, noun)
+            rows = table[table.index.isin(design.terms[terms[0]])]
+            text, classes = _finding(fitted, name, terms, rows, p, noun)
             found.append((p, Finding(text + _hedge(fitted, name), classes)))
     unit = area_unit(fitted)
     level = rounded(unit.size * fitted.mean.sum() / fitted.setting.area.sum())
@@ -64,13 +68,13 @@ def _hedge(fitted: Estimate, name: str | None) -> str:
     return f" Take this with care: {reasons} (see the warnings)." * bool(doubts)
 
 
-def _finding(fitted: Estimate, name: str, terms: list[str], p: float, noun: str) -> Finding:
+def _finding(
+    fitted: Estimate, name: str, terms: list[str], table: pd.DataFrame, p: float, noun: str
+) -> Finding:
+    """``table`` has the rows of the first of the covariate's terms."""
     design = fitted.setting.design
     verdict = "" if p < 0.05 else " This could be chance."
     test = f"p {p_value(p, '= ')}"
-    places = list(design.terms[terms[0]])
-    table = tidy(fitted)
-    table = table[table["term"].map(design.rows).isin(places)]
     ends = table[["estimate", "lower", "upper"]].to_numpy()
     if design.data[name].dtype == "category":
         if len(terms) == 1 and all(
@@ -86,7 +90,7 @@ def _finding(fitted: Estimate, name: str, terms: list[str], p: float, noun: str)
             text = f"The classes of {name} {differ} ({test}). Each is compared with “{base}”."
             return Finding(text, classes)
     elif terms == [name]:
-        scale = column_scales(fitted.setting)[places[0]]
+        scale = table["scale"].iloc[0]
         step = f"One standard deviation more {name} ({rounded(scale)})"
         step = f"One unit more {name}" if scale == 1 else step
         amount = _amount(fitted, ends[0] * scale, noun)
