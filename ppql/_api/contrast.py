@@ -10,6 +10,7 @@ import pandas as pd
 from ppql._base.checks import fraction, whole
 from ppql._base.errors import PpqlError
 from ppql._base.notes import Notes, announce
+from ppql._base.progress import waiting
 from ppql._base.types import CellSize
 from ppql._base.wrapping import Wrapper, unwrap, wrap
 from ppql._data.covariates import Covariates
@@ -116,8 +117,9 @@ def contrast(
     least = whole("min_points", min_points)
     if not isinstance(by, str):
         pattern, by = _marked(pattern, by)
-    setting, schemes = prepare(formula, pattern, covariates, cell_size, None)
-    found = classes.compared(setting, schemes, by, reference, least)
+    with waiting("Fitting"):
+        setting, schemes = prepare(formula, pattern, covariates, cell_size, None)
+        found = classes.compared(setting, schemes, by, reference, least)
     plots: list[Any] = list(pattern) if isinstance(pattern, Sequence) else [pattern]
     announce(found.notes, [note for plot in plots for note in plot.notes])
     return wrap(Contrast, found)

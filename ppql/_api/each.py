@@ -13,7 +13,8 @@ from ppql._api.fit_class import Fit
 from ppql._base.checks import one_of, whole
 from ppql._base.errors import PpqlError
 from ppql._base.notes import Caution, Notes, announce, listing, share
-from ppql._base.parallel import run_each
+from ppql._base.parallel import Workers, run_each
+from ppql._base.progress import waiting
 from ppql._base.types import CellSize, PathLike
 from ppql._base.wrapping import Wrapper, unwrap, wrap
 from ppql._data.covariates import Covariates
@@ -97,9 +98,6 @@ class Fits(Wrapper[FitsData], Mapping[Hashable, Fit]):
             How to adjust the p-values of all slopes of all converged fits, as one family:
             ``"fdr"`` (Benjamini and Hochberg) or ``"holm"``.
         """
-        # Imported here because it would add half a second to every start.
-        from scipy.stats import false_discovery_control
-
         one_of("adjust", adjust, ["fdr", "holm"])
         by = f"{self._data.by}_group" if self._data.by in _COLUMNS else self._data.by
         parts = [
@@ -117,7 +115,7 @@ class Fits(Wrapper[FitsData], Mapping[Hashable, Fit]):
         table = table.reindex(columns=[by, *_COLUMNS])
         tested = (table["term"] != "Intercept") & table["converged"] & table["p_value"].notna()
         if tested.any():
-            method = false_discovery_control if adjust == "fdr" else _holm
+            method = _benjamini_hochberg if adjust == "fdr" else _holm
             table.loc[tested, "p_adjusted"] = method(table["p_value"][tested].to_numpy())
         return table
 
@@ -199,7 +197,7 @@ def write_reports(
     folder: Path,
     noun: str,
     diagnostics: bool,
-    n_jobs: int | None,
+    n_jobs: Workers,
     progress: bool | None,
     command: str | None,
     scores: Mapping[Hashable, pd.DataFrame],
@@ -236,6 +234,12 @@ def _render(
     return page.report(item[1], str(item[0]), noun, diagnostics, False, command, item[2])
 
 
+def _benjamini_hochberg(p: np.ndarray) -> np.ndarray:
+    """As in scipy.stats, which takes half a second to import."""
+    order = np.argsort(p)[::-1]
+    return np.minimum.accumulate(p[order] * len(p) / np.arange(len(p), 0, -1))[np.argsort(order)]
+
+
 def _holm(p: np.ndarray) -> np.ndarray:
     order = np.argsort(p)
     adjusted = np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1))
@@ -255,6 +259,7 @@ class Groups:
     select: Callable[[Estimate], Estimate] | None = None
 
     @classmethod
+    @waiting("Preparing")
     def prepared(
         cls,
         formula: str,
@@ -293,7 +298,7 @@ class Groups:
         return on_same_cells(self.setting, design.parsed.without(*gone), self.options.offset)
 
     def fitted(
-        self, chosen: Sequence[Hashable], n_jobs: int | None, progress: bool | None
+        self, chosen: Sequence[Hashable], n_jobs: Workers, progress: bool | None
     ) -> Iterator[tuple[Hashable, Estimate | str]]:
         """Each chosen group as it is done, with its estimate or why it has none."""
         is_exact = self.options.score == "points"

@@ -12,6 +12,7 @@ from ppql._base.checks import fraction, one_of, positive, whole
 from ppql._base.errors import PpqlError
 from ppql._base.notes import Notes, announce
 from ppql._base.parallel import streams
+from ppql._base.progress import waiting
 from ppql._base.types import CellSize, PathLike, Seed
 from ppql._base.wrapping import Wrapper, wrap
 from ppql._data.covariates import Covariates
@@ -71,6 +72,7 @@ class Fit(Wrapper[Estimate]):
         return self._column("std_error", tables.estimates_and_errors(self._fitted)[1])
 
     @property
+    @waiting("Testing")
     def pvalues(self) -> pd.Series:
         """Their two-sided p-values."""
         return self._column("p_value", tables.p_values(self._fitted))
@@ -160,6 +162,7 @@ class Fit(Wrapper[Estimate]):
         """
         return tables.intervals(self._fitted, fraction("alpha", alpha))
 
+    @waiting("Testing")
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """A table of term, estimate, std_error, z, p_value, lower and upper.
 
@@ -174,6 +177,7 @@ class Fit(Wrapper[Estimate]):
         """
         return tables.tidy(self._fitted, alpha)
 
+    @waiting("Testing")
     def summary(self) -> str:
         """The method, grid, clustering, coefficients and notes, as text."""
         return summary.summary(self._fitted)
@@ -192,6 +196,7 @@ class Fit(Wrapper[Estimate]):
         works = ["", *methods.references(text)] if references else []
         return summary.Text("\n".join([text, *works]).rstrip())
 
+    @waiting("Testing")
     def wald_test(self, terms: str | Sequence[str]) -> ChiSquare:
         """Test that some terms all have no effect. A factor's name stands for all its classes.
 
@@ -205,6 +210,7 @@ class Fit(Wrapper[Estimate]):
         """
         return hypotheses.Hypotheses(self._fitted).of_terms(terms)
 
+    @waiting("Testing")
     def shift_test(self, term: str | Sequence[str], n: int = 999, *, rng: Seed = None) -> ShiftTest:
         """Test a term by shifting its map at random against the residuals of the other terms.
 
@@ -222,6 +228,7 @@ class Fit(Wrapper[Estimate]):
         """
         return shift_test(self._fitted, term, whole("n", n), rng)
 
+    @waiting("Testing")
     def terms(self) -> pd.DataFrame:
         """A row for each term but the intercept: its joint test, ``vif`` and ``importance``.
 
@@ -235,6 +242,7 @@ class Fit(Wrapper[Estimate]):
         table.attrs["p_value"] = terms.joint_test(self._fitted).pvalue
         return table
 
+    @waiting("Testing")
     def effect(self, covariate: str, *, at: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """The intensity along a covariate: its ``value``, ``estimate``, ``lower`` and ``upper``.
 
@@ -255,6 +263,7 @@ class Fit(Wrapper[Estimate]):
         """
         return effects.effect(self._fitted, covariate, at, fraction("alpha", alpha))
 
+    @waiting("Testing")
     def by_scale(self, covariate: str, *, alpha: float = 0.05) -> pd.DataFrame:
         """A covariate's slope in each band of distances, finest first. All should be alike.
 
@@ -622,7 +631,9 @@ class Fit(Wrapper[Estimate]):
         path
             The file, by custom ending in ``.ppql``.
         """
-        announce(save(self._fitted, path))
+        with waiting("Saving"):
+            notes = save(self._fitted, path)
+        announce(notes)
 
     def __repr__(self) -> str:
         return f"<Fit: {self.formula}, by {self.method.upper()}, {summary.pcf_name(self.pcf)}>"

@@ -9,6 +9,7 @@ from ppql._api.fit_class import Fit
 from ppql._base.checks import fraction, one_of
 from ppql._base.errors import PpqlError
 from ppql._base.notes import announce, prefixed
+from ppql._base.progress import waiting
 from ppql._base.types import CellSize, PathLike
 from ppql._base.wrapping import unwrap, wrap
 from ppql._data.covariates import Covariates
@@ -101,8 +102,9 @@ def fit(
         score=score,
         taper=taper,
     )
-    setting, schemes = prepare(formula, data, covariates, cell_size, offset)
-    fitted = checked_estimate(setting, schemes, options)
+    with waiting("Fitting"):
+        setting, schemes = prepare(formula, data, covariates, cell_size, offset)
+        fitted = checked_estimate(setting, schemes, options)
     plots: list[Any] = list(data) if isinstance(data, Sequence) else [data]
     known = [
         n for i, plot in enumerate(plots) for n in plot.notes + prefixed(f"Plot {i}", plot.notes)
@@ -125,7 +127,8 @@ def select_backward(fit: Fit, alpha: float = 0.05) -> Fit:
         The level of each test.
     """
     fitted = _estimate_of(fit, "select_backward")
-    selected = selection.select_backward(fitted, fraction("alpha", alpha))
+    with waiting("Selecting"):
+        selected = selection.select_backward(fitted, fraction("alpha", alpha))
     announce(selected.notes, fit.notes)
     return wrap(Fit, selected)
 
@@ -149,7 +152,8 @@ def select_lasso(fit: Fit, *, criterion: str = "bic", keep: str | Sequence[str] 
     """
     fitted = _estimate_of(fit, "select_lasso")
     rule = one_of("criterion", criterion, CRITERIA), lasso.kept_terms(fitted.setting.design, keep)
-    selected = selection.select_lasso(fitted, *rule)
+    with waiting("Selecting"):
+        selected = selection.select_lasso(fitted, *rule)
     announce(selected.notes, fit.notes)
     return wrap(Fit, selected)
 
@@ -170,7 +174,9 @@ def compare(fits: Sequence[Fit] | Mapping[Any, Fit]) -> pd.DataFrame:
     if not isinstance(fits, Mapping | list | tuple) or len(fits) < 2:
         raise PpqlError("compare takes a list or a dict of two fits or more: compare([a, b]).")
     pairs = fits.items() if isinstance(fits, Mapping) else enumerate(fits)
-    table, notes = comparison.compare({name: _estimate_of(own, "compare") for name, own in pairs})
+    estimates = {name: _estimate_of(own, "compare") for name, own in pairs}
+    with waiting("Comparing"):
+        table, notes = comparison.compare(estimates)
     announce(notes)
     return table
 

@@ -1,17 +1,20 @@
 """Many independent runs, through joblib, with results that do not depend on the workers."""
 
-from collections.abc import Callable, Iterator, Sequence
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
+from enum import Enum
 from functools import cache
 from numbers import Integral
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import joblib
 import numpy as np
 from threadpoolctl import ThreadpoolController
-from tqdm.auto import tqdm
 
 from ppql._base.errors import PpqlError
+from ppql._base.progress import Progress, covered
 from ppql._base.types import Seed
 
 Item = TypeVar("Item")
@@ -19,6 +22,17 @@ Result = TypeVar("Result")
 
 # Enough batches for an even load and a moving bar; few enough that sending the task is cheap.
 _BATCHES = 100
+# Setting the limit is slow beside a small job, so only the outermost call does.
+_is_limited: ContextVar[bool] = ContextVar("is_limited", default=False)
+# In seconds of work. Each worker takes a few to start.
+_WORTH_WORKERS = 8.0
+
+
+class Cores(Enum):
+    AS_NEEDED = "all, unless the job is small"
+
+
+Workers: TypeAlias = int | Cores | None
 
 
 def generator(rng: Seed) -> np.random.Generator:
@@ -39,7 +53,7 @@ def run_all(
     task: Callable[[Item], Result],
     items: Sequence[Item],
     *,
-    n_jobs: int | None,
+    n_jobs: Workers,
     progress: bool | None,
     label: str,
 ) -> list[Result]:
@@ -51,13 +65,25 @@ def run_each(
     task: Callable[[Item], Result],
     items: Sequence[Item],
     *,
-    n_jobs: int | None,
+    n_jobs: Workers,
     progress: bool | None,
     label: str,
 ) -> Iterator[Result]:
     """As `run_all`, but giving each result as soon as it is there."""
-    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+    if not isinstance(n_jobs, Integral | Cores | None) or n_jobs == 0:
         raise PpqlError(f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}.")
+    with Progress(label, len(items), progress) as bar:
+        batches = (
+            _as_needed(task, items) if isinstance(n_jobs, Cores) else _batches(task, items, n_jobs)
+        )
+        for batch in batches:
+            yield from batch
+            bar.advance(len(batch))
+
+
+def _batches(
+    task: Callable[[Item], Result], items: Sequence[Item], n_jobs: int | None
+) -> Iterable[list[Result]]:
     size = max(1, len(items) // _BATCHES)
     jobs = (
         joblib.delayed(_run_batch)(task, items[start : start + size])
@@ -65,13 +91,21 @@ def run_each(
     )
     # The multiprocessing backend gives its results only once it has them all.
     is_lazy = joblib.parallel.get_active_backend()[0].supports_return_generator
-    hidden = None if progress is None else not progress
-    with tqdm(total=len(items), desc=label, disable=hidden, leave=False) as bar:
-        for batch in joblib.Parallel(n_jobs=n_jobs, return_as="generator" if is_lazy else "list")(
-            jobs
-        ):
-            yield from batch
-            bar.update(len(batch))
+    return joblib.Parallel(n_jobs=n_jobs, return_as="generator" if is_lazy else "list")(jobs)
+
+
+def _as_needed(task: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[list[Result]]:
+    """Here, until the rest looks worth the start of workers."""
+    spent = 0.0
+    for done, item in enumerate(items):
+        left = len(items) - done
+        if done and left > 1 and spent / done * left > _WORTH_WORKERS:
+            yield from _batches(task, items[done:], min(left, joblib.cpu_count()))
+            return
+        start = time.process_time()
+        batch = _run_batch(task, [item])
+        spent += time.process_time() - start
+        yield batch
 
 
 @cache
@@ -82,10 +116,18 @@ def _thread_pools() -> Any:
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """BLAS's threads slow the small products here, and make sums depend on their number."""
-    with _thread_pools().limit(limits=1, user_api="blas"):
+    if _is_limited.get():
         yield
+        return
+    token = _is_limited.set(True)
+    try:
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _is_limited.reset(token)
 
 
+@covered()
 @one_blas_thread()
 def _run_batch(task: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     return [task(item) for item in items]

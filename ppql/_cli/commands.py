@@ -1,14 +1,18 @@
 """The commands and their flags. The work is imported only once a command runs."""
 
+import gc
 import shlex
+import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import click
 
 from ppql._base.errors import PpqlError, PpqlWarning
+from ppql._base.progress import waiting
 from ppql._base.version import __version__
 from ppql._cli.wording import in_flags
 
@@ -39,6 +43,18 @@ class _Commands(click.Group):
 @click.version_option(__version__, prog_name="ppql")
 def main() -> None:
     """Find which covariates drive where a species grows, allowing for clustering."""
+
+
+@contextmanager
+def _starting() -> Iterator[None]:
+    """For the imports. What they make lasts, so collecting garbage among it only wastes time."""
+    is_first = "pandas" not in sys.modules and gc.isenabled()
+    with waiting("Starting"), ExitStack() as afterwards:
+        if is_first:
+            gc.disable()
+            afterwards.callback(gc.enable)
+            afterwards.callback(gc.freeze)
+        yield
 
 
 def _choice(flag: str, choices: tuple[str, ...], help: str) -> Callable[..., Any]:
@@ -79,7 +95,9 @@ _COVARIATE_CRS = click.option("--covariate-crs", help="The CRS of covariates tha
 @click.option("--where", help="An SQL condition on the points, such as \"sp = 'litu'\".")
 @click.option("--by", metavar="COLUMN", help="Fit each value of this column on its own.")
 @click.option("--min-points", type=int, default=20, help="With --by, skip smaller groups.")
-@click.option("--n-jobs", type=int, default=1, help="Workers for groups or folds; -1 means all.")
+@click.option(
+    "--n-jobs", type=int, help="Workers for groups or folds.  [default: all, if worth it]"
+)
 @click.option("--layer", help="The layer or sheet of the points.")
 @click.option("--x", metavar="COLUMN", help="A table's x column, if its name is unusual.")
 @click.option("--y", metavar="COLUMN", help="A table's y column.")
@@ -120,7 +138,8 @@ def fit(**flags: Any) -> None:
     Writes intensity.tif, coefficients.csv, fit.ppql and report.html. The exit status is 1 for bad
     input, 2 for a bad flag, and 3 for a fit that did not converge.
     """
-    from ppql._cli.job import run
+    with _starting():
+        from ppql._cli.job import run
 
     if not run(flags, _command_line(flags)):
         raise SystemExit(3)
@@ -133,8 +152,9 @@ def fit(**flags: Any) -> None:
 @click.option("--seed", type=click.IntRange(0), default=0, help="The seed of the simulation.")
 def demo(out: Path, seed: int) -> None:
     """Simulate a forest, fit one species from its files, and compare with the truth."""
-    from ppql._cli.demo import arguments, compare, prepare
-    from ppql._cli.job import run
+    with _starting():
+        from ppql._cli.demo import arguments, compare, prepare
+        from ppql._cli.job import run
 
     truth = prepare(out, seed)
     flags = fit.make_context("fit", arguments(out)).params
@@ -171,7 +191,8 @@ def predict(**flags: Any) -> None:
     Writes one GeoTIFF, or a table of expected counts. Covariates that are not given stay as they
     were fitted.
     """
-    from ppql._cli.predict import run
+    with _starting():
+        from ppql._cli.predict import run
 
     run(flags)
 
@@ -227,7 +248,8 @@ def covariates(**flags: Any) -> None:
 
     They share one grid, and the folder is ready for ppql fit --covariate FOLDER.
     """
-    from ppql._cli.covariates import run
+    with _starting():
+        from ppql._cli.covariates import run
 
     run(flags)
 

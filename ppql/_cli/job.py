@@ -15,6 +15,8 @@ from ppql._api.fit_functions import fit
 from ppql._base import provenance
 from ppql._base.errors import PpqlError
 from ppql._base.notes import Caution
+from ppql._base.parallel import Cores
+from ppql._base.progress import waiting
 from ppql._base.wrapping import unwrap, wrap
 from ppql._cli import choice, folder, inputs
 from ppql._cli.wording import in_flags
@@ -33,11 +35,15 @@ def run(flags: dict[str, Any], command: str) -> bool:
     """Do the job, and say whether it converged."""
     out: Path = flags["out"].expanduser()
     choice.check(flags)
-    covariates = inputs.find_covariates(flags)
+    if flags["n_jobs"] is None:
+        flags = flags | {"n_jobs": Cores.AS_NEEDED}
+    with waiting("Reading"):
+        covariates = inputs.find_covariates(flags)
     sources = [Path(flags[name]) for name in ("points", "window") if flags[name]]
     sources += [covariate.path for covariate in covariates.values()]
     folder.check(out, sources, bool(flags["by"]))
-    pattern = inputs.read_pattern(flags)
+    with waiting("Reading"):
+        pattern = inputs.read_pattern(flags)
     formula = flags["formula"] or " + ".join(quoted(n) for n in covariates if n != flags["offset"])
     options, size = {name: flags[name] for name in _OPTIONS}, inputs.cell_size(flags["cell_size"])
     if flags["by"]:
@@ -47,9 +53,11 @@ def run(flags: dict[str, Any], command: str) -> bool:
             replace(groups, select=choice.SELECTIONS.get(flags["select"])), flags, out, command
         )
         return True
-    fullest = unwrap(fit(formula, pattern, covariates, cell_size=size, **options))
-    result = wrap(Fit, choice.selected(fullest, flags))
-    click.echo(result.summary())
+    with waiting("Fitting"):
+        fullest = unwrap(fit(formula, pattern, covariates, cell_size=size, **options))
+        result = wrap(Fit, choice.selected(fullest, flags))
+        text = result.summary()
+    click.echo(text)
     with scratch_in(out) as scratch:
         scores = choice.validate(unwrap(result), flags, scratch)
         folder.write_fit(result, scratch)

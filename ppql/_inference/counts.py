@@ -11,6 +11,7 @@ from scipy import spatial, special
 
 from ppql._base.notes import Notes
 from ppql._base.parallel import run_all
+from ppql._base.progress import waiting
 from ppql._base.types import Array
 from ppql._clustering.region_covariance import count_covariance
 from ppql._data import crs as crs_
@@ -55,7 +56,8 @@ def count(
     inside = shapely.intersection(regions.shapes, home.geometry if plots else shapely.Polygon())
     if is_clipped:
         regions = regions._replace(shapes=np.array([polygonal(shape) for shape in inside]))
-    totals = Totals(fitted, plots, regions, covariates)
+    with waiting("Summing"):
+        totals = Totals(fitted, plots, regions, covariates)
     notes, is_changed = totals.notes(), bool(named(covariates))
     estimator = _Estimator(fitted, alpha, np.sqrt(totals.frame.area), is_changed)
     pairs = list(zip(regions.shapes, totals.each, strict=True))

@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ppql._base.notes import Caution
+from ppql._base.parallel import one_blas_thread
+from ppql._base.progress import waiting
 from ppql._base.types import PathLike
 from ppql._data import crs as crs_
 from ppql._draw import canvas
@@ -51,6 +53,18 @@ def report(
     command: str | None = None,
     scores: pd.DataFrame | None = None,
 ) -> str:
+    with waiting("Writing the report", progress), one_blas_thread():
+        return _report(fitted, title, noun, diagnostics, command, scores)
+
+
+def _report(
+    fitted: Estimate,
+    title: str | None,
+    noun: str,
+    diagnostics: bool,
+    command: str | None,
+    scores: pd.DataFrame | None,
+) -> str:
     paragraph = methods.paragraph(fitted, noun)
     return (
         _templates()
@@ -70,14 +84,13 @@ def report(
             references=methods.references(paragraph),
             facts=summary.facts(fitted),
             tables=summary.extra_tables(fitted),
-            sections=_sections(fitted, Style(noun=noun), diagnostics, progress)
-            if fitted.converged
-            else {},
+            sections=_sections(fitted, Style(noun=noun), diagnostics) if fitted.converged else {},
             record=_record(fitted, command),
         )
     )
 
 
+@waiting("Writing the index")
 def index(
     fits: Mapping[Any, Estimate],
     links: Mapping[Any, str],
@@ -122,9 +135,7 @@ def index(
     )
 
 
-def _sections(
-    fitted: Estimate, style: Style, diagnostics: bool, progress: bool | None
-) -> dict[str, list[_Figure]]:
+def _sections(fitted: Estimate, style: Style, diagnostics: bool) -> dict[str, list[_Figure]]:
     views = {"": fitted}
     if fitted.plot is None and len(fitted.schemes) > 1:
         views = {f" Plot {n}.": replace(fitted, plot=n) for n in range(len(fitted.schemes))}
@@ -133,7 +144,7 @@ def _sections(
         "Effects": list(_effects(fitted, style)),
     }
     if diagnostics:
-        curves = [f for tag, view in views.items() for f in _envelopes(view, style, tag, progress)]
+        curves = [f for tag, view in views.items() for f in _envelopes(view, style, tag)]
         sections["Checks"] = [*curves, *_checks(fitted, style)]
     return sections
 
@@ -161,12 +172,10 @@ def _effects(fitted: Estimate, style: Style) -> Iterator[_Figure]:
         yield _Figure(caption, picture(figures.effect(fitted, style, name)))
 
 
-def _envelopes(
-    fitted: Estimate, style: Style, tag: str, progress: bool | None
-) -> Iterator[_Figure]:
+def _envelopes(fitted: Estimate, style: Style, tag: str) -> Iterator[_Figure]:
     if not isinstance(fitted.clustering.pcf, PairCorrelation):
         return
-    curves = envelope(fitted, _SIMULATIONS, 0.05, None, 0, 1, progress)
+    curves = envelope(fitted, _SIMULATIONS, 0.05, None, 0, 1, False)
     captions = {
         "g": (
             f"The pair correlation, and the envelope of {_SIMULATIONS} patterns simulated from "

@@ -3,8 +3,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
 
 import ppql
+from ppql._api.each import _benjamini_hochberg
 from tests import cases
 
 
@@ -99,3 +103,10 @@ def test_a_backend_that_cannot_stream_its_results_gives_the_same_fits(stand):
     with joblib.parallel_config(backend="multiprocessing"):
         fits = ppql.fit_each("x", stand.trees, n_jobs=2, **options)
     assert fits.tidy().equals(ppql.fit_each("x", stand.trees, **options).tidy())
+
+
+@given(st.lists(st.sampled_from([0.0, 0.01, 0.5]) | st.floats(0, 1), min_size=1, max_size=20))
+def test_the_false_discovery_rate_is_scipys(p):
+    np.testing.assert_allclose(
+        _benjamini_hochberg(np.array(p, float)), stats.false_discovery_control(p)
+    )
