@@ -165,8 +165,8 @@ def _mixture(
     smoother = _smoother(setting)
     if options.method == "ql" and start.converged:
         covariance = _covariance(setting, options, clustering)
-        weights = Levelled(covariance)
-        root = smoother.root(cells, weights, start.coefficients, covariance, precision=_ROUGH)
+        rough = partial(smoother.root, precision=_ROUGH, rounds=1)
+        root = rough(cells, Levelled(covariance), start.coefficients, covariance)
         if root.converged:
             return search.final(_linearised(cells, root)), root.coefficients
     elif smoother:

@@ -4,6 +4,8 @@ QL learns mostly from fine detail, where the points are least clustered. So it i
 in a map, and may find the opposite of what the window as a whole shows.
 """
 
+from contextlib import suppress
+
 import numpy as np
 from scipy import special
 
@@ -113,11 +115,11 @@ def _bend(image: Array, lag: int) -> Array:
 def _caution(
     fitted: Estimate, name: str, width: float, slopes: tuple[float, float], places: list[int]
 ) -> Caution:
-    try:
-        split = split_fit(fitted, name, [width])
-        fine, broad = split.natural().values[-2:] if split.converged else slopes
-    except PpqlError:
-        fine, broad = slopes
+    fine, broad = slopes
+    # A refit only sharpens the figures in the text, and with smooths it can cost many fits.
+    with suppress(PpqlError):
+        if not fitted.smoothing and (split := split_fit(fitted, name, [width])).converged:
+            fine, broad = split.natural().values[-2:]
     regions, unit = fitted.setting.regions, fitted.setting.meshes[0].window.unit
     side = _COARSER * max(max(region.grid.dx, region.grid.dy) for region in regions)
     remedy = 'use method="cl", which leans less on it'
