@@ -78,7 +78,7 @@ def run_each(
         )
         for batch in batches:
             yield from batch
-            bar.advance(len(batch))
+            bar.done += len(batch)
 
 
 def _batches(

@@ -33,7 +33,7 @@ class Progress:
     """
 
     def __init__(self, label: str, total: int | None = None, shown: bool | None = None) -> None:
-        self._label, self._total, self._done = label, total, 0
+        self._label, self._total, self.done = label, total, 0
         self._delay = 0.0 if shown else _DELAY
         is_wanted = not _is_covered.get() and _is_watched() if shown is None else shown
         self._ended = threading.Event()
@@ -49,9 +49,6 @@ class Progress:
         if self._thread:
             self._thread.join()
 
-    def advance(self, steps: int = 1) -> None:
-        self._done += steps
-
     def _show(self) -> None:
         if self._delay and self._ended.wait(self._delay):
             return
@@ -62,7 +59,7 @@ class Progress:
             if not bar.disable:
                 bar.start_t -= self._delay
             while not self._ended.is_set():
-                bar.n = self._done
+                bar.n = self.done
                 bar.refresh()
                 self._ended.wait(_BEAT)
 

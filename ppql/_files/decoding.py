@@ -36,9 +36,14 @@ class Decoding:
             for nodata in self.missing:
                 is_huge = abs(nodata) >= HUGE
                 blank |= np.isclose(stored, nodata, 1e-5, 0) if is_huge else stored == nodata
-                blank |= plain == nodata
-            values = plain.astype(dtype) * self.scale + self.offset
-            return np.where(blank | (values < self.low) | (values > self.high), np.nan, values)
+                if plain is not stored:
+                    blank |= plain == nodata
+            values = plain.astype(dtype)
+            if (self.scale, self.offset) != (1, 0):
+                values = values * self.scale + self.offset
+            if (self.low, self.high) != (-np.inf, np.inf):
+                blank |= (values < self.low) | (values > self.high)
+            return np.where(blank, np.nan, values) if blank.any() else values
 
 
 def _unsigned(stored: Array) -> Array:

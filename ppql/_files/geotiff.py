@@ -8,13 +8,15 @@ import numpy as np
 import rasterio
 from affine import Affine
 from rasterio.errors import RasterioError
-from rasterio.windows import Window
+from rasterio.windows import Window, subdivide
 
 from ppql._base.types import Array, PathLike
 from ppql._files.publishing import atomic
 
 # By default GDAL keeps blocks in a twentieth of the machine's memory.
 _CACHE_BYTES = 64 * 2**20
+# From so many pixels, other cores compress while this one computes.
+_THREADED = 4_000_000
 
 
 def write_geotiff(
@@ -36,7 +38,9 @@ def write_geotiff(
     profile = {"driver": "GTiff", "count": 1, "dtype": "float32", "nodata": np.nan}
     profile |= {"height": shape[0], "width": shape[1], "transform": transform, "crs": crs}
     profile |= {"tiled": True, "compress": "deflate", "predictor": 3, "bigtiff": "if_safer"}
-    with atomic(path) as scratch, rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES):
+    threads = "ALL_CPUS" if shape[0] * shape[1] >= _THREADED else "1"
+    settings = rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES, GDAL_NUM_THREADS=threads)
+    with atomic(path) as scratch, settings:
         try:
             _write(scratch, blocks, profile | {"sparse_ok": sparse}, name, units, tags or {})
         except RasterioError as error:
@@ -61,5 +65,6 @@ def _write(
                 file.write(image.astype(np.float32), 1, window=places[-1])
     # GDAL does not raise when the disk fills as it closes a file, so read the result back.
     with rasterio.open(path) as file:
-        for place in places if profile["sparse_ok"] else (w for _, w in file.block_windows(1)):
+        whole = Window(0, 0, file.width, file.height)
+        for place in places if profile["sparse_ok"] else subdivide(whole, 1024, 1024):
             file.read(1, window=place)

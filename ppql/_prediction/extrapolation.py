@@ -6,6 +6,7 @@ fit never saw: one that is further from the mean, by Mahalanobis's distance, tha
 
 from collections import Counter
 from collections.abc import Mapping
+from functools import reduce
 
 import numpy as np
 
@@ -21,6 +22,8 @@ _SLACK, _JOINT_SLACK = 0.02, 0.1
 # The share of the area, or of the predicted points, that earns a warning.
 _NOTABLE = 0.01
 _JOINT = None
+# So many cells stay in the processor's cache.
+_AT_ONCE = 16_384
 
 
 class Support:
@@ -49,7 +52,10 @@ class Support:
             found[name] = (values < low - slack) | (values > high + slack)
         is_novel = np.zeros(count, bool)
         if len(self.joint) > 1:
-            is_novel = self._distances(np.array([columns[n] for n in self.joint])) > self._furthest
+            for start in range(0, count, _AT_ONCE):
+                part = slice(start, start + _AT_ONCE)
+                values = np.array([columns[name][part] for name in self.joint])
+                is_novel[part] = self._distances(values) > self._furthest
             is_novel &= ~any_cause(found)
         return found | {_JOINT: is_novel}
 
@@ -60,7 +66,7 @@ class Support:
 
 
 def any_cause(causes: Mapping[str | None, Array]) -> Array:
-    return np.logical_or.reduce(list(causes.values()))
+    return reduce(np.logical_or, causes.values())
 
 
 class Tally:
@@ -71,12 +77,15 @@ class Tally:
         self._all, self._beyond = np.zeros(2), np.zeros(2)
 
     def add(self, causes: Mapping[str | None, Array], area: Array, intensity: Array) -> None:
-        sizes = np.array(
-            [area * ~np.isnan(intensity), np.nan_to_num(area * intensity, posinf=1e200)]
-        )
-        self._all += sizes.sum(axis=1)
-        self._beyond += sizes @ any_cause(causes)
-        self._by_cause.update({cause: sizes[0] @ cells for cause, cells in causes.items()})
+        with np.errstate(all="ignore"):
+            is_plain = np.isfinite(area @ intensity)
+        if not is_plain:
+            area, intensity = area * ~np.isnan(intensity), np.nan_to_num(intensity, posinf=1e200)
+        self._all += area.sum(), area @ intensity
+        if len(beyond := np.flatnonzero(any_cause(causes))):
+            area = area[beyond]
+            self._beyond += area.sum(), area @ intensity[beyond]
+            self._by_cause.update({cause: area @ cells[beyond] for cause, cells in causes.items()})
 
     def notes(self) -> Notes:
         area, points = self._beyond / np.maximum(self._all, 1e-300)

@@ -37,6 +37,12 @@ def cluster_field(fitted: Estimate) -> Array:
     return 1 + covariance.correlate(root * solved.solution)[0]
 
 
+def intensity_at(fitted: Estimate, predictor: Array, offset: Array | float) -> Array:
+    with np.errstate(over="ignore", invalid="ignore"):
+        is_log = fitted.options.link == "log"
+        return offset * (np.exp(predictor) if is_log else np.maximum(predictor, 0))
+
+
 def from_design(
     fitted: Estimate, design: Array, offset: Array | float, alpha: float
 ) -> dict[str, Array]:
@@ -45,11 +51,10 @@ def from_design(
     predictor = values @ design
     spread = np.sqrt(np.abs(np.einsum("ij,ij->j", design, covariance @ design)))
     margin = special.ndtri(1 - alpha / 2) * spread
-    ends = np.array([predictor, predictor - margin, predictor + margin])
-    is_log = fitted.options.link == "log"
+    ends = predictor, predictor - margin, predictor + margin
+    middle, lower, upper = (intensity_at(fitted, end, offset) for end in ends)
     with np.errstate(over="ignore", invalid="ignore"):
-        middle, lower, upper = offset * (np.exp(ends) if is_log else np.maximum(ends, 0))
-        se = spread * (middle if is_log else offset)
+        se = spread * (middle if fitted.options.link == "log" else offset)
     return {"intensity": middle, "se": se, "lower": lower, "upper": upper}
 
 

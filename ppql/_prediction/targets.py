@@ -1,6 +1,6 @@
 """Prediction on new covariates and windows, whole or block by block."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +10,8 @@ import shapely
 from ppql._base.errors import PpqlError
 from ppql._base.limits import CELLS, DEFAULT_CELLS, STREAMED_CELLS
 from ppql._base.notes import Caution, Notes, announce, listing, share
+from ppql._base.parallel import one_blas_thread
+from ppql._base.progress import Progress, waiting
 from ppql._base.types import Array, CellSize, PathLike
 from ppql._base.wrapping import unwrap
 from ppql._data import crs as crs_
@@ -27,8 +29,10 @@ from ppql._prediction.mosaic import is_mosaic, tiles, whole_grid, whole_mesh
 from ppql._prediction.regions import polygonal
 from ppql._prediction.surfaces import (
     OF_CLUSTERS,
+    VARIABLES,
     cluster_field,
     from_design,
+    intensity_at,
     on_fitted_cells,
     on_used_cells,
     units,
@@ -117,9 +121,10 @@ class Target:
         self._support = Support(self.fitted.setting.design)
         self._tally = Tally(self._support)
 
+    @waiting("Predicting")
     def whole(self, alpha: float) -> tuple[Mesh, dict[str, Array]]:
         mesh = self.mesh(self.window.geometry, self.grid)
-        return mesh, self._surfaces(mesh, alpha)
+        return mesh, self._surfaces(mesh, alpha, VARIABLES)
 
     def parts(self) -> Iterator[tuple[int, int, Any, Grid]]:
         """Each block that meets the window: its first row and column, outline and grid."""
@@ -130,9 +135,18 @@ class Target:
 
     def blocks(self, variable: str, alpha: float) -> Iterator[tuple[int, int, Array]]:
         """Images of one variable, each with its first row and column."""
-        for row, column, outline, grid in self.parts():
-            mesh = self.mesh(outline, grid)
-            yield row, column, grid.image(mesh.cells, self._surfaces(mesh, alpha)[variable])
+        across = -(-self.grid.columns // _BLOCK_SIDE)
+        with Progress("Predicting", across * -(-self.grid.rows // _BLOCK_SIDE)) as bar:
+            for row, column, outline, grid in self.parts():
+                mesh = self.mesh(outline, grid)
+                values = self._surfaces(mesh, alpha, [variable])[variable]
+                is_full = len(values) == grid.size
+                yield (
+                    row,
+                    column,
+                    values.reshape(grid.shape) if is_full else grid.image(mesh.cells, values),
+                )
+                bar.done = 1 + (row * across + column) // _BLOCK_SIDE
         self.notes()
 
     def mesh(self, outline: Any, grid: Grid) -> Mesh:
@@ -145,25 +159,50 @@ class Target:
             columns |= dict(zip(COORDINATES, self.frame.xy(*mesh.centroids.T), strict=True))
         return columns
 
-    def design(self, columns: Mapping[str, Column]) -> tuple[Array, Array]:
+    def design(self, columns: Mapping[str, Column]) -> tuple[Array, Array | float]:
         """The design, and the offset for each unit of the window's area."""
-        count = len(columns["x"])
-        offset = offset_values(columns, self.fitted.options.offset, count)
-        return self.fitted.setting.design.at(columns, count), self.frame.area * offset
+        return self.fitted.setting.design.at(columns, len(columns["x"])), self._offset(columns)
 
-    def _surfaces(self, mesh: Mesh, alpha: float) -> dict[str, Array]:
-        columns, count = self.columns(mesh), len(mesh.cells)
-        surfaces = from_design(self.fitted, *self.design(columns), alpha)
+    def _offset(self, columns: Mapping[str, Column]) -> Array | float:
+        name = self.fitted.options.offset
+        return self.frame.area * (offset_values(columns, name, len(columns["x"])) if name else 1)
+
+    def _predictor(self, columns: Mapping[str, Column]) -> Array:
+        """A plain sum of numbers needs no design, which would take most of the time."""
+        design, slopes = self.fitted.setting.design, self.fitted.natural().values
+        names = [name for name in design.names if name != "Intercept"]
+        is_sum = sorted(names) == sorted(design.parsed.variables) and bool(names)
+        if not (is_sum and all(isinstance(columns[name], np.ndarray) for name in names)):
+            return self.fitted.coefficients.values @ self.design(columns)[0]
+        predictor = np.zeros(len(columns["x"]))
+        for name, slope in zip(design.names, slopes, strict=True):
+            predictor += slope if name == "Intercept" else slope * columns[name]
+        return predictor
+
+    @one_blas_thread()
+    def _surfaces(self, mesh: Mesh, alpha: float, wanted: Collection[str]) -> dict[str, Array]:
+        """The intensity, and those others that are wanted or come with them."""
+        fitted, columns, count = self.fitted, self.columns(mesh), len(mesh.cells)
+        if {"se", "lower", "upper"} & set(wanted):
+            surfaces = from_design(fitted, *self.design(columns), alpha)
+        else:
+            predictor = self._predictor(columns)
+            surfaces = {"intensity": intensity_at(fitted, predictor, self._offset(columns))}
         is_blank, causes = np.isnan(surfaces["intensity"]), self._support.causes(columns, count)
         self._cells += count
-        self._blank += int(is_blank.sum())
+        self._blank += int(np.count_nonzero(is_blank))
         self._tally.add(causes, mesh.area, surfaces["intensity"])
         self.remarks = tuple(dict.fromkeys(self.remarks + mesh.notes))
-        cluster = np.full(count, np.nan)
-        if self.cluster is not None:
-            cluster, _ = overlay(self.cluster, mesh.window, mesh.grid, mesh.cells, mesh.centroids)
-        beyond = {"extrapolation": np.where(is_blank, np.nan, any_cause(causes))}
-        return surfaces | with_clusters(surfaces, cluster) | beyond
+        if set(OF_CLUSTERS) & set(wanted):
+            cluster: Column = np.full(count, np.nan)
+            if self.cluster is not None:
+                cluster, _ = overlay(
+                    self.cluster, mesh.window, mesh.grid, mesh.cells, mesh.centroids
+                )
+            surfaces |= with_clusters(surfaces, cluster)
+        if "extrapolation" in wanted:
+            surfaces["extrapolation"] = np.where(is_blank, np.nan, any_cause(causes))
+        return surfaces
 
     def notes(self) -> Notes:
         """What to tell of the cells so far; an error if none got a value."""

@@ -142,7 +142,7 @@ class Totals:
                 before = self._with_gradient(*own.design(own.columns(own.mesh(outline, grid))))
             yield _Ground(outline, mesh, now, before, self._support.causes(columns, now.shape[1]))
 
-    def _with_gradient(self, design: Array, offset: Array) -> Array:
+    def _with_gradient(self, design: Array, offset: Array | float) -> Array:
         predictor = self._fitted.coefficients.values @ design
         if self._fitted.options.link == "log":
             intensity = slope = offset * np.exp(np.minimum(predictor, 300))

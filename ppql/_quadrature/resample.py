@@ -21,6 +21,9 @@ def resample(
     placed: Registration, grid: Grid, cells: Array, centroids: Array
 ) -> tuple[Array, Notes]:
     """The values at some cells, NaN where there is none. Classes give their codes."""
+    if len(cells) and (pixels := _own_pixels(placed, grid, cells)):
+        image, notes = placed.raster.read(*pixels[:2])
+        return image.ravel()[pixels[2]], notes
     a, b, _, d, e, _ = placed.affine[:6]
     spans = np.hypot(a, d) * grid.dx, np.hypot(b, e) * grid.dy
     is_separable = placed.is_north_up and min(spans) >= 1 - 1e-6
@@ -40,10 +43,10 @@ def resample(
     margin, (height, width) = 1 + np.hypot(*spans), placed.raster.shape
     rows = _reach(row[on_map], margin, 0, height)
     columns = _reach(column[on_map], margin, *((-np.inf, np.inf) if placed.period else (0, width)))
-    pixels = (rows.stop - rows.start) * (columns.stop - columns.start)
-    if not pixels:
+    size = (rows.stop - rows.start) * (columns.stop - columns.start)
+    if not size:
         return np.full(len(cells), np.nan), ()
-    if len(cells) > 1 and pixels > _MOST_PIXELS:
+    if len(cells) > 1 and size > _MOST_PIXELS:
         return _in_halves(placed, grid, cells, centroids)
     image, notes = _read(placed, rows, columns)
     if is_separable:
@@ -57,6 +60,22 @@ def resample(
     values = found[len(cells) :].reshape(len(cells), -1)
     pooled = _commonest(values, at_centroids) if is_class else _mean(values)
     return np.where(np.isnan(pooled), at_centroids, pooled), notes
+
+
+def _own_pixels(
+    placed: Registration, grid: Grid, cells: Array
+) -> tuple[slice, slice, Array | slice] | None:
+    """Where the cells are a raster's own pixels: their rows and columns, and which those are."""
+    left, bottom, right, top = grid.bounds
+    corners = np.array(apply(placed.affine, np.array([left, right]), np.array([top, bottom])))
+    (west, east), (north, south) = rounded = corners.round().astype(int)
+    (height, width), is_exact = placed.raster.shape, np.abs(corners - rounded).max() <= SLACK
+    is_own = placed.is_north_up and is_exact and (south - north, east - west) == grid.shape
+    if not (is_own and min(north, west) >= 0 and south <= height and east <= width):
+        return None
+    if grid.size > max(_MOST_PIXELS, 4 * len(cells)):
+        return None
+    return slice(north, south), slice(west, east), slice(None) if len(cells) == grid.size else cells
 
 
 def samples_in(grid: Grid, cells: Array, splits: Array) -> Array:

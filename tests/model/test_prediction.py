@@ -160,3 +160,21 @@ def test_x_has_no_meaning_on_another_continent(stand):
 
 def test_a_simulation_keeps_the_unit_of_the_clustering(fitted):
     assert fitted.simulate(window=part_in(FEET), rng=0)[0].crs == fitted.scheme.window.crs
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("wet + x", {}),
+        ("0 + wet", {"link": "identity"}),
+        ("y", {"offset": "wet"}),
+        ("wet + soil", {}),
+    ],
+)
+def test_the_intensity_alone_is_that_of_the_whole_prediction(stand, tmp_path, formula, options):
+    fit = ppql.fit(formula, stand.trees, stand.covariates, pcf="poisson", **options)
+    wet = stand.covariates["wet"]
+    new = {"wet": (wet + 0.1).where(wet.x > cases.WEST + 20)}
+    fit.to_geotiff(tmp_path / "a.tif", covariates=new)
+    with rasterio.open(tmp_path / "a.tif") as file:
+        np.testing.assert_allclose(file.read(1), fit.predict(new)["intensity"], rtol=1e-6)
