@@ -168,6 +168,9 @@ def _mixture(
         rough = partial(smoother.root, precision=_ROUGH, rounds=1)
         root = rough(cells, Levelled(covariance), start.coefficients, covariance)
         if root.converged:
+            # The level's error is wide, so a rough root may be far from holding the count. That
+            # would misplace the periodogram's floor, and with it the smallest clumps.
+            root = root._replace(coefficients=cells.levelled(root.coefficients))
             return search.final(_linearised(cells, root)), root.coefficients
     elif smoother:
         covariance = _covariance(setting, options, clustering)
