@@ -43,17 +43,22 @@ class Periodogram(NamedTuple):
 
     def uncertainty(self, weights: Array, gradients: Array) -> Array:
         """The variance of each row of ``gradients`` @ weights, from the weights above zero."""
-        active = weights > 0
-        whitened = self.own[active] * np.sqrt(self.freedom / 2) / self.expected(weights)
-        size = np.maximum(np.linalg.norm(whitened, axis=1), 1e-300)
-        unit, wanted = whitened / size[:, None], gradients[:, active] / size
-        return np.vecdot(wanted @ np.linalg.pinv(unit @ unit.T, 1e-12, hermitian=True), wanted)
+        return self._variance(weights, gradients, weights > 0)
 
     def shape_error(self, weights: Array, use: Array) -> float:
-        """The variance of the spectrum's relative error about its mean, over the bands in use."""
+        """The variance of the spectrum's relative error about its mean, over the bands in use.
+
+        Weights at zero count too: a scale that was missed distorts the spectrum as much as any.
+        """
         use = np.maximum(use[self.place], 0)
         use, relative = use / max(use.sum(), 1e-300), self.shapes / self.expected(weights)
-        return float(use @ self.uncertainty(weights, relative.T - relative @ use))
+        return float(use @ self._variance(weights, relative.T - relative @ use, slice(None)))
+
+    def _variance(self, weights: Array, gradients: Array, free: Array | slice) -> Array:
+        whitened = self.own[free] * np.sqrt(self.freedom / 2) / self.expected(weights)
+        size = np.maximum(np.linalg.norm(whitened, axis=1), 1e-300)
+        unit, wanted = whitened / size[:, None], gradients[:, free] / size
+        return np.vecdot(wanted @ np.linalg.pinv(unit @ unit.T, 1e-12, hermitian=True), wanted)
 
 
 def best_weights(bands: Periodogram, start: Array | None = None) -> Array:

@@ -78,6 +78,13 @@ def test_the_freedom_of_one_unknown_variance_is_that_of_the_t_test():
     assert bands.shape_error(weights, ones) == pytest.approx(0)
 
 
+def test_a_scale_estimated_as_absent_still_leaves_the_shape_in_doubt():
+    freedom, ones, shapes = np.array([3.0, 5]), np.ones(2), np.eye(2)
+    bands = Periodogram(ones, freedom, ones, shapes, shapes, ones, np.arange(2))
+    half_the_gap = (2 / freedom).sum() / 4
+    assert bands.shape_error(np.array([1.0, 0]), ones) == pytest.approx(half_the_gap)
+
+
 def test_decoys_on_the_patchiest_real_species_fool_wald_more_than_the_score_test(data):
     plot, path = ppql.Window.from_bounds(0, 0, 400, 640), data / "scbi/trees_plot_coordinates.csv"
     trees, rng = ppql.PointPattern.from_file(path, plot).split("sp"), np.random.default_rng(0)
