@@ -163,9 +163,10 @@ def landscape(folder: str, side: str) -> dict:
     )
     trees = ppql.simulate_pattern(plot, 0.02, ppql.pcf.Thomas(0.002, 4), rng=1)
     result = ppql.fit("a + b", trees, {name: Path(folder, f"{name}.tif") for name in "ab"})
+    start = time.process_time()
     spent = seconds(lambda: result.to_geotiff(Path(folder, "intensity.tif"), window=land))
     with rasterio.open(Path(folder, "intensity.tif")) as file:
-        return {"seconds": spent, "shape": file.shape}
+        return {"seconds": spent, "cpu": time.process_time() - start, "shape": file.shape}
 
 
 if __name__ == "__main__":

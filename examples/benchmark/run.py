@@ -14,6 +14,8 @@ import tempfile
 import time
 from pathlib import Path
 
+import commands
+
 HERE = Path(__file__).parent
 HAS_R = bool(shutil.which("Rscript"))
 MIB = 2**20
@@ -178,10 +180,13 @@ def landscape(data: Path, scratch: Path) -> None:
         ["`ppql --help`", f"{wall:.2f}", f"{peak:,.0f}"],
     ]
     table("Other jobs", ["Job", "Seconds", "Peak MiB"], rows)
+    print(commands.beside_rasterio(scratch, run))
 
 
 def main() -> None:
     parts = {"bei": against_spatstat, "growth": growth, "scbi": forest, "landscape": landscape}
+    parts["commands"] = lambda *places: table(*commands.whole_jobs(*places))
+    parts["reports"] = lambda *places: table(*commands.report_growth(*places))
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument(
@@ -189,8 +194,11 @@ def main() -> None:
     )
     arguments = parser.parse_args()
     for name in arguments.only:
-        if name in ("bei", "scbi") and not (arguments.data / name).is_dir():
-            print(f"\nSkipped {name}: it is not in {arguments.data}. Name its folder with --data.")
+        needed = {"bei": "bei", "scbi": "scbi", "commands": "scbi"}.get(name)
+        if needed and not (arguments.data / needed).is_dir():
+            print(
+                f"\nSkipped {name}: {arguments.data} has no {needed}. Name its folder with --data."
+            )
             continue
         with tempfile.TemporaryDirectory() as scratch:
             parts[name](arguments.data, Path(scratch))
