@@ -116,6 +116,8 @@ def index(
         }
         for (name, fitted), own in zip(fits.items(), each.itertuples(), strict=True)
     ]
+    own = f"; {by} = {next(iter(fits))}"
+    record = {name: text.removesuffix(own) for name, text in _record(first, command).items()}
     size = min(9, 1.5 + 0.45 * terms), max(3.2, 1.2 + 0.22 * len(fits))
     return (
         _templates()
@@ -128,9 +130,10 @@ def index(
             rows=rows,
             has_smooths=any(fitted.smoothing for fitted in fits.values()),
             clear=clear[by].nunique(),
+            joint=(each["joint_p_value"] < 0.05).sum(),
             failures=failures,
             chart=canvas.picture(partial(figures.groups, fits, table, style=Style()), size),
-            record=_record(first, command) | {"Formula": formula},
+            record=record | {"Formula": formula},
         )
     )
 
