@@ -1,28 +1,25 @@
 """How often the default fit is fooled on real forests, by decoys and by planted effects."""
 
-import argparse
 import subprocess
-import sys
 import tempfile
-import warnings
+from functools import partial
 from pathlib import Path
 
-import joblib
 import numpy as np
 import pandas as pd
 from forest_cases import EXPERIMENTS, PLOT, case
+from resumable import make_parser, results
 from scipy import special
 from simulation import FIVE_FAMILIES, percent, print_table
 
 import ppql
 
 RUNS = {"alone": 4056, "with_soils": 4056, "factor": 4056, "planted": 2080}
-BATCH = 156
+CLUSTERINGS = {"default": "auto", "families": FIVE_FAMILIES}
 
 
-def measure(data: Path, experiment: str, number: int, seed: int, pcf: object) -> dict:
+def measure(data: Path, experiment: str, pcf: object, number: int, seed: int) -> dict:
     """A fit is refused only where a class of the decoy holds no tree."""
-    warnings.simplefilter("ignore", ppql.PpqlWarning)
     own = case(data, experiment, number, seed)
     terms = ["C(z)"] if experiment == "factor" else list(own.covariates)
     found = {"species": own.species, "kind": own.kind}
@@ -39,25 +36,16 @@ def measure(data: Path, experiment: str, number: int, seed: int, pcf: object) ->
     return found | {"covered": lower <= own.truth <= upper, "width": upper - lower}
 
 
-def by_spatstat(data: Path, numbers: range, seed: int) -> pd.DataFrame:
-    """Decoys alone, by spatstat's quasi-likelihood."""
+def by_spatstat(data: Path, number: int, seed: int) -> dict:
+    """A decoy alone, by spatstat's quasi-likelihood."""
+    own = case(data, "alone", number, seed)
     with tempfile.TemporaryDirectory() as folder:
-        cases = [case(data, "alone", number, seed) for number in numbers]
-        for number, own in enumerate(cases):
-            np.savetxt(f"{folder}/{number}.xy", own.xy)
-            np.savetxt(f"{folder}/{number}.z", own.covariates["z"].to_numpy()[::-1])
-        command = ["Rscript", Path(__file__).with_suffix(".R"), folder, str(len(cases))]
+        np.savetxt(f"{folder}/xy", own.xy)
+        np.savetxt(f"{folder}/z", own.covariates["z"].to_numpy()[::-1])
+        command = ["Rscript", Path(__file__).with_suffix(".R"), folder]
         printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
-    z = pd.to_numeric(pd.Series(printed.split()), errors="coerce")
-    return pd.DataFrame({"kind": [own.kind for own in cases], "p": 2 * special.ndtr(-z.abs())})
-
-
-def batch(given: argparse.Namespace, experiment: str, numbers: range) -> pd.DataFrame:
-    if given.by == "spatstat":
-        return by_spatstat(given.data, numbers, given.seed)
-    pcf = "auto" if given.by == "default" else FIVE_FAMILIES
-    jobs = (joblib.delayed(measure)(given.data, experiment, n, given.seed, pcf) for n in numbers)
-    return pd.DataFrame(joblib.Parallel(given.jobs)(jobs))
+    z = pd.to_numeric(printed.strip(), errors="coerce")
+    return {"kind": own.kind, "p": 2 * special.ndtr(-abs(z))}
 
 
 def row(name: str, runs: pd.DataFrame) -> list[object]:
@@ -82,26 +70,17 @@ def report(title: str, runs: pd.DataFrame) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = make_parser(__doc__, None)
     parser.add_argument("data", type=Path, help="the folder that holds scbi and bei")
     parser.add_argument("--experiments", nargs="+", choices=EXPERIMENTS, default=EXPERIMENTS)
-    parser.add_argument("--by", choices=["default", "families", "spatstat"], default="default")
-    parser.add_argument("--runs", type=int, help="cases of each experiment")
-    parser.add_argument("--jobs", type=int, default=-1, help="workers; -1 means all cores")
-    parser.add_argument("--seed", type=int, default=2026)
-    parser.add_argument("--keep", type=Path, help="a folder of results by case, to go on from")
+    parser.add_argument("--by", choices=[*CLUSTERINGS, "spatstat"], default="default")
     given = parser.parse_args()
     for experiment in ["alone"] if given.by == "spatstat" else given.experiments:
-        runs = given.runs or RUNS[experiment]
-        file = given.keep and given.keep / f"{experiment}_{given.by}_{given.seed}.csv"
-        table = pd.read_csv(file) if file and file.exists() else pd.DataFrame()
-        for start in range(len(table), runs, BATCH):
-            numbers = range(start, min(start + BATCH, runs))
-            table = pd.concat([table, batch(given, experiment, numbers)], ignore_index=True)
-            print(f"{len(table)} of {runs}", end="\r", file=sys.stderr)
-            if file:
-                table.to_csv(file, index=False)
-        report(experiment, table[:runs])
+        job = partial(by_spatstat, given.data)
+        if given.by in CLUSTERINGS:
+            job = partial(measure, given.data, experiment, CLUSTERINGS[given.by])
+        cases = given.runs or RUNS[experiment]
+        report(experiment, results(f"{experiment}_{given.by}", job, cases, given))
 
 
 if __name__ == "__main__":

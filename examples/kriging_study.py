@@ -1,12 +1,10 @@
 """The slope on a covariate that is known only from noisy samples."""
 
-import argparse
-import warnings
-from pathlib import Path
+from functools import partial
 
-import joblib
 import numpy as np
 import pandas as pd
+from resumable import make_parser, results
 from scipy.spatial import KDTree
 from simulation import CELL, percent, print_table, square
 
@@ -32,10 +30,9 @@ def draw(field: dict, count: int, seed: list[int]) -> tuple[ppql.PointPattern, p
     return trees, samples.assign(z=true.values + rng.normal(0, NOISE, count))
 
 
-def one_run(field: dict, count: int, tiled: bool, seed: list[int]) -> dict[str, float]:
+def one_run(kind: str, count: int, tiled: bool, run: int, seed: int) -> dict[str, float]:
     """No figures, if the samples are said to be unmappable."""
-    warnings.simplefilter("ignore", ppql.PpqlWarning)
-    trees, samples = draw(field, count, seed)
+    trees, samples = draw(MAPS[kind], count, [seed, count, list(MAPS).index(kind), run])
     try:
         z = ppql.krige(samples, trees.window, cell_size=CELL)["z"]
     except ppql.PpqlError:
@@ -68,23 +65,17 @@ def figures(runs: pd.DataFrame) -> list[str]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=300, help="runs of each setting")
+    parser = make_parser(__doc__, 300)
     parser.add_argument("--samples", type=int, nargs="+", default=[200, 50])
     parser.add_argument("--tiles", action="store_true", help="use the nearest sample instead")
-    parser.add_argument("--jobs", type=int, default=-1, help="workers; -1 means all cores")
-    parser.add_argument("--seed", type=int, default=2027)
-    parser.add_argument("--cache", type=Path, help="a folder of finished runs, to resume from")
-    arguments = parser.parse_args()
-    job, rows = joblib.delayed(joblib.Memory(arguments.cache, verbose=0).cache(one_run)), []
-    for count in arguments.samples:
+    parser.set_defaults(seed=2027)
+    given, rows = parser.parse_args(), []
+    for count in given.samples:
         found = {}
-        for number, (kind, field) in enumerate(MAPS.items()):
-            seeds = ([arguments.seed, count, number, run] for run in range(arguments.runs))
-            runs = joblib.Parallel(arguments.jobs)(
-                job(field, count, arguments.tiles, seed) for seed in seeds
-            )
-            found[kind] = pd.DataFrame(runs, columns=["slope", "covered", "warned", "explained"])
+        for kind in MAPS:
+            name = f"{'tiled' if given.tiles else 'kriged'}_{count}_{kind}"
+            runs = results(name, partial(one_run, kind, count, given.tiles), given.runs, given)
+            found[kind] = runs.reindex(columns=["slope", "covered", "warned", "explained"])
         found["**All four**"] = pd.concat(found.values())
         rows += [[count, kind, *figures(runs)] for kind, runs in found.items()]
     header = ["Samples", "Map", "Unmappable", "Shown", "Bias", "Coverage", "Warned"]

@@ -1,5 +1,6 @@
 """The code in the README, the manual and examples/ runs."""
 
+import json
 import re
 import shlex
 import shutil
@@ -63,14 +64,32 @@ def table_rows(script, *arguments):
     command = [sys.executable, ROOT / "examples" / script, *map(str, arguments)]
     result = subprocess.run(command, capture_output=True, text=True, encoding="utf-8")
     assert result.returncode == 0, result.stderr
-    return [line for line in result.stdout.splitlines() if line.startswith("|")][2:]
+    return re.search(r"(^\|.*\n)+", result.stdout, re.MULTILINE)[0].splitlines()[2:]
 
 
 @pytest.mark.parametrize(
-    ("script", "settings"), [("paper_study.py", 16), ("coverage_study.py", 20)]
+    ("command", "settings"),
+    [
+        ("paper_study.py", 16),
+        ("coverage_study.py", 20),
+        ("kriging_study.py --samples 100", 5),
+        ("interval_study.py --only optimum", 3),
+        ("lasso_study.py --rules lasso", 2),
+        ("smooth_study.py --models smooth bs", 7),
+    ],
 )
-def test_the_studies_print_a_row_for_each_setting(script, settings):
-    assert len(table_rows(script, "--runs", 1, "--jobs", 1)) == settings
+def test_the_studies_print_a_row_for_each_setting(command, settings):
+    assert len(table_rows(*command.split(), "--runs", 1, "--jobs", 1)) == settings
+
+
+def test_a_study_that_is_resumed_runs_each_case_once(data, tmp_path):
+    study = "forest_study.py", data, "--experiments", "planted", "--jobs", 1
+    table_rows(*study, "--runs", 2, "--keep", tmp_path / "kept")
+    resumed = table_rows(*study, "--runs", 4, "--keep", tmp_path / "kept")
+    assert resumed[-1].startswith("| All | 4 |")
+    (kept,) = (tmp_path / "kept").iterdir()
+    species = [json.loads(line)["species"] for line in kept.read_text().splitlines()]
+    assert species == ["acru", "amar", "astr", "caca"]
 
 
 def test_the_data_analysis_prints_a_row_for_each_grid_and_taper(demo):
