@@ -42,6 +42,7 @@ def plot_variogram(raster: xr.DataArray, ax: "Axes | None" = None) -> "Axes":
     ax.set(xlabel=f"Distance ({'plot units' if unit == 'unit' else unit})")
     ax.set(xlim=(0, line[-1]), ylim=(0, None))
     ax.set_ylabel(f"Semivariance of {name}", **font_for(name))
-    ax.set_title(f"{int(attrs['samples']):,} samples; leave-one-out R² = {attrs['loo_r2']:.2f}")
+    score = f"{int(attrs['samples']):,} samples; leave-one-out R² = {attrs['loo_r2']:.2f}"
+    ax.set_title(score, fontsize="small")
     ax.legend(frameon=False, fontsize="small")
     return ax

@@ -154,6 +154,13 @@ def test_the_variogram_is_drawn_from_a_map_or_its_file(soil, tmp_path):
         ppql.plot_variogram(soil)
 
 
+def test_the_variogram_fits_one_column_of_a_journal(soil):
+    figure = Figure((3.5, 2.4))
+    ppql.plot_variogram(soil["z"].assign_attrs(samples=20_000), figure.subplots())
+    figure.draw_without_rendering()
+    assert figure.get_tightbbox().x1 <= 3.5
+
+
 @pytest.mark.parametrize(
     ("table", "options", "message"),
     [
