@@ -103,6 +103,17 @@ def estimate(setting: Setting, schemes: Sequence[SchemeData], options: Options) 
     )
 
 
+def mean_without(fitted: Estimate, emptied: Array) -> Array | None:
+    """μ if these cells had held no point, under the same clustering; None if there is no root."""
+    counts = fitted.cells.counts.copy()
+    counts[emptied] = 0
+    cells = replace(fitted.cells, counts=counts)
+    options = replace(fitted.options, method=fitted.method, score="counts")
+    given = fitted.setting, fitted.surveys, fitted.clustering, fitted.covariance
+    root = _solve(cells, *given, fitted.poisson.values, options)
+    return cells.mean(root.coefficients).value if root.converged else None
+
+
 def linearised(cells: Cells, coefficients: Array, weights: Array, penalty: Penalty) -> FirstFit:
     """μ, D and H at some coefficients."""
     mean = cells.mean(coefficients)

@@ -6,6 +6,7 @@ from ppql._base.notes import Caution, Notes, distance, listing, share
 from ppql._base.types import Array
 from ppql._design.setting import Setting
 from ppql._fitting.estimate import Estimate
+from ppql._fitting.steps import mean_without
 from ppql._inference.scale_warnings import scale_warnings
 from ppql._quadrature.region import Survey
 from ppql.pcf import Mixture, PairCorrelation, Poisson
@@ -50,8 +51,7 @@ def cautions(fitted: Estimate) -> Notes:
             if is_mixture and fitted.method == "ql" and not too_little
             else ()
         ),
-        # Strays that have steered QL towards themselves look likely under its map, but not CL's.
-        _strays(fitted, fitted.mean) or _strays(fitted, _poisson_mean(fitted)),
+        _strays(fitted),
         too_little,
         _overhang(fitted),
         *map(_rounding, surveys),
@@ -72,7 +72,8 @@ def _poisson_mean(fitted: Estimate) -> Array:
     return fitted.cells.mean(fitted.poisson.values).value
 
 
-def _strays(fitted: Estimate, mean: Array) -> Caution | None:
+def _poor_ground(fitted: Estimate, mean: Array) -> Array:
+    """The cells, poorest first, that hold far more points than this map expects. Mostly none."""
     counts = fitted.cells.counts
     intensity = mean / fitted.setting.area
     order = np.argsort(intensity)
@@ -80,16 +81,30 @@ def _strays(fitted: Estimate, mean: Array) -> Caution | None:
     last = np.searchsorted(intensity[order], intensity[order] * (1 + 1e-9), "right") - 1
     expected, seen = np.cumsum(mean[order])[last], np.cumsum(counts[order])[last]
     is_odd = (expected < _UNEXPECTED * seen) & (seen <= _MOST_STRAYS * counts.sum())
-    if not (is_odd := is_odd & (counts[order] > 0)).any():
+    return order[: last[is_odd & (counts[order] > 0)].max(initial=-1) + 1]
+
+
+def _strays(fitted: Estimate) -> Caution | None:
+    """Strays that have steered QL towards themselves look likely under its map, but not CL's.
+
+    In a patchy forest CL's map is too wild to judge by, so a fit without its suspects does that.
+    """
+    counts, mean = fitted.cells.counts, fitted.mean
+    if not len(ground := _poor_ground(fitted, mean)):
+        mean = _poisson_mean(fitted)
+        ground = _poor_ground(fitted, mean)
+        if len(ground) and (without := mean_without(fitted, ground)) is not None:
+            mean, ground = without, _poor_ground(fitted, without)
+    if not len(ground):
         return None
-    border, worst = np.flatnonzero(is_odd)[-1], order[counts[order] > 0][0]
-    setting, number = fitted.setting, int(seen[border])
+    setting, number = fitted.setting, int(counts[ground].sum())
+    worst = ground[counts[ground] > 0][0]
     places = np.vstack(
         [mesh.centroids[own] for mesh, own in zip(setting.meshes, setting.used, strict=True)]
     )
     return Caution(
         f"{share(number, int(counts.sum()), 'points')} {'lie' if number > 1 else 'lies'} in "
-        f"ground where the fit expects {expected[border]:.1g} in all; the least likely is near "
+        f"ground where the fit expects {mean[ground].sum():.1g} in all; the least likely is near "
         f"x = {places[worst, 0]:.7g}, y = {places[worst, 1]:.7g}. Such points can steer the fit. "
         "Drop any that are misplaced; if they are real, let the response bend, or drop terms.",
         "stray_points",

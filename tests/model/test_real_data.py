@@ -16,6 +16,14 @@ def test_the_patchiest_species_are_fitted_by_ql_and_their_maps_hold_the_count(sc
     assert np.isfinite(fit.conf_int()).all(axis=None)
 
 
+def test_points_simulated_from_a_patchy_species_are_seldom_called_strays(scbi):
+    """There CL overstates the slopes, and leaves some points in ground that it finds empty."""
+    fit = ppql.fit("pH + K + Al", scbi[0].split("sp")["libe"], scbi[1], cell_size=20)
+    maps = dict(fit.scheme.to_xarray()[list(scbi[1])])
+    refits = [ppql.fit(fit.formula, trees, maps) for trees in fit.simulate(40, rng=1)]
+    assert sum(note.kind == "stray_points" for refit in refits for note in refit.warnings) <= 1
+
+
 def left_out(fit):
     return fit.scheme.counts[fit.scheme.covariates.isna().any(axis=1)].sum()
 
