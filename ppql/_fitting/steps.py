@@ -58,7 +58,8 @@ def estimate(setting: Setting, schemes: Sequence[SchemeData], options: Options) 
     else:
         clustering = Clustering(options.pcf)
     covariance = _covariance(setting, options, clustering)
-    start = _smoothed(cells, setting, start, covariance)
+    # Where QL goes on from its own guess, the CL fit is only there to be compared with.
+    start = _smoothed(cells, setting, start, covariance, 2 if guess is None else 1)
     first = _linearised(cells, start)
     composite = sandwich(first.influence, first.mean, covariance)
 
@@ -139,13 +140,13 @@ def _covariance(setting: Setting, options: Options, clustering: Clustering) -> C
 
 
 def _smoothed(
-    cells: Cells, setting: Setting, pilot: Solution, covariance: CountCovariance
+    cells: Cells, setting: Setting, pilot: Solution, covariance: CountCovariance, rounds: int = 2
 ) -> Solution:
     """The CL fit, with the smoothness that suits this clustering."""
     smoother = _smoother(setting)
     if not (smoother and pilot.converged):
         return pilot
-    return smoother.root(cells, Composite(), pilot.coefficients, covariance)
+    return smoother.root(cells, Composite(), pilot.coefficients, covariance, rounds=rounds)
 
 
 def _family(

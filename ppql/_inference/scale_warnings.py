@@ -31,6 +31,8 @@ _COARSER, _FEWEST_CELLS = 4, 100
 # In cells. Less leaves noise that flattens a slope, and more makes it too steep.
 _BLUR = 0.7
 _TOLERANCE = 2e-2
+# The degrees of freedom below which a bend is taken as fixed.
+_FIXED = 0.02
 # A coefficient is reversed if it is this many errors from zero, and CL's is further the other way.
 _CLEAR = 3.0
 
@@ -69,33 +71,44 @@ def _fine_detail(fitted: Estimate, effects: dict[str, Effect]) -> dict[str, Caut
     setting, design = fitted.setting, fitted.setting.design
     width, cells = widths_of(setting)[0], fitted.cells
     beta, covariance = fitted.coefficients
-    mean, size = cells.mean(beta), len(design.names)
+    mean, axes = cells.mean(beta), _movable(fitted)
     fine = np.array([e.values - blurred(setting, e.values, width) for e in effects.values()])
     gradient, root = (
-        np.vstack([design.matrix, fine]) * (mean.value * mean.slope),
+        np.vstack([axes @ design.matrix, fine]) * (mean.value * mean.slope),
         np.sqrt(mean.value),
     )
     weights = fitted.covariance.solver(mean.value)(gradient / root, _TOLERANCE).solution / root
-    notes, penalty = {}, np.pad(fitted.penalty.matrix, (0, 1))
+    notes, size = {}, len(axes)
+    penalty = np.pad(fitted.penalty.within(axes).matrix, (0, 1))
+    held = np.append(axes @ fitted.penalty.matrix @ beta, 0)
     for number, (name, effect) in enumerate(effects.items()):
         if fine[number].std() <= 1e-6 * effect.values.std():
             continue
         own, row = [*range(size), size + number], design.basis @ effect.row
         variance = np.linalg.pinv(weights[own] @ gradient[own].T + penalty)
-        step = variance @ (weights[own] @ (cells.counts - mean.value) - penalty[:, :-1] @ beta)
-        shift = row @ step[:-1]
+        step = variance @ (weights[own] @ (cells.counts - mean.value) - held)
+        moved = axes @ row
+        shift = moved @ step[:-1]
         broad = row @ beta + shift
         z = step[-1] / np.sqrt(variance[-1, -1])
         differs = 2 * special.ndtr(-abs(z)) < _STRICT / len(effects)
         clear = special.chdtri(fitted.freedom[effect.places].sum(), 0.05)
         own_variance = row @ covariance @ row
-        is_broad = broad**2 > clear * row @ variance[:-1, :-1] @ row
+        is_broad = broad**2 > clear * moved @ variance[:-1, :-1] @ moved
         is_flatter = is_broad and special.ndtr(np.sign(broad) * z) < _SUSPECT
         has_effect = is_broad or (row @ beta) ** 2 > clear * own_variance
         matters = has_effect and shift**2 > own_variance
         if matters and (differs or (is_flatter and _looks_noisy(setting, effect.values))):
             notes[name] = _caution(fitted, name, width, (broad + step[-1], broad), effect.places)
     return notes
+
+
+def _movable(fitted: Estimate) -> Array:
+    """Orthonormal directions in β. A bend that its penalty all but fixes is not worth a solve."""
+    basis, is_free = fitted.setting.design.basis, fitted.freedom > _FIXED
+    if is_free.all():
+        return np.eye(len(basis))
+    return np.linalg.qr(np.linalg.inv(basis)[is_free].T)[0].T
 
 
 def _looks_noisy(setting: Setting, values: Array) -> bool:
