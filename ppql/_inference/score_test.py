@@ -32,6 +32,8 @@ from ppql._lattice.count_covariance import CountCovariance
 _TOLERANCE, _ITERATIONS = 2e-2, 30
 # No hypothesis may take log λ further than this below its peak, which keeps the numbers finite.
 _DEPTH = 40.0
+# A contrast is of slopes alone if a unit of the level moves it by less than this many errors.
+_NO_LEVEL = 1e-6
 
 
 class Pivots(NamedTuple):
@@ -184,10 +186,16 @@ class ScoreTest:
         moved, spectrum = covariance.apply(mean, pull), self._search.spectrum
         error, fine = pull @ moved.T + bias, (pull * mean) @ pull.T
         combinations = in_turn(error) if is_ranked else linalg.eigh(fine, error)[1].T
-        totals, values = mean * (combinations @ pull), combinations @ moved / mean
-        by_shape, by_band = spectrum.variances(totals, values)
-        doubt = bands.uncertainty(weights, by_shape)
+        pull, moved = combinations @ pull, combinations @ moved
+        by_shape, by_band = spectrum.variances(mean * pull, moved / mean)
+        doubt, shares = bands.uncertainty(weights, by_shape), np.ones(len(pull))
         if self._fitted.method == "ql":
-            for row, own in zip(combinations, by_band, strict=True):
-                row /= np.sqrt(1 + 2 * bands.shape_error(weights, own))
+            if self._level is not None and np.abs(pull @ mean).max() > _NO_LEVEL:
+                # The count sets the level, so only the slopes' part has estimated weights.
+                pull = pull - (pull @ mean / mean.sum())[:, None]
+                moved = covariance.apply(mean, pull)
+                by_band = spectrum.variances(mean * pull, moved / mean)[1]
+                shares = np.vecdot(pull, moved)
+            for row, own, share in zip(combinations, by_band, shares, strict=True):
+                row /= np.sqrt(1 + 2 * share * bands.shape_error(weights, own))
         return Pivots(combinations, 2 / np.clip(doubt, 1e-9, 2))

@@ -62,6 +62,13 @@ def test_with_many_clusters_the_intervals_are_walds(method):
     assert [lower, upper] == pytest.approx(held.conf_int().loc["z"], abs=0.4 * held.bse["z"])
 
 
+def test_the_level_is_not_charged_for_estimated_weights():
+    """The count sets it, so with no slope QL is CL, and their intervals must be one."""
+    trees = ppql.simulate_pattern(cases.UNIT, 500, ppql.pcf.Thomas(100, 0.02), rng=3)
+    ql, cl = (ppql.fit("1", trees, cell_size=0.02, method=m).conf_int() for m in ("ql", "cl"))
+    assert np.ptp(ql) == pytest.approx(np.ptp(cl), 0.01)
+
+
 def test_a_strong_trend_is_not_explained_away_as_one_large_patch():
     truth = ppql.pcf.Thomas(60, 0.03)
     trees = ppql.simulate_pattern(cases.UNIT, lambda x, y: 30 * np.exp(5 * x), truth, rng=1)
