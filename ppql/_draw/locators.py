@@ -9,6 +9,8 @@ from ppql._draw.ticks import round_ticks
 
 # The font sizes that matplotlib allows for a label, on each axis.
 _ALLOWED = {"x": 3, "y": 2}
+# In font sizes: half an upright northing, less the gap above the labels of the x axis.
+_FOOT = 2.0
 
 
 class _Spaced(ticker.Locator):
@@ -24,7 +26,12 @@ class _Spaced(ticker.Locator):
     def tick_values(self, vmin: float, vmax: float) -> Any:
         axis: Any = self.axis
         room = _ALLOWED[axis.axis_name] * (min(axis.get_tick_space(), 1000) + 0.5)
-        return round_ticks(vmin, vmax, room, self._is_along)
+        ticks = round_ticks(vmin, vmax, room, self._is_along)
+        if axis.axis_name == "x" or not self._is_along:
+            return ticks
+        # An upright label near the foot would run into the first label of the x axis.
+        clear = [tick for tick in ticks if abs(tick - vmin) * room > _FOOT * abs(vmax - vmin)]
+        return clear or ticks
 
 
 def spaced(ax: Axes, which: str, along: str = "x") -> None:

@@ -63,6 +63,20 @@ def test_in_one_column_nothing_is_cut_off_and_no_ticks_collide(fitted, what):
         assert not any(a.overlaps(b) for a, b in pairwise(boxes))
 
 
+@pytest.mark.parametrize("size", [(3.5, 2.4), (7, 4)])
+def test_the_eastings_and_northings_do_not_meet_in_the_corner(size):
+    plot = ppql.Window.from_bounds(500_000, 4_300_000, 500_700, 4_300_500, "EPSG:32617")
+    figure = Figure(size)
+    ax = ppql.PointPattern([[500_100, 4_300_100]], plot).plot(ax=figure.subplots())
+    figure.draw_without_rendering()
+    across, up = (
+        [label.get_window_extent() for label in axis.get_ticklabels()]
+        for axis in (ax.xaxis, ax.yaxis)
+    )
+    assert len(up) >= 2
+    assert not any(a.overlaps(b) for a in across for b in up)
+
+
 def test_points_colours_and_units_can_be_set(fitted, ax):
     fitted.plot(ax=ax, points={"s": 3, "color": "white"}, cmap="magma", units="km2", noun="oaks")
     (image,), (dots,) = ax.images, ax.collections
