@@ -44,7 +44,7 @@ def by_mgcv(data: Path, function: str, every: int, number: int, seed: int) -> di
 def main() -> None:
     parser = make_parser(__doc__, 26)
     parser.add_argument("data", type=Path, help="the folder that holds scbi")
-    parser.add_argument("--every", type=int, default=13, help="mgcv fits every so many species")
+    parser.add_argument("--every", type=int, default=5, help="mgcv fits every so many species")
     given = parser.parse_args()
     ours = results("time_ppql", partial(by_ppql, given.data), given.runs, given)
     pairs = {
