@@ -232,10 +232,11 @@ def _agreement(
     """Hausman's test: both QL and CL are consistent if the model holds."""
     gap = root.coefficients - start.coefficients
     difference = first.influence - root.penalty.influence(root.equation.weights, first.gradient)
-    variance = sandwich(difference, first.mean, covariance) + _FLOOR * composite
+    added = _FLOOR * composite
     if root.penalty.ridge.any():
-        variance += _bias(root, first) + _bias(start, first)
-    return chi_square(compared @ gap, compared @ variance @ compared.T)
+        added += _bias(root, first) + _bias(start, first)
+    variance = sandwich(compared @ difference, first.mean, covariance)
+    return chi_square(compared @ gap, variance + compared @ added @ compared.T)
 
 
 def weight_function(
