@@ -58,7 +58,9 @@ class Periodogram(NamedTuple):
         whitened = self.own[free] * np.sqrt(self.freedom / 2) / self.expected(weights)
         size = np.maximum(np.linalg.norm(whitened, axis=1), 1e-300)
         unit, wanted = whitened / size[:, None], gradients[:, free] / size
-        return np.vecdot(wanted @ np.linalg.pinv(unit @ unit.T, 1e-12, hermitian=True), wanted)
+        information, axes = np.linalg.eigh(unit @ unit.T)
+        known = information > 1e-12 * information.max(initial=0)
+        return (wanted @ axes[:, known]) ** 2 @ (1 / information[known])
 
 
 def best_weights(bands: Periodogram, start: Array | None = None) -> Array:

@@ -1,6 +1,7 @@
 """Estimating equations with a penalty on the bends of smooths: F·(Y − μ) = Qβ."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -21,6 +22,8 @@ _FIRMEST = 1e6
 # How near its root, in standard errors, a fit is from which the smoothness is chosen again.
 _ROUGH = 0.5
 _LOOSE = 5e-2
+# The condition number from which an inverse is worth the cost of singular values.
+_SINGULAR = 1e12
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +61,12 @@ class Penalty:
 
     def inverse(self, sensitivity: Array) -> Array:
         """The same from S."""
-        return np.linalg.pinv(sensitivity + self.matrix)
+        matrix = sensitivity + self.matrix
+        with suppress(np.linalg.LinAlgError):
+            inverse = np.linalg.inv(matrix)
+            if np.abs(inverse).max() < _SINGULAR / np.abs(matrix).max():
+                return inverse
+        return np.linalg.pinv(matrix)
 
     def influence(self, weights: Array, gradient: Array) -> Array:
         """H = (S + Q)⁻¹F, by which β̂ follows the counts."""

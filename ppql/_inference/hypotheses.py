@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -57,21 +57,29 @@ class Hypotheses:
         contrasts = self._fitted.setting.design.basis.T[ranking.places]
         if self._fitted.has_score_tests and self._score_test.can_move(contrasts):
             with suppress(*_WILD), np.errstate(over="raise", invalid="raise"):
-                return self._score_test(contrasts, 0.0, ranking)
+                return self._score_test(self._score_test.line(contrasts, ranking), 0.0)
         return at_estimate(self._fitted, ranking)
 
     @one_blas_thread()
     def of_contrasts(self, rows: Array, values: Array | float = 0.0) -> ChiSquare:
         """The test that ``rows`` @ β equals ``values``."""
-        gap = rows @ self._values - values
         if not self._fitted.has_score_tests:
-            return chi_square(gap, rows @ self._covariance @ rows.T)
+            return chi_square(rows @ self._values - values, rows @ self._covariance @ rows.T)
+        return _tested(self._statistic(rows)(values), len(rows))
+
+    def _statistic(self, rows: Array) -> Callable[[Array | float], float]:
+        """The score test's χ², as a function of the values. Each call makes a near one quicker."""
         test, contrasts = self._score_test, rows @ self._fitted.setting.design.basis.T
-        if test.can_move(contrasts):
-            # A hypothesis so wild that nothing can be computed under it is left to Wald's test.
-            with suppress(*_WILD), np.errstate(over="raise", invalid="raise"):
-                return _tested(test(contrasts, values), len(rows))
-        return _tested(test.at_estimate(contrasts).chi_square(gap), len(rows))
+        line = cache(partial(test.line, contrasts))
+
+        def at(values: Array | float) -> float:
+            if test.can_move(contrasts):
+                # A hypothesis so wild that nothing can be computed under it is left to Wald's test.
+                with suppress(*_WILD), np.errstate(over="raise", invalid="raise"):
+                    return test(line(), values)
+            return test.at_estimate(contrasts).chi_square(rows @ self._values - values)
+
+        return at
 
     def ends(self, place: int, alpha: float) -> list[float]:
         """The values of one coefficient that its test just rejects."""
@@ -99,8 +107,10 @@ class Hypotheses:
         at_zero = abs(value), np.sqrt(of_zero().statistic)
 
         def end(side: int) -> float:
+            statistic = self._statistic(row)
+
             def z(distance: float) -> float:
-                return np.sqrt(self.of_contrasts(row, value + side * distance).statistic)
+                return np.sqrt(statistic(value + side * distance))
 
             known = at_zero if side * value < 0 else None
             return value + side * crossing(z, special.ndtri(1 - alpha / 2), margin, known)

@@ -9,7 +9,7 @@ error of its size gives Satterthwaite's degrees of freedom. That of its shape mi
 weights, which adds Kenward and Roger's term to the variance.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -55,6 +55,25 @@ class Pivots(NamedTuple):
         return float(special.stdtrit(self.freedom[0], 1 - alpha / 2) / abs(self.combinations[0, 0]))
 
 
+@dataclass(eq=False)
+class Line:
+    """What all hypotheses on the same ``contrasts`` share.
+
+    To first order, β follows the contrasts along ``path``; ``free`` is what they leave. QL's
+    weights are solved for in the directions ``solved``, which ``spread`` takes back to β.
+    The ``last`` such weights start the next solve.
+    """
+
+    contrasts: Array
+    ranking: Ranking | None
+    penalty: Penalty
+    path: Array
+    free: Array
+    solved: Array
+    spread: Array
+    last: Array | None = None
+
+
 class ScoreTest:
     """Tests of one fit with an estimated mixture. Contrasts are rows, in the design's basis."""
 
@@ -98,39 +117,43 @@ class ScoreTest:
         mean, bias = self.fit.mean, self._fitted.penalty.bias(contrasts @ self._bread)
         return self._pivots(pull, mean, self._fitted.covariance, self._bands, weights, bias)
 
-    def __call__(
-        self, contrasts: Array, values: Array | float, ranking: Ranking | None = None
-    ) -> float:
-        """The χ² that ``contrasts`` @ β equals ``values``. Bends among them have a ``ranking``."""
-        fitted, cells, options = self._fitted, self._cells, self._fitted.options
-        penalty = fitted.penalty.without(ranking.places) if ranking else fitted.penalty
-        # To first order, this is how all the coefficients follow the tested ones.
+    def line(self, contrasts: Array, ranking: Ranking | None = None) -> Line:
+        """The hypotheses on these contrasts. Bends among them have a ``ranking``."""
+        penalty = self._fitted.penalty.without(ranking.places) if ranking else self._fitted.penalty
         path = np.linalg.solve(self._sensitivity + penalty.matrix, contrasts.T).T
-        beta = self._restricted(contrasts, values, path, penalty)
+        # Only the weights of the level and of the tested directions matter to first order.
+        solved = path if self._level is None else np.vstack([self._level, path])
+        free = linalg.null_space(contrasts).T
+        return Line(contrasts, ranking, penalty, path, free, solved, np.linalg.pinv(solved))
+
+    def __call__(self, line: Line, values: Array | float) -> float:
+        """The χ² that the line's contrasts @ β equal ``values``."""
+        fitted, cells, options = self._fitted, self._cells, self._fitted.options
+        contrasts, ranking, penalty = line.contrasts, line.ranking, line.penalty
+        beta = self._restricted(line, values)
         mean = self._mean(beta)
-        weights, gradient = self._weights_near(mean), cells.design * mean
+        shift = self._shift(mean)
+        weights, gradient = self.weights * shift, cells.design * mean
         sensitivity, residual = weights @ gradient.T, cells.counts - mean
         trend = mean + fitted.penalty.inverse(sensitivity) @ (weights @ residual) @ gradient
         bands = self._search.spectrum.periodogram(mean, trend, self._search.weights, self._left)
         variances = best_weights(bands, self._search.weights)
         pcf, dispersion = self._search.mixture(variances), fitted.clustering.dispersion
         covariance = count_covariance(fitted.setting.regions, pcf, options.cell_pcf, dispersion)
+        mend, change = np.zeros((len(beta), 0)), np.zeros((0, len(mean)))
         if fitted.method == "ql":
-            # Only the weights of the level and of the tested directions matter to first order.
-            wanted = path if self._level is None else np.vstack([self._level, path])
-            root, guess = np.sqrt(mean), wanted @ weights
-            solve = covariance.solver(mean)
-            solved = solve(wanted @ gradient / root, _TOLERANCE, guess * root, _ITERATIONS)
-            change, spread = solved.solution / root - guess, np.linalg.pinv(wanted)
-            weights = weights + spread @ change
-            sensitivity = sensitivity + spread @ (change @ gradient.T)
+            root, guess = np.sqrt(mean), line.solved @ weights
+            start = guess if line.last is None else line.last * shift
+            solve, targets = covariance.solver(mean), line.solved @ gradient / root
+            solution = solve(targets, _TOLERANCE, start * root, _ITERATIONS).solution / root
+            mend, change, line.last = line.spread, solution - guess, solution / shift
         elif fitted.method == "wcl":
             wcl = replace(options, method="wcl")
             weigh = weight_function(wcl, pcf, covariance, mean, fitted.setting.area)
             weights = weigh(cells, self._beta, _TOLERANCE).weights
             sensitivity = weights @ gradient.T
-        bread = contrasts @ penalty.inverse(sensitivity)
-        pull = bread @ weights
+        bread = contrasts @ penalty.inverse(sensitivity + mend @ (change @ gradient.T))
+        pull = bread @ weights + bread @ mend @ change
         score = pull @ residual - bread @ penalty.matrix @ beta
         if options.score == "points":
             # What the exact locations add to the score is about the same as at the estimate.
@@ -141,19 +164,18 @@ class ScoreTest:
         pivots = self._pivots(pull, mean, covariance, bands, variances, bias, bool(ranking))
         return pivots.chi_square(score, ranking.shares if ranking else 1.0)
 
-    def _restricted(
-        self, contrasts: Array, values: Array | float, path: Array, penalty: Penalty
-    ) -> Array:
+    def _restricted(self, line: Line, values: Array | float) -> Array:
         """β under the hypothesis: along the path, and then one scoring step in what is free."""
-        cells, free = self._cells, linalg.null_space(contrasts).T
-        gap = np.linalg.solve(contrasts @ path.T, values - contrasts @ self._beta)
-        beta = self._beta + gap @ path
+        cells, contrasts, free, penalty = self._cells, line.contrasts, line.free, line.penalty
+        gap = np.linalg.solve(contrasts @ line.path.T, values - contrasts @ self._beta)
+        beta = self._beta + gap @ line.path
         if len(free) <= (self._level is not None):
             return beta
         mean = self._mean(beta)
-        weights = self._weights_near(mean)
-        bread = penalty.within(free).inverse(free @ (weights @ (cells.design * mean).T) @ free.T)
-        step = bread @ free @ (weights @ (cells.counts - mean) - penalty.matrix @ beta) @ free
+        shift = self._shift(mean)
+        sensitivity = self.weights @ (cells.design * (mean * shift)).T
+        score = self.weights @ (shift * (cells.counts - mean)) - penalty.matrix @ beta
+        step = penalty.within(free).inverse(free @ sensitivity @ free.T) @ free @ score @ free
         return beta + step / max(1, np.abs(step @ cells.design).max())
 
     def _mean(self, beta: Array) -> Array:
@@ -165,12 +187,11 @@ class ScoreTest:
             return shape * np.exp(np.clip(peak, -5 * _DEPTH, 5 * _DEPTH))
         return shape * (cells.counts.sum() / shape.sum())
 
-    def _weights_near(self, mean: Array) -> Array:
-        """The fit's weights, moved to another mean without a solve."""
+    def _shift(self, mean: Array) -> Array | float:
+        """What moves the fit's weights to another mean, without a solve."""
         if self._fitted.method == "cl":
-            return self.weights
-        spectrum, weights = self._search.spectrum, self._search.weights
-        return self.weights * (spectrum.damping(mean, weights) / self._damping)
+            return 1.0
+        return self._search.spectrum.damping(mean, self._search.weights) / self._damping
 
     def _pivots(
         self,

@@ -38,7 +38,9 @@ def conjugate_gradients(
     if start is None or product is None:
         solution, residual = np.zeros_like(targets), targets.copy()
     else:
-        solution, residual = start.copy(), targets - product
+        # A guess often has the right shape but the wrong size.
+        size = _ratio(_dot(targets, start), _dot(start, product))
+        solution, residual = size * start, targets - size * product
     direction = precondition(residual)
     error = _dot(residual, direction)
     for _ in range(most):
