@@ -122,8 +122,11 @@ def _witnesses(array: xr.DataArray, dims: tuple[str, str]) -> tuple[Array, Array
 
 def likely_codes(image: Array) -> list[int]:
     """An image's values, if they are a few whole numbers that do not rise and fall by degrees."""
-    values = np.unique(image[~np.isnan(image)])
-    if not 3 <= len(values) <= min(_MOST_CODES, np.isfinite(image).sum() / 4) or (values % 1).any():
+    known = image[~np.isnan(image)]
+    if (known != np.floor(known)).any() or not np.isfinite(known).all():
+        return []
+    values = np.unique(known)
+    if not 3 <= len(values) <= min(_MOST_CODES, len(known) / 4):
         return []
     rank = np.where(np.isnan(image), np.nan, np.searchsorted(values, image))
     steps = np.abs(np.concatenate([np.diff(rank, axis=axis).ravel() for axis in (0, 1)]))

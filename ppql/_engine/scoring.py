@@ -79,7 +79,9 @@ def _step(
     precision: float,
 ) -> tuple[Array, Equation]:
     predictor, distance = coefficients @ cells.design, _distance(here.score, here)
-    flattest = np.linalg.eigvals(np.linalg.solve(here.sensitivity, here.curvature)).real.min()
+    flattest = 1.0
+    if not np.array_equal(here.sensitivity, here.curvature):
+        flattest = np.linalg.eigvals(np.linalg.solve(here.sensitivity, here.curvature)).real.min()
     damping = 0.0 if flattest > 0 else 0.5 - 2 * flattest
     while np.isfinite(damping):
         step = np.linalg.solve(here.curvature + damping * here.sensitivity, here.score)

@@ -35,10 +35,12 @@ class Composite:
         mean = cells.mean(coefficients)
         residual = cells.counts - mean.value
         weights = cells.design * (self.damping * mean.slope)
-        sensitivity = weights @ cells.gradient(mean).T
-        bending = (cells.design * (self.damping * mean.bend * residual)) @ cells.design.T
+        curvature = sensitivity = weights @ cells.gradient(mean).T
+        if np.any(mean.bend):
+            bending = cells.design * (self.damping * mean.bend * residual)
+            curvature = sensitivity - bending @ cells.design.T
         score = weights @ residual + cells.point_score(coefficients, mean, self.damping)
-        return Equation(weights, score, sensitivity, sensitivity - bending)
+        return Equation(weights, score, sensitivity, curvature)
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,6 +18,8 @@ def tidy(fitted: Estimate, alpha: float = 0.05) -> pd.DataFrame:
     design, tests = fitted.setting.design, Hypotheses(fitted)
     places = [place for name, place in design.rows.items() if name not in design.smooths]
     alpha = fraction("alpha", alpha)
+    if not design.smooths:
+        return table_of(fitted, tests, places, alpha)
     rows = table_of(fitted, tests, places, alpha).to_dict("records") if places else []
     for term in design.smooths:
         p_value = tests.of_terms(term).pvalue

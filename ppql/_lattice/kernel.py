@@ -1,6 +1,6 @@
 """c between two cells: at their centres, or averaged over both."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from itertools import pairwise
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from scipy import sparse, special
 from ppql._base.types import Array
 from ppql._lattice.fourier import Lags, lag_distances, reach_of
 from ppql._lattice.lattice import Lattice
-from ppql.pcf import Mixture, PairCorrelation
+from ppql.pcf import Gaussian, Mixture, PairCorrelation, Poisson, Thomas
 from ppql.pcf._mixture import Component, axes_of, component_at, excess_at
 
 # Lags at which c has fallen below this share of c(0) need no padding.
@@ -29,10 +29,19 @@ class Rule(NamedTuple):
     odd: sparse.csr_array
 
 
+def _gaussians(pcf: PairCorrelation) -> Sequence[Component]:
+    """Those that c is the sum of, if any. Their means over cells need no quadrature."""
+    if type(pcf) is Thomas:
+        return [Component(float(pcf.excess(np.zeros(1))[0]), 2 * pcf.scale)]
+    if type(pcf) is Gaussian:
+        return [Component(pcf.variance, pcf.scale)]
+    return pcf.components if isinstance(pcf, Mixture) else ()
+
+
 def reach_of_kernel(pcf: PairCorrelation, lattice: Lattice) -> tuple[int, int]:
     """The lags that hold all of the kernel that matters."""
-    if isinstance(pcf, Mixture):
-        return max(reach_of_component(part, lattice) for part in pcf.components)
+    if parts := _gaussians(pcf):
+        return max(reach_of_component(part, lattice) for part in parts)
     return reach_of(lattice, pcf.taper_distance(NEGLIGIBLE) + max(lattice.dx, lattice.dy))
 
 
@@ -52,16 +61,16 @@ def cell_lags(
     pcf: PairCorrelation, lattice: Lattice, reach: tuple[int, int], cell_pcf: str
 ) -> Lags:
     """Cᵢⱼ at each lag from 0 to ``reach``."""
-    if isinstance(pcf, Mixture):
+    if parts := _gaussians(pcf):
         even, odd = np.zeros((2, reach[0] + 1, reach[1] + 1))
-        for part in pcf.components:
+        for part in parts:
             own = np.minimum(reach_of_component(part, lattice), reach).tolist()
             lags = component_lags(part, lattice, (own[0], own[1]), cell_pcf)
             within = np.s_[: own[0] + 1, : own[1] + 1]
             even[within] += lags.even
             odd[within] += 0 if lags.odd is None else lags.odd
         return Lags(even, odd if odd.any() else None)
-    if cell_pcf == "centre":
+    if cell_pcf == "centre" or isinstance(pcf, Poisson):
         return Lags(pcf.excess(lag_distances(reach, lattice.dx, lattice.dy)))
     rules = _rules(reach, lattice.dx, lattice.dy, cell_pcf)
     return integrate(partial(excess_at, pcf), *rules, False)

@@ -42,7 +42,8 @@ class _Kind:
         self._parents = lattice.dx * lattice.dy / mass
         spectrum = torus.spectrum(component_lags(part, lattice, torus.reach, "average"))
         kernel = np.maximum(fft.irfft2(np.sqrt(np.maximum(spectrum, 0)), torus.shape), 0)
-        self._spread = fft.rfft2(kernel * (share / self._parents / kernel.sum())).real
+        kernel *= share / self._parents / kernel.sum()
+        self._spread = fft.rfft2(kernel).real.astype(np.float32)
 
     def draw(self, rng: np.random.Generator) -> Array:
         shape = self._torus.shape
@@ -52,7 +53,7 @@ class _Kind:
             size = shape[0] * shape[1]
             places = rng.integers(size, size=rng.poisson(self._parents * size))
             parents = np.bincount(places, minlength=size).reshape(shape)
-        return self._torus.back(self._spread * fft.rfft2(parents))
+        return self._torus.back(self._spread * fft.rfft2(parents.astype(np.float32)))
 
 
 class Binned:
