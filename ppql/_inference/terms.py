@@ -130,6 +130,8 @@ def collinearity(setting: Setting) -> Notes:
     for number in (number for number, block in enumerate(blocks) if len(block) == 1):
         partners, shares[number] = _explaining(correlation, owner, number)
         links[number, partners] = True
+    if not links.any():
+        return ()
     count, group = connected_components(links, directed=False)
     members = (np.flatnonzero(group == label) for label in range(count))
     return tuple(_note(names, own, shares, correlation, owner) for own in members if len(own) > 1)

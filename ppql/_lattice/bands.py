@@ -37,7 +37,8 @@ class Bands:
 
     def periodogram(self, power: Array) -> Array:
         """Band means of spectra from `Torus.power`."""
-        return both_signs(*(a @ power @ b.T for a, b in zip(*self._windows, strict=True)))
+        down, across = (windows.astype(power.dtype, copy=False) for windows in self._windows)
+        return both_signs(*(a @ power @ b.T for a, b in zip(down, across, strict=True)))
 
     def means(self, even: Array, odd: Array) -> Array:
         """The same from `Torus.lag_sums`, which may stop short of the longest lags."""
@@ -49,7 +50,8 @@ class Bands:
 def both_signs(cosines: Array, sines: Array) -> Array:
     """Means in all bands, from their even and odd parts by row and column."""
     size = 2 * cosines.shape[-2] * cosines.shape[-1]
-    return np.stack([cosines - sines, cosines + sines], -3).reshape(*cosines.shape[:-2], size)
+    means = np.stack([cosines - sines, cosines + sines], -3, dtype=float)
+    return means.reshape(*cosines.shape[:-2], size)
 
 
 @lru_cache(maxsize=64)

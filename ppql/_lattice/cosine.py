@@ -16,7 +16,7 @@ from ppql._lattice.lattice import Lattice
 # Up to this many frequencies, a product with their cosines beats the fast transform.
 _SHORT = 320
 _LONGEST_MATRIX = 2000
-_SLIGHT = 0.01
+_SLIGHT = 0.05
 
 
 class Preconditioner:

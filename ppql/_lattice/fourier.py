@@ -109,7 +109,7 @@ class Torus:
 
 def cross_power(a: Array, b: Array) -> Array:
     """`Torus.power` from two transforms."""
-    return a.real * b.real + a.imag * b.imag
+    return np.abs(a) ** 2 if a is b else np.ascontiguousarray((a * b.conj()).real)
 
 
 def reach_of(lattice: Lattice, distance: float) -> tuple[int, int]:

@@ -8,7 +8,7 @@ import numpy as np
 from ppql._base.types import Array
 from ppql._lattice.bands import Bands, both_signs
 from ppql._lattice.fourier import Lags
-from ppql._lattice.kernel import along_axis, component_lags, reach_of_component
+from ppql._lattice.kernel import NEGLIGIBLE, along_axis, component_lags, reach_of_component
 from ppql.pcf._mixture import Component
 
 
@@ -33,20 +33,20 @@ class Shapes:
         }
 
     @cached_property
-    def _waves(self) -> tuple[Array, Array]:
-        """The bands' cosines and sines, times each round kernel."""
+    def _waves(self) -> list[tuple[Array, Array]]:
+        """The bands' cosines and sines, times each round kernel as far as it reaches."""
         down, across = self._bands.waves
-        return (
-            down[:, None] * self._down[:, None],
-            across.swapaxes(1, 2)[:, None] * self._across[..., None],
-        )
+        return [
+            (_as_far_as(first, down), _as_far_as(second, across).swapaxes(1, 2))
+            for first, second in zip(self._down, self._across, strict=True)
+        ]
 
     def expected(self, even: Array, odd: Array) -> Array:
         """The expected periodogram of a field with the covariance M C M, for each mean M."""
-        bands = self._bands
+        bands, sums = self._bands, np.stack([even, odd], 1, dtype=float)
         found = np.empty((len(even), len(self._is_round), len(bands.share)))
-        parts = zip(self._waves[0], (even, odd), self._waves[1], strict=True)
-        found[:, self._is_round] = both_signs(*(a @ sums[:, None] @ b for a, sums, b in parts))
+        if parts := [a @ sums[..., : a.shape[2], : b.shape[1]] @ b for a, b in self._waves]:
+            found[:, self._is_round] = both_signs(*np.transpose(parts, (2, 1, 0, 3, 4)))
         for place, kernel in self._stretched.items():
             same, opposite = _within(kernel, even, odd)
             found[:, place] = bands.means(
@@ -78,3 +78,8 @@ class Shapes:
 def _within(kernel: Lags, even: Array, odd: Array) -> tuple[Array, Array]:
     rows, columns = kernel.even.shape
     return even[..., :rows, :columns], odd[..., :rows, :columns]
+
+
+def _as_far_as(kernel: Array, waves: Array) -> Array:
+    reach = 1 + np.flatnonzero(kernel > NEGLIGIBLE * kernel[0])[-1]
+    return waves[..., :reach] * kernel[:reach]
