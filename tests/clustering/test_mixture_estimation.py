@@ -147,7 +147,7 @@ class TestMisplacedRecords:
     """A species of one belt, and a few records far outside it."""
 
     @staticmethod
-    def fit(strays, **options):
+    def fit(strays, x=0.9, **options):
         def height(x, y):
             return 8 * (x - 0.3)
 
@@ -155,7 +155,7 @@ class TestMisplacedRecords:
             return 3000 * np.exp(-(height(x, y) ** 2))
 
         xy = ppql.simulate_pattern(cases.UNIT, belt, Thomas(150, 0.015), rng=2).xy
-        wrong = np.array([0.9, 0.5]) + 0.003 * np.arange(strays)[:, None]
+        wrong = np.array([x, 0.5]) + 0.003 * np.arange(strays)[:, None]
         trees = ppql.PointPattern(np.vstack([xy, wrong]), cases.UNIT)
         return ppql.fit("z + I(z**2)", trees, {"z": height}, cell_size=1 / 64, **options)
 
@@ -167,7 +167,7 @@ class TestMisplacedRecords:
         assert dirty.pcf(0.01) < 2.5 * clean.pcf(0.01)
 
     def test_one_that_leaves_ql_no_root_leaves_the_belt_as_it_was(self, tmp_path):
-        fit = self.fit(1)
+        fit = self.fit(1, x=0.99)
         assert [note.kind for note in fit.warnings] == ["fell_back", "stray_points"]
         assert fit.params.tolist() == pytest.approx([np.log(3000), 0, -1], abs=0.25)
         fit.save(tmp_path / "fit.ppql")

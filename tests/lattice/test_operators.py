@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -5,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import special
 
 import ppql
-from ppql._lattice import cosine
+from ppql._lattice import convolution, cosine
 from ppql._lattice.correlation import Stationary
 from ppql._lattice.kernel import cell_kernel
 from ppql._lattice.lattice import Lattice
@@ -20,10 +22,20 @@ def random_case(rows, columns, seed):
     return Lattice((rows, columns), 0.05, 0.03, index), distance, rng
 
 
-@given(st.integers(1, 15), st.integers(1, 15), st.integers(0, 99), st.sampled_from(cases.FAMILIES))
-def test_products_and_solves_match_dense_matrices_on_any_mask(rows, columns, seed, pcf):
+ROUND = ppql.pcf.Mixture.from_components([(3, 0.02), (1, 0.07), (0.1, 0.4)])
+
+
+@pytest.mark.parametrize("small", [0, 750], ids=["by FFT", "by separable terms"])
+@given(
+    st.integers(1, 15),
+    st.integers(1, 15),
+    st.integers(0, 99),
+    st.sampled_from([*cases.FAMILIES, ROUND]),
+)
+def test_products_and_solves_match_dense_matrices_on_any_mask(small, rows, columns, seed, pcf):
     lattice, distance, rng = random_case(rows, columns, seed)
-    operator, c = Stationary(pcf, lattice, "centre"), pcf(distance) - 1
+    with mock.patch.object(convolution, "_SMALL", small):
+        operator, c = Stationary(pcf, lattice, "centre"), pcf(distance) - 1
     values, mean = rng.normal(size=(2, lattice.size)), rng.lognormal(0, 2, lattice.size)
     np.testing.assert_allclose(operator.apply(values), values @ c, atol=1e-8)
     matrix = 1.3 * np.eye(lattice.size) + np.sqrt(np.outer(mean, mean)) * c
@@ -42,6 +54,15 @@ def test_a_loose_solve_knows_its_residual_and_leads_to_an_exact_one(rows, column
     np.testing.assert_allclose(solve(values, 1e-11).solution @ matrix, values, atol=1e-7)
 
 
+def test_a_guess_of_the_right_shape_needs_no_iteration():
+    lattice, distance, rng = random_case(9, 11, 0)
+    values, mean = rng.normal(size=(2, lattice.size)), rng.lognormal(0, 1, lattice.size)
+    matrix = np.eye(lattice.size) + np.sqrt(np.outer(mean, mean)) * (ROUND(distance) - 1)
+    exact = np.linalg.solve(matrix, values.T).T
+    solve = Stationary(ROUND, lattice, "centre").solver(mean, 1.0, None)
+    np.testing.assert_allclose(solve(values, 1e-6, exact * [[40], [-3]], 0)[0], exact, atol=1e-8)
+
+
 def test_both_forms_of_the_preconditioner_agree(monkeypatch):
     lattice, _, rng = random_case(12, 17, 0)
     spectrum = Stationary(cases.FAMILIES[2], lattice, "average").cosines
@@ -52,10 +73,13 @@ def test_both_forms_of_the_preconditioner_agree(monkeypatch):
     np.testing.assert_allclose(apply(values), by_matrices, atol=1e-5)
 
 
+class ByQuadrature(ppql.pcf.Gaussian):
+    """A subclass may have any c, so it is integrated as other families are."""
+
+
+@pytest.mark.parametrize("family", [ppql.pcf.Gaussian, ByQuadrature])
 @pytest.mark.parametrize("scale", [0.003, 0.1, 3])
-def test_the_mean_over_a_cell_matches_the_closed_form_at_any_cluster_size(scale):
+def test_the_mean_over_a_cell_matches_the_closed_form_at_any_cluster_size(family, scale):
     along = np.sqrt(np.pi) * scale * special.erf(1 / scale) + scale**2 * np.expm1(-1 / scale**2)
-    kernel = cell_kernel(
-        ppql.pcf.Gaussian(2, scale), Lattice((1, 1), 1, 1, np.array([0])), (0, 0), "average"
-    )
+    kernel = cell_kernel(family(2, scale), Lattice((1, 1), 1, 1, np.array([0])), (0, 0), "average")
     assert kernel[0, 0] == pytest.approx(2 * along**2, rel=1e-4)
