@@ -18,6 +18,7 @@ from ppql._quadrature.mesh import Mesh
 from ppql._quadrature.overlay import Column, overlay
 
 _BLOCK = 2_000_000
+_TOLERANCE = 5e-3
 _INFLUENCES: WeakKeyDictionary[Estimate, Array] = WeakKeyDictionary()
 
 
@@ -80,7 +81,7 @@ def _influence(fitted: Estimate) -> Array:
     """H, which takes a solve, and is the same for every covariate."""
     if fitted not in _INFLUENCES:
         gradient = fitted.cells.gradient(fitted.cells.mean(fitted.coefficients.values))
-        _INFLUENCES[fitted] = fitted.penalty.influence(fitted_weights(fitted, 1e-5), gradient)
+        _INFLUENCES[fitted] = fitted.penalty.influence(fitted_weights(fitted, _TOLERANCE), gradient)
     return _INFLUENCES[fitted]
 
 
