@@ -17,6 +17,8 @@ _ALARM = 0.025
 _MOVED, _RATIO = 0.25, 2.0
 _POINTS_PER_COEFFICIENT = 15
 _FEW_CELLS = 25
+# The points are in a heap if they hold fewer cells than this, and under this share of all.
+_HELD_PER_COEFFICIENT, _SPARSE = 3, 0.01
 _FILLED = 0.75
 # The range of the clustering, as a share of the window's side, beyond which it is hard to measure.
 _WIDE, _WIDE_BESIDE_A_TREND = 0.5, 0.15
@@ -42,7 +44,7 @@ def cautions(fitted: Estimate) -> Notes:
         )
     surveys, is_mixture = fitted.surveys, isinstance(fitted.clustering.pcf, Mixture)
     locations = round(fitted.locations)
-    too_little = _too_little(locations, len(fitted.setting.area), round(fitted.freedom.sum()))
+    too_little = _too_little(locations, fitted.cells.counts, round(fitted.freedom.sum()))
     found = (
         _fall_back(fitted.method, is_mixture) if fitted.fell_back else None,
         *(() if is_mixture else (_disagreement(fitted), _wide_clusters(fitted))),
@@ -126,7 +128,8 @@ def _disagreement(fitted: Estimate) -> Caution | None:
     )
 
 
-def _too_little(points: int, cells: int, coefficients: int) -> Caution | None:
+def _too_little(points: int, counts: Array, coefficients: int) -> Caution | None:
+    cells, held = len(counts), np.count_nonzero(counts)
     if points < _POINTS_PER_COEFFICIENT * coefficients:
         return Caution(
             f"There are only {points} distinct locations for {coefficients} coefficients, so the "
@@ -137,6 +140,13 @@ def _too_little(points: int, cells: int, coefficients: int) -> Caution | None:
         return Caution(
             f"There are only {cells} cells, which blurs the covariates. Lower cell_size.",
             "few_cells",
+        )
+    if held < min(_HELD_PER_COEFFICIENT * coefficients, _SPARSE * cells):
+        return Caution(
+            f"All the points lie in {held} of the {cells:,} cells, which says little of any "
+            "effect. Check that the points and the window have the same units; if they do, cut "
+            "the window down to the ground that was searched, or lower cell_size.",
+            "few_points",
         )
     return None
 

@@ -17,6 +17,8 @@ from ppql._lattice.lattice import Lattice
 _SHORT = 320
 _LONGEST_MATRIX = 2000
 _SLIGHT = 0.05
+# Over a wider range, single precision could round the least of the inverse to below zero.
+_RANGE = 1e5
 
 
 class Preconditioner:
@@ -25,7 +27,8 @@ class Preconditioner:
     def __init__(self, lattice: Lattice, spectrum: Array, mean: Array, dispersion: float) -> None:
         self._lattice = lattice
         typical = mean.mean()
-        self._inverse = (1 / (dispersion + typical * spectrum)).astype(np.float32)
+        diagonal = np.minimum(dispersion + typical * spectrum, _RANGE * dispersion)
+        self._inverse = (1 / diagonal).astype(np.float32)
         self._plain = np.float32(1 / dispersion)
         # Above these frequencies the clustering adds next to nothing.
         matters = typical * spectrum >= _SLIGHT * dispersion

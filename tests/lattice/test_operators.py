@@ -14,9 +14,9 @@ from ppql._lattice.lattice import Lattice
 from tests import cases
 
 
-def random_case(rows, columns, seed):
+def random_case(rows, columns, seed, share=0.7):
     rng = np.random.default_rng(seed)
-    index = np.union1d(np.flatnonzero(rng.random(rows * columns) < 0.7), [0])
+    index = np.union1d(np.flatnonzero(rng.random(rows * columns) < share), [0])
     row, column = np.divmod(index, columns)
     distance = np.hypot(0.03 * (row[:, None] - row), 0.05 * (column[:, None] - column))
     return Lattice((rows, columns), 0.05, 0.03, index), distance, rng
@@ -83,3 +83,17 @@ def test_the_mean_over_a_cell_matches_the_closed_form_at_any_cluster_size(family
     along = np.sqrt(np.pi) * scale * special.erf(1 / scale) + scale**2 * np.expm1(-1 / scale**2)
     kernel = cell_kernel(family(2, scale), Lattice((1, 1), 1, 1, np.array([0])), (0, 0), "average")
     assert kernel[0, 0] == pytest.approx(2 * along**2, rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_overwhelming_clustering_is_solved_although_the_preconditioner_rounds(seed):
+    lattice, distance, rng = random_case(15, 14, seed, share=1)
+    pcf, mean = (
+        ppql.pcf.Mixture.from_components([(1e6, 300)]),
+        np.full(lattice.size, rng.uniform(1, 9)),
+    )
+    matrix = np.eye(lattice.size) + np.sqrt(np.outer(mean, mean)) * (pcf(distance) - 1)
+    targets = np.sqrt(mean)[None]
+    solved = Stationary(pcf, lattice, "centre").solver(mean, 1.0, None)(targets, 1e-6)
+    exact = targets @ np.linalg.solve(matrix, targets.T)
+    assert targets @ solved.solution.T == pytest.approx(exact, rel=1e-3)

@@ -86,3 +86,13 @@ def test_hausmans_test_finds_an_effect_that_differs_between_scales():
         fit = ppql.fit("z", trees, {"z": both}, pcf=truth)
     assert fit.hausman.pvalue < 0.01
     assert "QL against CL" in fit.summary()
+
+
+def test_points_in_a_heap_warn_until_the_window_is_cut_down():
+    xy = np.random.default_rng(0).uniform(301, 303, (500, 2))
+    whole = ppql.Window.from_bounds(0, 0, 1000, 1000)
+    fit = ppql.fit("x", ppql.PointPattern(xy, whole), cell_size=40)
+    (note,) = (note for note in fit.warnings if note.kind == "few_points")
+    assert "1 of the 625 cells" in note
+    searched = ppql.Window.from_bounds(301, 301, 303, 303)
+    assert ppql.fit("x", ppql.PointPattern(xy, searched)).warnings == ()
