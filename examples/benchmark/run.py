@@ -94,11 +94,16 @@ def against_spatstat(data: Path, scratch: Path) -> None:
         }
         runs["ppql"] = ours("bei", data, *grid, "default")
         runs["ppql, first call"] = runs["ppql"] | {"seconds": runs["ppql"]["first"]}
-        runs["ppql, Thomas"] = ours("bei", data, *grid, "thomas")
-        if has_old:
-            runs[f"ppql {FIRST_RELEASE}, Thomas"] = ours(
-                "bei", data, *grid, "thomas", source=scratch
-            )
+        sources = {"ppql": HERE.parents[1]} | (
+            {f"ppql {FIRST_RELEASE}": scratch} if has_old else {}
+        )
+        # These two are close, so they take turns, and each keeps its quickest.
+        turns = [
+            [ours("bei", data, *grid, "thomas", source=source) for source in sources.values()]
+            for _ in range(5)
+        ]
+        for name, *own in zip(sources, *turns, strict=True):
+            runs[f"{name}, Thomas"] = min(own, key=lambda run: run["seconds"])
         runs["ppql, Thomas by minimum contrast"] = ours("bei", data, *grid, "mincontrast")
         exact, fast = list(runs.values())[:2] if HAS_R else (runs["ppql"],) * 2
         for name, run in runs.items():

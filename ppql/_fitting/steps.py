@@ -179,6 +179,9 @@ def _mixture(
         covariance = _covariance(setting, options, clustering)
         rough = partial(smoother.root, precision=_ROUGH, rounds=1)
         root = rough(cells, Levelled(covariance), start.coefficients, covariance)
+        if not root.converged:
+            # One large patch can make CL so steep that QL cannot find its way from there.
+            root = rough(cells, Levelled(covariance), constant_start(cells), covariance)
         if root.converged:
             # The level's error is wide, so a rough root may be far from holding the count. That
             # would misplace the periodogram's floor, and with it the smallest clumps.

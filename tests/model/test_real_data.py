@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -14,6 +16,19 @@ def test_the_patchiest_species_are_fitted_by_ql_and_their_maps_hold_the_count(sc
     total = (fit.intensity * fit.scheme.to_xarray()["weights"]).sum().item()
     assert total == pytest.approx(fit.scheme.counts.sum() - left_out(fit))
     assert np.isfinite(fit.conf_int()).all(axis=None)
+
+
+def test_ql_answers_where_one_patch_makes_cl_far_too_steep(data, monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "examples")
+    from forest_cases import PLOT, case
+
+    planted = case(data, "planted", 93, 2026)
+    given = "z", ppql.PointPattern(planted.xy, PLOT), planted.covariates
+    assert ppql.fit(*given, pcf="poisson").params["z"] > 10
+    fit = ppql.fit(*given)
+    lower, upper = fit.conf_int().loc["z"]
+    assert fit.method == "ql"
+    assert lower < planted.truth < upper < 10
 
 
 def test_points_simulated_from_a_patchy_species_are_seldom_called_strays(scbi):
