@@ -35,8 +35,8 @@ _LEASH = 2.0
 # of CL's own variance is added, so that only a gap that matters beside the errors counts.
 _FLOOR = 0.05
 # How near its root, in standard errors, the fit is from which the mixture is estimated, and the
-# final one. The mixture itself is found to less than that.
-_ROUGH, _ENOUGH = 0.5, 1e-3
+# final one. The mixture itself is found to less than that, and a smoothness to less still.
+_ROUGH, _ENOUGH, _ENOUGH_WITH_SMOOTHS = 0.5, 1e-3, 2e-2
 
 
 @one_blas_thread()
@@ -210,7 +210,8 @@ def _solve(
     find_root = partial(_smoother(setting).root, cells, weights, start, covariance)
     if not isinstance(weights, Levelled):
         return find_root(leash=_LEASH if is_optimal else np.inf)
-    root = find_root(precision=_ENOUGH if options.pcf == MIXTURE else EXACT)
+    enough = _ENOUGH_WITH_SMOOTHS if setting.design.smooths else _ENOUGH
+    root = find_root(precision=enough if options.pcf == MIXTURE else EXACT)
     return root._replace(coefficients=cells.levelled(root.coefficients))
 
 

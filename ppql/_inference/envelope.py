@@ -29,7 +29,7 @@ from ppql.pcf import Mixture
 from ppql.pcf._choice import MIXTURE
 
 # How near its root each trend is fitted, in the standard errors of a Poisson pattern.
-_ENOUGH = 0.05
+_ENOUGH = 0.3
 
 
 class _Curve:
