@@ -32,7 +32,7 @@ def spent(*arguments: object) -> tuple[float, float, str]:
 
 
 def whole_jobs(data: Path, scratch: Path) -> tuple[str, list[str], list[list[object]]]:
-    unit, scbi = statistics.median(spent("-c", IMPORTS)[0] for _ in range(3)), data / "scbi"
+    scbi = data / "scbi"
     fit = "-m", "ppql", "fit", scbi / "trees.gpkg", "--window", scbi / "plot.gpkg"
     fit += "--covariate", scbi / "soil", "--covariate", scbi / "elevation.tif"
     each = "--by", "sp", "--min-points", 100
@@ -41,9 +41,15 @@ def whole_jobs(data: Path, scratch: Path) -> tuple[str, list[str], list[list[obj
         "26 species, no reports": (*each, "--no-report"),
         "26 species, with reports": each,
     }
-    rows: list[list[object]] = []
-    for number, (name, flags) in enumerate(jobs.items()):
-        cpu, wall, _ = spent(*fit, *flags, "--out", scratch / str(number))
+    # The machine's speed drifts, so the jobs and their unit take turns.
+    units, times = [], {name: [] for name in jobs}
+    for turn in range(3):
+        for number, (name, flags) in enumerate(jobs.items()):
+            units.append(spent("-c", IMPORTS)[0])
+            times[name].append(spent(*fit, *flags, "--out", scratch / f"{turn}-{number}")[:2])
+    unit, rows = statistics.median(units), []
+    for name, own in times.items():
+        cpu, wall = map(statistics.median, zip(*own, strict=True))
         rows.append([name, f"{wall:.1f}", f"{cpu:.1f}", f"{cpu / unit:.1f}"])
     title = f"`ppql fit` on scbi with eight covariates; `{IMPORTS}` takes {unit:.2f} s of CPU"
     return title, ["Job", "Seconds", "Seconds of CPU", "In such imports"], rows
