@@ -140,20 +140,21 @@ class ScoreTest:
         variances = best_weights(bands, self._search.weights)
         pcf, dispersion = self._search.mixture(variances), fitted.clustering.dispersion
         covariance = count_covariance(fitted.setting.regions, pcf, options.cell_pcf, dispersion)
-        mend, change = np.zeros((len(beta), 0)), np.zeros((0, len(mean)))
+        # The weights are ``weights`` + ``spread`` @ ``change``, which is never formed.
+        change = np.zeros((len(line.solved), len(mean)))
         if fitted.method == "ql":
             root, guess = np.sqrt(mean), line.solved @ weights
             start = guess if line.last is None else line.last * shift
             solve, targets = covariance.solver(mean), line.solved @ gradient / root
             solution = solve(targets, _TOLERANCE, start * root, _ITERATIONS).solution / root
-            mend, change, line.last = line.spread, solution - guess, solution / shift
+            change, line.last = solution - guess, solution / shift
         elif fitted.method == "wcl":
             wcl = replace(options, method="wcl")
             weigh = weight_function(wcl, pcf, covariance, mean, fitted.setting.area)
             weights = weigh(cells, self._beta, _TOLERANCE).weights
             sensitivity = weights @ gradient.T
-        bread = contrasts @ penalty.inverse(sensitivity + mend @ (change @ gradient.T))
-        pull = bread @ weights + bread @ mend @ change
+        bread = contrasts @ penalty.inverse(sensitivity + line.spread @ (change @ gradient.T))
+        pull = bread @ weights + bread @ line.spread @ change
         score = pull @ residual - bread @ penalty.matrix @ beta
         if options.score == "points":
             # What the exact locations add to the score is about the same as at the estimate.
