@@ -29,6 +29,7 @@ def sites_of(xy: Array, values: Array) -> tuple[Sites, Array]:
     A value that is repeated at its location counts once: a copied row would deny the nugget.
     """
     places, site = np.unique(xy, axis=0, return_inverse=True)
+    site = site.ravel()  # NumPy 2.0.0 gives a column.
     owner, distinct = np.unique(np.column_stack([site, values]), axis=0).T
     owner = owner.astype(int)
     repeats = np.bincount(owner)

@@ -51,6 +51,8 @@ def interface():
     for name, command in main.commands.items():
         for flag in command.params:
             default = flag.default if isinstance(flag.default, str | int) else None
+            # Versions of click differ on whether a switch that is off has a default.
+            default = None if default is False else default
             choices = list(getattr(flag.type, "choices", ()))
             yield f"ppql {name} {'/'.join(flag.opts + flag.secondary_opts)} {default} {choices}"
 
