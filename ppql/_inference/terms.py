@@ -121,7 +121,7 @@ def collinearity(setting: Setting) -> Notes:
         return ()
     cells = len(setting.area)
     some = np.linspace(0, cells - 1, min(cells, _SAMPLED_CELLS)).astype(int)
-    blocks = [_columns(design.data[name])[:, some] for name in names]
+    blocks = [_columns(design.data[name].iloc[some]) for name in names]
     owner = np.repeat(range(len(names)), [len(block) for block in blocks])
     covariance = np.cov(np.vstack(blocks), aweights=setting.area[some])
     spread = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
