@@ -12,7 +12,7 @@ from ppql._clustering.spectrum import Plot, Spectrum
 from ppql._clustering.whittle import Periodogram, best_weights
 from ppql._quadrature.region import Survey
 from ppql.pcf import Mixture, Poisson
-from ppql.pcf._mixture import Component
+from ppql.pcf._mixture import Component, weighted
 
 # In cells. Smaller clusters act on the counts as these do, and show no direction.
 _SMALLEST, _SMALLEST_STRETCHED = 0.2, 0.7
@@ -119,9 +119,7 @@ class MixtureSearch:
         return self._clustering(bands, *[round_only] * bool(self._bearings))
 
     def mixture(self, weights: Array) -> Mixture | Poisson:
-        parts = zip(self.spectrum.shapes, weights.tolist(), strict=True)
-        present = [shape._replace(variance=weight) for shape, weight in parts if weight > 0]
-        return Mixture.from_components(present) if present else Poisson()
+        return weighted(self.spectrum.shapes, weights)
 
     def _clustering(self, bands: Periodogram, *rivals: tuple[str, str, float]) -> Clustering:
         pcf, plain = self.mixture(self.weights), bands.deviance(0 * self.weights)

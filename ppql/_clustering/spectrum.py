@@ -5,6 +5,7 @@ They are weighted so here too, which makes the fitted variance right where QL's 
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -14,6 +15,8 @@ from ppql._clustering.absorption import shares_left
 from ppql._clustering.pairs import FirstFit
 from ppql._clustering.whittle import Periodogram
 from ppql._lattice.bands import Bands
+from ppql._lattice.correlation import Mixed
+from ppql._lattice.count_covariance import CountCovariance
 from ppql._lattice.fourier import cross_power
 from ppql._lattice.lattice import lattice_of
 from ppql._lattice.shapes import Shapes
@@ -35,7 +38,7 @@ class Plot:
     """One plot's counts, on the lattice on which its spectrum is taken."""
 
     def __init__(self, survey: Survey) -> None:
-        region = survey.region
+        self.region = region = survey.region
         self.cells = len(region.cells)
         self.fine = region.split(np.sqrt(region.area.sum()) / _FEWEST_ACROSS, _MOST_CELLS)
         self.lattice = lattice_of(self.fine.grid, self.fine.cells)
@@ -78,16 +81,35 @@ class Spectrum:
         ]
         return 1 / (self._dispersion + np.concatenate(parts))
 
-    def variances(self, totals: Array, values: Array) -> tuple[Array, Array]:
-        """For each row x of ``totals``: xᵀ C x for each shape, and x·``values`` in each band."""
-        by_shape, by_band = [], []
+    @cached_property
+    def _unsplit(self) -> list[Shapes]:
+        """The shapes on the fit's own cells."""
+        return [
+            kernels
+            if plot.fine.grid is plot.region.grid
+            else Shapes(
+                Bands(lattice_of(plot.region.grid, plot.region.cells)),
+                self.shapes,
+                kernels.cell_pcf,
+            )
+            for plot, kernels in zip(self.plots, self._kernels, strict=True)
+        ]
+
+    def covariance(self, weights: Array) -> CountCovariance:
+        """V under a mixture, to single precision."""
+        return CountCovariance([Mixed(own, weights) for own in self._unsplit], self._dispersion)
+
+    def variances(self, totals: Array, values: Array, weights: Array) -> tuple[Array, Array]:
+        """For each row x of ``totals``: xᵀ C x for each shape in use, and x·``values`` by band."""
+        by_shape, by_band = np.zeros((len(totals), len(weights))), []
         parts = zip(self.plots, self._kernels, *map(self._split, (totals, values)), strict=True)
         for plot, kernels, own, other in parts:
-            torus, fine = plot.bands.torus, plot.fine
-            a, b = (torus.forward(_single(x)) for x in (fine.spread(own), other[:, fine.parent]))
-            by_shape.append(kernels.quadratic(*torus.lag_sums(cross_power(a, a))))
+            a, b = plot.bands.torus.forward(
+                _single(plot.fine.spread(own), other[:, plot.fine.parent])
+            )
+            by_shape += kernels.quadratic(cross_power(a, a), weights > 0)
             by_band.append(plot.bands.share * plot.bands.periodogram(cross_power(a, b)))
-        return np.sum(by_shape, axis=0), np.hstack(by_band)
+        return by_shape, np.concatenate(by_band, axis=1)
 
     def left_by(self, fit: FirstFit, weights: Array) -> list[Array]:
         """For each plot, the share of each shape in each band that this fit leaves."""
@@ -128,12 +150,14 @@ class Spectrum:
         self, plot: Plot, kernels: Shapes, mean: Array, trend: Array, weights: Array
     ) -> tuple[Array, Array, Array]:
         bands, torus, mean = plot.bands, plot.bands.torus, plot.fine.spread(mean)
-        masses, which = np.unique(self._masses(plot, weights), return_inverse=True)
-        weight, row = 1 / (self._dispersion + np.outer(masses, mean)), which[plot.range]
+        masses, row = self._masses(plot, weights), plot.range
+        if not weights.any():
+            masses, row = masses[:1], 0 * row
+        weight = 1 / (self._dispersion + masses[:, None] * mean)
         residual, damped = weight * (plot.counts - plot.fine.spread(trend)), weight * mean
         own = row, ..., np.arange(len(row))
-        observed = bands.periodogram(torus.power(_single(residual)))[own]
-        clustered = kernels.expected(*torus.lag_sums(torus.power(_single(damped))))[own]
+        observed = bands.periodogram(torus.power(_single(*residual)))[own]
+        clustered = kernels.expected(torus.power(_single(*damped)))[own]
         poisson = self._dispersion * np.vecdot(weight, damped)
         # Where the variance lies in a small part of the window, so does the evidence.
         cells = damped.sum(axis=1) ** 2 / np.vecdot(damped, damped)
@@ -144,6 +168,6 @@ class Spectrum:
         return [values[..., start:end] for start, end in pairwise(ends)]
 
 
-def _single(values: Array) -> Array:
+def _single(*values: Array) -> Array:
     """A periodogram's own noise dwarfs the rounding, and the transforms take half the time."""
-    return values.astype(np.float32)
+    return np.array(values, np.float32)

@@ -10,6 +10,7 @@ from ppql._base.types import Array
 _MOST_STEPS = 50
 # The weights have settled when a step is this many standard errors long.
 _SETTLED = 0.01
+_LENGTHS = (0.5 ** np.arange(12)).tolist()
 
 
 class Periodogram(NamedTuple):
@@ -33,7 +34,10 @@ class Periodogram(NamedTuple):
 
     def deviance(self, weights: Array) -> float:
         """On the scale of a χ²."""
-        ratio = np.maximum(self.observed / self.expected(weights), 1e-12)
+        return self.misfit(self.expected(weights))
+
+    def misfit(self, expected: Array) -> float:
+        ratio = np.maximum(self.observed / expected, 1e-12)
         return float(self.freedom @ (ratio - 1 - np.log(ratio)))
 
     def with_leaks_of(self, weights: Array) -> "Periodogram":
@@ -63,7 +67,9 @@ class Periodogram(NamedTuple):
         return (wanted @ axes[:, known]) ** 2 @ (1 / information[known])
 
 
-def best_weights(bands: Periodogram, start: Array | None = None) -> Array:
+def best_weights(
+    bands: Periodogram, start: Array | None = None, settled: float = _SETTLED
+) -> Array:
     """Fisher scoring, in which each step is a non-negative least-squares fit.
 
     Leaks are allowed for, but are no evidence: they are echoes of the same few broad patches. Were
@@ -79,11 +85,11 @@ def best_weights(bands: Periodogram, start: Array | None = None) -> Array:
         held = bands.with_leaks_of(weights)
         expected = held.expected(weights)
         step = _least_squares(held, expected) - weights
-        if bands.freedom @ (step @ bands.shapes / expected) ** 2 < 2 * _SETTLED**2:
+        if bands.freedom @ (step @ bands.shapes / expected) ** 2 < 2 * settled**2:
             break
-        loss = held.deviance(weights)
-        for length in 0.5 ** np.arange(12):
-            if held.deviance(weights + length * step) < loss:
+        change, loss = step @ held.shapes, held.misfit(expected)
+        for length in _LENGTHS:
+            if held.misfit(expected + length * change) < loss:
                 break
         weights = weights + length * step
     # A whole step leaves the weights that are not needed at exactly zero.

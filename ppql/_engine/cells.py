@@ -1,6 +1,7 @@
 """The data as the engine sees them, and their mean under a link."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -32,10 +33,8 @@ class Link:
     def has_vanished(self, predictor: Array) -> bool:
         return False
 
-    def level(self, design: Array, coefficients: Array) -> Array | None:
-        """The direction in β that scales λ alike everywhere, if the design has one."""
-        direction = np.linalg.solve(design @ design.T, design.sum(axis=1))
-        return direction if np.abs(direction @ design - 1).max() < 1e-6 else None
+    def level(self, cells: "Cells", coefficients: Array) -> Array | None:
+        return cells.flattest if cells.has_constant else None
 
 
 class IdentityLink(Link):
@@ -54,7 +53,7 @@ class IdentityLink(Link):
     def has_vanished(self, predictor: Array) -> bool:
         return bool(predictor.min() < 1e-7 * predictor.mean())
 
-    def level(self, design: Array, coefficients: Array) -> Array | None:
+    def level(self, cells: "Cells", coefficients: Array) -> Array | None:
         return coefficients
 
 
@@ -86,9 +85,22 @@ class Cells:
     def mean(self, coefficients: Array) -> Mean:
         return self.link.mean(self.exposure, coefficients @ self.design)
 
+    @cached_property
+    def flattest(self) -> Array:
+        """The coefficients whose predictor is nearest to one everywhere."""
+        return np.linalg.solve(self.design @ self.design.T, self.design.sum(axis=1))
+
+    @cached_property
+    def has_constant(self) -> bool:
+        return bool(np.abs(self.flattest @ self.design - 1).max() < 1e-6)
+
+    def level(self, coefficients: Array) -> Array | None:
+        """The direction in β that scales λ alike everywhere, if there is one."""
+        return self.link.level(self, coefficients)
+
     def levelled(self, coefficients: Array) -> Array:
         """The coefficients with the same shape of λ, at which Σμ is the number of points."""
-        level = self.link.level(self.design, coefficients)
+        level = self.level(coefficients)
         if level is None:
             return coefficients
         ratio = self.counts.sum() / self.mean(coefficients).value.sum()

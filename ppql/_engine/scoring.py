@@ -31,8 +31,7 @@ class Root(NamedTuple):
 
 def constant_start(cells: Cells) -> Array:
     """The coefficients nearest to a constant intensity."""
-    level = cells.link.predictor(cells.counts.sum() / cells.exposure.sum())
-    return np.linalg.solve(cells.design @ cells.design.T, level * cells.design.sum(axis=1))
+    return cells.link.predictor(cells.counts.sum() / cells.exposure.sum()) * cells.flattest
 
 
 def find_root(

@@ -1,5 +1,6 @@
 """The weight functions: CL, WCL, and QL in the paper's form and in the default one."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from ppql._base.types import Array
 from ppql._engine.cells import Cells
-from ppql._lattice.correlation import Solver
+from ppql._lattice.conjugate import Solver
 from ppql._lattice.count_covariance import CountCovariance
 
 
@@ -66,6 +67,11 @@ class Optimal:
         )
 
 
+def orthogonal_to(rows: Sequence[Array] | Array, size: int) -> Array:
+    """Orthonormal rows that span all that some independent ones leave."""
+    return np.linalg.svd(np.asarray(rows))[2][len(rows) :] if len(rows) else np.eye(size)
+
+
 class Levelled:
     """QL with all of V following β, in which the count sets the level.
 
@@ -78,28 +84,24 @@ class Levelled:
         self._last: Array | None = None
 
     def __call__(self, cells: Cells, coefficients: Array, tolerance: float) -> Equation:
-        mean, design = cells.mean(coefficients), cells.design
+        mean, design, level = cells.mean(coefficients), cells.design, cells.level(coefficients)
         root, gradient = np.sqrt(np.maximum(mean.value, 1e-300)), cells.gradient(mean)
         expected = mean.value * (1 + (cells.points.crowding if cells.points else 0))
-        targets = np.vstack([gradient, cells.counts - expected]) / root
+        slopes = orthogonal_to([] if level is None else [level], len(design)).T
+        targets = np.vstack([slopes.T @ gradient, cells.counts - expected]) / root
         start = None if self._last is None else self._last * root
-        solved = self._covariance.solver(mean.value)(targets, tolerance, start)
+        solved = self._covariance.iterative(mean.value, level is not None)(
+            targets, tolerance, start
+        )
         self._last = solved.solution / root
-        weights, residual = self._last[:-1], self._last[-1]
+        weights, residual = slopes @ self._last[:-1], self._last[-1]
         # The second term makes the score's error the product of the errors of two solves.
-        score = gradient @ residual + solved.solution[:-1] @ solved.residual[-1]
+        score = gradient @ residual + slopes @ (solved.solution[:-1] @ solved.residual[-1])
         score += cells.point_score(coefficients, mean, 1.0)
-        level = cells.link.level(design, coefficients)
         counting = np.zeros_like(score)
         if level is not None:
-            own, total = level @ weights, mean.value.sum()
-            # The level's score may be many errors from zero, so this needs the second term too.
-            shared = gradient @ own + solved.solution[:-1] @ (level @ solved.residual[:-1])
-            information = level @ shared
-            overlap = shared / information
-            residual = residual - own * (level @ score) / information
-            weights, score = weights - np.outer(overlap, own), score - overlap * (level @ score)
-            counting = gradient.sum(axis=1) * information / total**2
+            # Any weight gives the same root. This one puts the count's gap in its own errors.
+            counting = gradient.sum(axis=1) / self._covariance.of_total(mean.value)
         # Y − φμV⁻¹(Y − μ) is the local intensity, which stands for μ in the true Jacobian.
         local = cells.counts - self._covariance.dispersion * mean.value * residual
         pull = weights * (mean.slope * local) - design * (mean.bend * mean.value * residual)

@@ -1,8 +1,9 @@
 """A finished fit as plain data, and the arrays that follow from it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import special
@@ -175,7 +176,7 @@ class Estimate:
     def surveys(self) -> list[Survey]:
         return self.setting.surveys(self.schemes)
 
-    @property
+    @cached_property
     def cells(self) -> Cells:
         counts = np.concatenate([survey.counts for survey in self.surveys])
         link = LINKS[self.options.link]
@@ -189,6 +190,11 @@ class Estimate:
     def covariance(self) -> CountCovariance:
         pcf, dispersion = self.clustering[:2]
         return count_covariance(self.setting.regions, pcf, self.options.cell_pcf, dispersion)
+
+    def knowing(self, properties: Mapping[str, Any]) -> Self:
+        """Itself, spared working out these cached properties again."""
+        vars(self).update({**properties, **vars(self)})
+        return self
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: vars(self)[name] for name in self.__dataclass_fields__}

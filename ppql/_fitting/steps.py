@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from ppql._base.parallel import one_blas_thread
 from ppql._base.types import Array
@@ -19,7 +19,7 @@ from ppql._engine.cells import LINKS, Cells
 from ppql._engine.penalty import Penalty, Smoother, Solution
 from ppql._engine.sandwich import sandwich
 from ppql._engine.scoring import EXACT, constant_start
-from ppql._engine.weights import Composite, Levelled, Optimal, WeightFunction
+from ppql._engine.weights import Composite, Levelled, Optimal, WeightFunction, orthogonal_to
 from ppql._fitting.estimate import ChiSquare, Coefficients, Estimate, Smoothing, chi_square
 from ppql._fitting.options import Options
 from ppql._lattice.count_covariance import CountCovariance
@@ -101,7 +101,7 @@ def estimate(setting: Setting, schemes: Sequence[SchemeData], options: Options) 
         setting.data_notes(schemes) + clustering.notes,
         fell_back=fell_back,
         smoothing=smoothing,
-    )
+    ).knowing({"surveys": surveys, "cells": cells, "covariance": covariance})
 
 
 def mean_without(fitted: Estimate, emptied: Array) -> Array | None:
@@ -217,12 +217,12 @@ def _solve(
 
 def _slopes(cells: Cells, setting: Setting, coefficients: Array, clustering: Clustering) -> Array:
     """The combinations of β that QL and CL are compared in: no bend, nor a mixture's level."""
-    level = cells.link.level(cells.design, coefficients)
+    level = cells.level(coefficients)
     bends = np.linalg.inv(setting.design.basis)[setting.design.bends]
     ignored = list(bends / np.linalg.norm(bends, axis=1, keepdims=True))
     if level is not None and len(level) > 1 and isinstance(clustering.pcf, Mixture):
         ignored.append(level)
-    return linalg.null_space(ignored).T if ignored else np.eye(len(coefficients))
+    return orthogonal_to(ignored, len(coefficients))
 
 
 def _agreement(

@@ -17,4 +17,5 @@ from ppql._quadrature.scheme_data import SchemeData
 def checked_estimate(setting: Setting, schemes: Sequence[SchemeData], options: Options) -> Estimate:
     """Fit the points of the schemes. Nothing warns here: the notes carry all."""
     fitted = estimate(setting, schemes, options)
-    return replace(fitted, notes=fitted.notes + collinearity(setting) + cautions(fitted))
+    notes = fitted.notes + collinearity(setting) + cautions(fitted)
+    return replace(fitted, notes=notes).knowing(vars(fitted))

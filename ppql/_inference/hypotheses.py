@@ -15,7 +15,7 @@ from ppql._base.parallel import one_blas_thread
 from ppql._base.types import Array
 from ppql._design.columns import Design
 from ppql._fitting.estimate import ChiSquare, Estimate, chi_square
-from ppql._inference.inversion import crossing
+from ppql._inference.inversion import crossings
 from ppql._inference.score_test import ScoreTest
 from ppql._inference.smooth_test import Ranking, at_estimate, ranked
 
@@ -104,18 +104,15 @@ class Hypotheses:
         margin = test.at_estimate(contrast).margin(alpha)
         if not test.can_move(contrast):
             return [value - margin, value + margin]
-        at_zero = abs(value), np.sqrt(of_zero().statistic)
+        inward = -1 if value > 0 else 1
 
-        def end(side: int) -> float:
+        def z(side: int) -> Callable[[float], float]:
             statistic = self._statistic(row)
+            return lambda distance: np.sqrt(statistic(value + side * inward * distance))
 
-            def z(distance: float) -> float:
-                return np.sqrt(statistic(value + side * distance))
-
-            known = at_zero if side * value < 0 else None
-            return value + side * crossing(z, special.ndtri(1 - alpha / 2), margin, known)
-
-        return [end(-1), end(1)]
+        at_zero = abs(value), np.sqrt(of_zero().statistic)
+        near, far = crossings(z, special.ndtri(1 - alpha / 2), margin, at_zero)
+        return sorted([value + inward * near, value - inward * far])
 
     def _kept(self, question: str, answer: Callable[[], list[float]]) -> list[float]:
         if question not in self._fitted.answers:

@@ -1,4 +1,4 @@
-"""Where a costly test statistic reaches a level, in two or three evaluations.
+"""Where a costly test statistic reaches a level, in about two evaluations.
 
 The statistic is about in proportion to the distance from the estimate, which a general root
 finder cannot use. It may also step, or fall again far out.
@@ -8,35 +8,64 @@ from collections.abc import Callable
 
 import numpy as np
 
+# A distance, and the statistic there.
+Point = tuple[float, float]
+
 # Near enough, in the statistic and as a share of the distance.
 _CLOSE, _NARROW = 0.05, 0.04
+# A secant errs by about the product of its two misses. Below that, a short step needs no check.
+_PRODUCT, _SHORT = 0.06, 0.12
 _MOST_STEPS = 14
 _LONGEST_STEP = 2.0
 
 
-def crossing(
-    z: Callable[[float], float], level: float, guess: float, known: tuple[float, float] | None
-) -> float:
+def crossings(
+    z: Callable[[int], Callable[[float], float]], level: float, margin: float, known: Point
+) -> tuple[float, float]:
+    """The crossing on the side of the ``known`` point, where z is ``z(1)``, and that on the other.
+
+    Wald's ``margin`` is often off by a like factor all along, so each finding improves the guess.
+    """
+    distance, found = known
+    ratio = np.clip(distance * level / max(found * margin, 1e-300), 0.5, 2)
+    # Very near the estimate, or far beyond the end, a point says little of the slope.
+    trust = min(distance / (0.4 * margin), 1, 2 * margin / max(distance, 1e-300))
+    near = crossing(z(1), level, margin * ratio**trust, known)
+    return near, crossing(z(-1), level, margin * np.clip(near / margin, 0.4, 2.5) ** 0.7, None)
+
+
+def crossing(z: Callable[[float], float], level: float, guess: float, known: Point | None) -> float:
     """The distance at which z, which is 0 at 0, reaches the level; infinite if it never does.
 
-    It is beyond a ``known`` (distance, z) if that z is below the level, and else short of it.
+    It is beyond a ``known`` point if z is below the level there, and else short of it.
     """
-    inside, outside = (0.0, 0.0), (np.inf, np.inf)
-    if known is not None:
-        inside, outside = (known, outside) if known[1] < level else (inside, known)
-    distance = guess if inside[0] < guess < outside[0] else _next(inside, outside, level)
+    seen = [(0.0, 0.0), known] if known else [(0.0, 0.0)]
+    inside, outside = _bracket(seen, level)
+    distance = guess if inside[0] < guess < outside[0] else _next(seen, level)[0]
     for _ in range(_MOST_STEPS):
-        found = distance, z(distance)
-        inside, outside = (found, outside) if found[1] < level else (inside, found)
-        distance = _next(inside, outside, level)
-        if abs(found[1] - level) < _CLOSE or outside[0] - inside[0] < _NARROW * distance:
+        seen.append((distance, z(distance)))
+        (distance, is_trusted), (inside, outside) = _next(seen, level), _bracket(seen, level)
+        is_close = abs(seen[-1][1] - level) < _CLOSE
+        if is_trusted or is_close or outside[0] - inside[0] < _NARROW * distance:
             return distance
     return distance if np.isfinite(outside[0]) else np.inf
 
 
-def _next(inside: tuple[float, float], outside: tuple[float, float], level: float) -> float:
-    (near, low), (far, high) = inside, outside
+def _bracket(seen: list[Point], level: float) -> tuple[Point, Point]:
+    outside = min((point for point in seen if not point[1] < level), default=(np.inf, np.inf))
+    return max(point for point in seen if point[1] < level), outside
+
+
+def _next(seen: list[Point], level: float) -> tuple[float, bool]:
+    """The secant through the two best points, if it keeps to the bracket; and if it will do."""
+    (near, low), (far, high) = _bracket(seen, level)
+    (a, at_a), (b, at_b) = sorted(seen, key=lambda point: abs(point[1] - level))[:2]
+    if (b - a) * (at_b - at_a) > 0:
+        secant = a + (level - at_a) * (b - a) / (at_b - at_a)
+        if near < secant < (far if np.isfinite(far) else near * _LONGEST_STEP):
+            misses = abs((at_a - level) * (at_b - level))
+            return secant, misses < _PRODUCT and abs(secant - a) < _SHORT * a
     if not np.isfinite(far):
         # The statistic mostly rises ever more slowly, so a step in proportion would fall short.
-        return near * min((level / max(low, 1e-9)) ** 1.3, _LONGEST_STEP)
-    return near + (far - near) * (level - low) / (high - low)
+        return near * min((level / max(low, 1e-9)) ** 1.3, _LONGEST_STEP), False
+    return near + (far - near) * (level - low) / (high - low), False

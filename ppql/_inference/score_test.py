@@ -18,9 +18,9 @@ from scipy import linalg, special
 
 from ppql._base.types import Array
 from ppql._clustering.mixture import MixtureSearch
-from ppql._clustering.region_covariance import count_covariance
 from ppql._clustering.whittle import Periodogram, best_weights
 from ppql._engine.penalty import Penalty
+from ppql._engine.weights import orthogonal_to
 from ppql._fitting.estimate import Estimate
 from ppql._fitting.steps import linearised, weight_function
 from ppql._fitting.weight_function import fitted_weights
@@ -32,6 +32,8 @@ from ppql._lattice.count_covariance import CountCovariance
 _TOLERANCE, _ITERATIONS = 2e-2, 30
 # No hypothesis may take log λ further than this below its peak, which keeps the numbers finite.
 _DEPTH = 40.0
+# In standard errors: the last step of the mixture under a hypothesis, which is still taken.
+_SETTLED = 0.1
 # A contrast is of slopes alone if a unit of the level moves it by less than this many errors.
 _NO_LEVEL = 1e-6
 
@@ -60,7 +62,7 @@ class Line:
     """What all hypotheses on the same ``contrasts`` share.
 
     To first order, β follows the contrasts along ``path``; ``free`` is what they leave. QL's
-    weights are solved for in the directions ``solved``, which ``spread`` takes back to β.
+    weights are solved for in the directions of the path, which ``spread`` takes back to β.
     The ``last`` such weights start the next solve.
     """
 
@@ -69,7 +71,6 @@ class Line:
     penalty: Penalty
     path: Array
     free: Array
-    solved: Array
     spread: Array
     last: Array | None = None
 
@@ -84,7 +85,7 @@ class ScoreTest:
         self.fit = linearised(self._cells, self._beta, self.weights, fitted.penalty)
         self._sensitivity = self.weights @ self.fit.gradient.T
         self._bread = fitted.penalty.inverse(self._sensitivity)
-        self._level = self._cells.link.level(self._cells.design, self._beta)
+        self._level = self._cells.level(self._beta)
 
     @cached_property
     def _search(self) -> MixtureSearch:
@@ -121,10 +122,16 @@ class ScoreTest:
         """The hypotheses on these contrasts. Bends among them have a ``ranking``."""
         penalty = self._fitted.penalty.without(ranking.places) if ranking else self._fitted.penalty
         path = np.linalg.solve(self._sensitivity + penalty.matrix, contrasts.T).T
-        # Only the weights of the level and of the tested directions matter to first order.
-        solved = path if self._level is None else np.vstack([self._level, path])
-        free = linalg.null_space(contrasts).T
-        return Line(contrasts, ranking, penalty, path, free, solved, np.linalg.pinv(solved))
+        if len(path) > 1:
+            # A loose solve depends on how its rows are mixed, so a factor's coding must not say.
+            path = np.linalg.qr(path.T)[0].T
+            known = path @ (self._sensitivity + self._sensitivity.T) @ path.T
+            path = np.linalg.eigh(known)[1].T @ path
+        free = orthogonal_to(contrasts, len(self._beta))
+        # Only the weights of the tested directions matter to first order.
+        solved = path if self._level is None else np.vstack([path, self._level])
+        spread = np.linalg.pinv(solved)[:, : len(path)]
+        return Line(contrasts, ranking, penalty, path, free, spread)
 
     def __call__(self, line: Line, values: Array | float) -> float:
         """The χ² that the line's contrasts @ β equal ``values``."""
@@ -137,20 +144,20 @@ class ScoreTest:
         sensitivity, residual = weights @ gradient.T, cells.counts - mean
         trend = mean + fitted.penalty.inverse(sensitivity) @ (weights @ residual) @ gradient
         bands = self._search.spectrum.periodogram(mean, trend, self._search.weights, self._left)
-        variances = best_weights(bands, self._search.weights)
-        pcf, dispersion = self._search.mixture(variances), fitted.clustering.dispersion
-        covariance = count_covariance(fitted.setting.regions, pcf, options.cell_pcf, dispersion)
+        variances = best_weights(bands, self._search.weights, _SETTLED)
+        covariance = self._search.spectrum.covariance(variances)
         # The weights are ``weights`` + ``spread`` @ ``change``, which is never formed.
-        change = np.zeros((len(line.solved), len(mean)))
+        change = np.zeros((len(line.path), len(mean)))
         if fitted.method == "ql":
-            root, guess = np.sqrt(mean), line.solved @ weights
+            root, guess = np.sqrt(mean), line.path @ weights
             start = guess if line.last is None else line.last * shift
-            solve, targets = covariance.solver(mean), line.solved @ gradient / root
+            solve = covariance.iterative(mean, centred=self._level is not None)
+            targets = line.path @ gradient / root
             solution = solve(targets, _TOLERANCE, start * root, _ITERATIONS).solution / root
             change, line.last = solution - guess, solution / shift
         elif fitted.method == "wcl":
             wcl = replace(options, method="wcl")
-            weigh = weight_function(wcl, pcf, covariance, mean, fitted.setting.area)
+            weigh = weight_function(wcl, None, covariance, mean, fitted.setting.area)
             weights = weigh(cells, self._beta, _TOLERANCE).weights
             sensitivity = weights @ gradient.T
         bread = contrasts @ penalty.inverse(sensitivity + line.spread @ (change @ gradient.T))
@@ -207,16 +214,19 @@ class ScoreTest:
         """Those of ``pull`` @ Y. They are uncorrelated, and run from fine detail to broad."""
         moved, spectrum = covariance.apply(mean, pull), self._search.spectrum
         error, fine = pull @ moved.T + bias, (pull * mean) @ pull.T
-        combinations = in_turn(error) if is_ranked else linalg.eigh(fine, error)[1].T
+        if len(pull) == 1:
+            combinations = 1 / np.sqrt(error)
+        else:
+            combinations = in_turn(error) if is_ranked else linalg.eigh(fine, error)[1].T
         pull, moved = combinations @ pull, combinations @ moved
-        by_shape, by_band = spectrum.variances(mean * pull, moved / mean)
+        by_shape, by_band = spectrum.variances(mean * pull, moved / mean, weights)
         doubt, shares = bands.uncertainty(weights, by_shape), np.ones(len(pull))
         if self._fitted.method == "ql":
             if self._level is not None and np.abs(pull @ mean).max() > _NO_LEVEL:
                 # The count sets the level, so only the slopes' part has estimated weights.
                 pull = pull - (pull @ mean / mean.sum())[:, None]
                 moved = covariance.apply(mean, pull)
-                by_band = spectrum.variances(mean * pull, moved / mean)[1]
+                by_band = spectrum.variances(mean * pull, moved / mean, weights)[1]
                 shares = np.vecdot(pull, moved)
             for row, own, share in zip(combinations, by_band, shares, strict=True):
                 row /= np.sqrt(1 + 2 * share * bands.shape_error(weights, own))

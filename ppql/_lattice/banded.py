@@ -6,7 +6,6 @@ from scipy import linalg
 from ppql._base.errors import PpqlError
 from ppql._base.limits import MATRIX_ENTRIES
 from ppql._base.types import Array
-from ppql._lattice.conjugate import Solved
 from ppql._lattice.lattice import Lattice
 
 
@@ -57,10 +56,8 @@ class Cholesky:
     def __init__(self, place: Array, lower: Array) -> None:
         self._place, self._lower = place, lower
 
-    def __call__(
-        self, targets: Array, tolerance: float, start: Array | None = None, most: int = 1
-    ) -> Solved:
+    def __call__(self, targets: Array) -> Array:
         ordered = np.empty_like(targets)
         ordered[:, self._place] = targets
         solution = linalg.cho_solve_banded((self._lower, True), ordered.T, check_finite=False)
-        return Solved(solution.T[:, self._place], np.zeros_like(targets))
+        return solution.T[:, self._place]

@@ -13,6 +13,8 @@ from ppql._base.types import Array
 from ppql._lattice.fourier import Torus
 from ppql._lattice.lattice import Lattice
 
+_SIGNS = np.array([[1.0, -1.0], [1.0, 1.0]])
+
 
 class Bands:
     """The bands of a lattice; or, on a coarser lattice, the same bands of the one it is ``of``."""
@@ -38,20 +40,13 @@ class Bands:
     def periodogram(self, power: Array) -> Array:
         """Band means of spectra from `Torus.power`."""
         down, across = (windows.astype(power.dtype, copy=False) for windows in self._windows)
-        return both_signs(*(a @ power @ b.T for a, b in zip(down, across, strict=True)))
-
-    def means(self, even: Array, odd: Array) -> Array:
-        """The same from `Torus.lag_sums`, which may stop short of the longest lags."""
-        rows, columns = even.shape[-2:]
-        parts = zip(self.waves[0], (even, odd), self.waves[1], strict=True)
-        return both_signs(*(a[:, :rows] @ sums @ b[:, :columns].T for a, sums, b in parts))
+        return both_signs(down @ power[..., None, :, :] @ across.mT)
 
 
-def both_signs(cosines: Array, sines: Array) -> Array:
-    """Means in all bands, from their even and odd parts by row and column."""
-    size = 2 * cosines.shape[-2] * cosines.shape[-1]
-    means = np.stack([cosines - sines, cosines + sines], -3, dtype=float)
-    return means.reshape(*cosines.shape[:-2], size)
+def both_signs(parts: Array) -> Array:
+    """Means in all bands, from the last three axes: even and odd part, row and column."""
+    *stack, _, rows, columns = parts.shape
+    return (_SIGNS @ parts.reshape(*stack, 2, rows * columns)).reshape(*stack, 2 * rows * columns)
 
 
 @lru_cache(maxsize=64)

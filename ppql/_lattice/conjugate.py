@@ -4,6 +4,7 @@ SciPy's takes one at a time, which would forgo batched FFTs.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,9 @@ import numpy as np
 from ppql._base.errors import PpqlError
 from ppql._base.types import Array
 
-MOST_ITERATIONS = 2000
+_MOST_ITERATIONS = 2000
+# Single precision does for a solve this loose, if the squares of its numbers cannot overflow.
+_LOOSE, _HUGE = 5e-3, 1e8
 
 
 class Solved(NamedTuple):
@@ -22,14 +25,87 @@ class Solved(NamedTuple):
     converged: bool = True
 
 
-def conjugate_gradients(
+# Solves for each row of some targets, to a tolerance.
+Solver = Callable[[Array, float], Solved]
+
+
+class Iterative:
+    """Solves with dispersion·I + R C R, where R holds ``root``, each time from the last answer.
+
+    If ``centred``, it does so among the vectors orthogonal to ``root``.
+    """
+
+    def __init__(
+        self,
+        correlate: Callable[[Array], Array],
+        precondition: Callable[[Array], Array],
+        root: Array,
+        dispersion: float,
+        centred: bool,
+    ) -> None:
+        self._correlate, self._inverse, self._centred = correlate, precondition, centred
+        self._root, self._dispersion = root, float(dispersion)
+        self._start: Array | None = None
+        self._product: Array | None = None
+
+    def __call__(
+        self,
+        targets: Array,
+        tolerance: float,
+        start: Array | None = None,
+        most: int = _MOST_ITERATIONS,
+    ) -> Solved:
+        """Solve for each row of ``targets``. ``start`` is a guess, to improve ``most`` times."""
+        is_loose = tolerance >= _LOOSE and np.abs(targets).max(initial=0) < _HUGE
+        kind = np.float32 if is_loose else np.float64
+        root = self._root.astype(kind)
+        multiply: Callable[[Array], Array] = partial(self._multiply, root)
+        precondition = self._inverse
+        if start is None and self._start is not None and self._start.dtype != kind:
+            start = self._start
+        if self._centred:
+            # Guesses and steps lose the level along its own solution, which costs them least.
+            plain, least = _without(root, root), _without(root, self._inverse(root[None])[0])
+            targets = _without(self._root, self._root)(targets)
+            start = None if start is None else least(start.astype(kind))
+            multiply, precondition = _then(multiply, plain), _then(precondition, least)
+        if start is not None:
+            self._start = start.astype(kind, copy=False)
+            self._product = multiply(self._start)
+        targets = targets.astype(kind, copy=False)
+        solution, residual, converged = _conjugate_gradients(
+            multiply, precondition, targets, self._start, self._product, tolerance, most
+        )
+        self._start, self._product = solution, targets - residual
+        return Solved(solution.astype(float, copy=False), residual, converged)
+
+    def _multiply(self, root: Array, values: Array) -> Array:
+        result = self._correlate(root * values)
+        result *= root
+        result += self._dispersion * values
+        return result
+
+
+def _without(normal: Array, along: Array) -> Callable[[Array], Array]:
+    """What moves rows ``along`` a vector until they are orthogonal to ``normal``."""
+    along = along / (along @ normal)
+    return lambda values: values - (values @ normal)[:, None] * along
+
+
+def _then(
+    first: Callable[[Array], Array], second: Callable[[Array], Array]
+) -> Callable[[Array], Array]:
+    return lambda values: second(first(values))
+
+
+def _conjugate_gradients(
     multiply: Callable[[Array], Array],
     precondition: Callable[[Array], Array],
     targets: Array,
     start: Array | None,
     product: Array | None,
     tolerance: float,
-    most: int = MOST_ITERATIONS,
+    most: int,
 ) -> Solved:
     """Solve for each row of ``targets``, to a relative error in the norm that A defines.
 

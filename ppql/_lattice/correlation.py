@@ -1,7 +1,7 @@
 """The matrix C of one plot, as something to multiply by and to solve with."""
 
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -10,29 +10,20 @@ from ppql._base.errors import PpqlError
 from ppql._base.limits import PAIRS
 from ppql._base.types import Array
 from ppql._lattice.banded import Band, narrow_order
-from ppql._lattice.conjugate import MOST_ITERATIONS, Solved, conjugate_gradients
 from ppql._lattice.convolution import convolution
 from ppql._lattice.cosine import Preconditioner, cosine_spectrum
 from ppql._lattice.fourier import lag_distances, reach_of
 from ppql._lattice.kernel import cell_kernel, cell_lags, reach_of_kernel
 from ppql._lattice.lattice import Lattice
+from ppql._lattice.shapes import Shapes
 from ppql.pcf import PairCorrelation
 from ppql.pcf._choice import PairFunction
 from ppql.pcf._integrals import ladder_of, mass_within
+from ppql.pcf._mixture import weighted
 
 # The ε of the taper distance in the weights of WCL.
 _WCL_TAPER = 0.01
 _BLOCK = 1_000_000
-# Single precision does for a solve this loose, if the squares of its numbers cannot overflow.
-_LOOSE, _HUGE = 5e-3, 1e8
-
-
-class Solver(Protocol):
-    """Solves for each row of ``targets``. ``start`` is a guess, to improve ``most`` times."""
-
-    def __call__(
-        self, targets: Array, tolerance: float, start: Array | None = None, most: int = ...
-    ) -> Solved: ...
 
 
 class Correlation(Protocol):
@@ -46,8 +37,11 @@ class Correlation(Protocol):
     def local_mass(self, taper: float | None) -> Array | float:
         """The integral of c within the taper distance of each cell."""
 
-    def solver(self, mean: Array, dispersion: float, taper: float | None) -> Solver:
-        """Solves with dispersion·I + G, where Gᵢⱼ = √(μᵢμⱼ) Cᵢⱼ."""
+    def preconditioner(self, mean: Array, dispersion: float) -> Preconditioner:
+        """About the inverse of dispersion·I + G, where Gᵢⱼ = √(μᵢμⱼ) Cᵢⱼ."""
+
+    def tapered(self, mean: Array, taper: float) -> Band:
+        """G within the taper distance."""
 
 
 class Stationary:
@@ -73,13 +67,11 @@ class Stationary:
         distance = self.pcf.taper_distance(taper or _WCL_TAPER)
         return float(mass_within(self.pcf, np.array([distance]))[0])
 
-    def solver(self, mean: Array, dispersion: float, taper: float | None) -> Solver:
-        if taper is None:
-            return _Iterative(self, mean, dispersion)
-        return self._tapered(np.sqrt(mean), self.pcf.taper_distance(taper)).factor(dispersion)
+    def preconditioner(self, mean: Array, dispersion: float) -> Preconditioner:
+        return Preconditioner(self.lattice, self.cosines, mean, dispersion)
 
-    def _tapered(self, root: Array, distance: float) -> Band:
-        lattice = self.lattice
+    def tapered(self, mean: Array, taper: float) -> Band:
+        lattice, root, distance = self.lattice, np.sqrt(mean), self.pcf.taper_distance(taper)
         rows, columns = lattice.shape
         down, across = reach = reach_of(lattice, distance)
         width = down * columns + across if columns <= rows else across * rows + down
@@ -97,47 +89,21 @@ class Stationary:
         return band
 
 
-class _Iterative:
-    """Conjugate gradients, each solve starting from the last one's answer."""
+class Mixed(Stationary):
+    """The same for some shapes with these variances. It takes next to no time to make."""
 
-    def __init__(self, correlation: Stationary, mean: Array, dispersion: float) -> None:
-        self._correlation, self._root, self._dispersion = (
-            correlation,
-            np.sqrt(mean),
-            float(dispersion),
-        )
-        self._precondition = Preconditioner(
-            correlation.lattice, correlation.cosines, mean, dispersion
-        )
-        self._start: Array | None = None
-        self._product: Array | None = None
+    def __init__(self, shapes: Shapes, variances: Array) -> None:
+        self._parts, self._variances = shapes.parts, variances
+        self.lattice, self._cell_pcf = shapes.torus.lattice, shapes.cell_pcf
+        self._torus, (self._spectrum, self.cosines) = shapes.torus, shapes.mixed(variances)
 
-    def _multiply(self, root: Array, values: Array) -> Array:
-        result = self._correlation.apply(root * values)
-        result *= root
-        result += self._dispersion * values
-        return result
+    def apply(self, values: Array) -> Array:
+        single = self._torus.convolve(self._spectrum, values.astype(np.float32, copy=False))
+        return single.astype(values.dtype, copy=False)
 
-    def __call__(
-        self,
-        targets: Array,
-        tolerance: float,
-        start: Array | None = None,
-        most: int = MOST_ITERATIONS,
-    ) -> Solved:
-        is_loose = tolerance >= _LOOSE and np.abs(targets).max(initial=0) < _HUGE
-        kind = np.float32 if is_loose else np.float64
-        multiply, targets = partial(self._multiply, self._root.astype(kind)), targets.astype(kind)
-        if start is None and self._start is not None and self._start.dtype != kind:
-            start = self._start
-        if start is not None:
-            self._start = start.astype(kind)
-            self._product = multiply(self._start)
-        solution, residual, converged = conjugate_gradients(
-            multiply, self._precondition, targets, self._start, self._product, tolerance, most
-        )
-        self._start, self._product = solution, targets - residual
-        return Solved(solution.astype(float, copy=False), residual, converged)
+    @cached_property
+    def pcf(self) -> PairCorrelation:  # type: ignore[override]
+        return weighted(self._parts, self._variances)
 
 
 class Nonstationary:
@@ -154,17 +120,18 @@ class Nonstationary:
         blocks = self._blocks(taper or _WCL_TAPER)
         return np.concatenate([block @ self._area for _, block in blocks])
 
-    def solver(self, mean: Array, dispersion: float, taper: float | None) -> Solver:
-        if taper is None:
-            raise PpqlError(
-                "Quasi-likelihood with a function g(u, v) needs the tapered solver. Add taper=0.01."
-            )
+    def preconditioner(self, mean: Array, dispersion: float) -> Preconditioner:
+        raise PpqlError(
+            "Quasi-likelihood with a function g(u, v) needs the tapered solver. Add taper=0.01."
+        )
+
+    def tapered(self, mean: Array, taper: float) -> Band:
         place, root = narrow_order(self.lattice), np.sqrt(mean)
         gaps = (np.abs(place[i] - place[j]).max(initial=0) for i, j, _ in self._entries(taper))
         band = Band(place, int(max(gaps)))
         for first, second, values in self._entries(taper):
             band.set(first, second, values * root[first] * root[second])
-        return band.factor(dispersion)
+        return band
 
     def _entries(self, taper: float) -> Iterator[tuple[Array, Array, Array]]:
         for rows, block in self._blocks(taper):

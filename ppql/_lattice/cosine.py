@@ -13,8 +13,8 @@ from ppql._base.types import Array
 from ppql._lattice.fourier import workers_for
 from ppql._lattice.lattice import Lattice
 
-# Up to this many frequencies, a product with their cosines beats the fast transform.
-_SHORT = 320
+# Up to this many frequencies on both axes, a product with their cosines beats the fast transform.
+_SHORT = 250
 _LONGEST_MATRIX = 2000
 _SLIGHT = 0.05
 # Over a wider range, single precision could round the least of the inverse to below zero.
@@ -25,29 +25,33 @@ class Preconditioner:
     """``spectrum`` is from `cosine_spectrum`. Works in single precision."""
 
     def __init__(self, lattice: Lattice, spectrum: Array, mean: Array, dispersion: float) -> None:
-        self._lattice = lattice
-        typical = mean.mean()
-        diagonal = np.minimum(dispersion + typical * spectrum, _RANGE * dispersion)
-        self._inverse = (1 / diagonal).astype(np.float32)
-        self._plain = np.float32(1 / dispersion)
+        self._lattice, dispersion, typical = lattice, float(dispersion), float(mean.mean())
+        added = np.multiply(spectrum, typical, dtype=np.float32)
+        self._inverse = 1 / np.minimum(dispersion + added, _RANGE * dispersion)
+        self._plain = 1 / dispersion
         # Above these frequencies the clustering adds next to nothing.
-        matters = typical * spectrum >= _SLIGHT * dispersion
-        self._modes = tuple(1 + np.flatnonzero(matters.any(axis)).max(initial=0) for axis in (1, 0))
+        matters = added >= _SLIGHT * dispersion
+        low, slow = (1 + np.flatnonzero(matters.any(axis)).max(initial=0) for axis in (1, 0))
+        self._short = None
+        if low + slow <= _SHORT and max(lattice.shape) <= _LONGEST_MATRIX:
+            down, across = map(_cosines, lattice.shape)
+            self._short = down[:low], across[:slow], self._inverse[:low, :slow] - self._plain
         # Fine detail needs no allowance for a cell's own mean, and broad patches a full one.
-        extremes = (dispersion + typical * c for c in (spectrum.min(), spectrum.max()))
-        own = (dispersion + mean * c for c in (spectrum.min(), spectrum.max()))
-        ratios = [usual / here for usual, here in zip(extremes, own, strict=True)]
+        fine, broad = (
+            (dispersion + typical * c) / (dispersion + mean * c)
+            for c in (float(spectrum.min()), float(spectrum.max()))
+        )
         # An all but empty cell, such as a sliver, needs only the inverse's diagonal undone.
         most = 2 / (dispersion * self._inverse.mean())
-        self._scale = np.sqrt(np.minimum(np.sqrt(ratios[0] * ratios[1]), most)).astype(np.float32)
+        self._scale = np.sqrt(np.minimum(np.sqrt(fine * broad, dtype=np.float32), most))
 
     def __call__(self, values: Array) -> Array:
         images = self._lattice.scatter(np.multiply(values, self._scale, dtype=np.float32))
-        if max(self._modes) <= _SHORT and max(self._lattice.shape) <= _LONGEST_MATRIX:
-            (rows, columns), (low, slow) = self._lattice.shape, self._modes
-            down, across = _cosines(rows)[:low], _cosines(columns)[:slow]
-            change = (down @ images @ across.T) * (self._inverse[:low, :slow] - self._plain)
-            images = self._plain * images + down.T @ (change @ across)
+        if self._short:
+            down, across, change = self._short
+            broad = down.T @ ((down @ images @ across.T) * change) @ across
+            images *= self._plain
+            images += broad
         else:
             options = {"axes": (-2, -1), "overwrite_x": True, "workers": workers_for(images.size)}
             images = fft.dctn(images, **options)
@@ -58,10 +62,10 @@ class Preconditioner:
 
 def cosine_spectrum(lattice: Lattice, kernel: Array) -> Array:
     """The variance of each product of cosines, for a C with this kernel at lags from zero."""
-    return np.maximum(_diagonal(_diagonal(kernel, lattice.shape[0]), lattice.shape[1]), 0)
+    return np.maximum(along_first(along_first(kernel, lattice.shape[0]), lattice.shape[1]), 0)
 
 
-def _diagonal(kernel: Array, size: int) -> Array:
+def along_first(kernel: Array, size: int) -> Array:
     """The variance of each cosine along the first axis, which then becomes the last.
 
     The kernel's plain transform would ring wherever it reaches across the whole lattice.

@@ -1,13 +1,14 @@
 """The covariance of the counts in all cells of all plots."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ppql._base.types import Array
-from ppql._lattice.conjugate import MOST_ITERATIONS, Solved
-from ppql._lattice.correlation import Correlation, Solver
+from ppql._lattice.conjugate import Iterative, Solved, Solver
+from ppql._lattice.correlation import Correlation
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,35 +28,45 @@ class CountCovariance:
 
     def correlate(self, values: Array) -> Array:
         """C times each row."""
-        parts = zip(self.blocks, self.split(values), strict=True)
-        return _join([block.apply(part) for block, part in parts])
+        return self._by_plot([block.apply for block in self.blocks], values)
 
     def apply(self, mean: Array, values: Array) -> Array:
         """V times each row."""
         return mean * (self.dispersion * values + self.correlate(mean * values))
 
+    def of_total(self, mean: Array) -> float:
+        """The variance of the number of points, to single precision."""
+        total = mean.sum()
+        shares = (mean / total).astype(np.float32)
+        return total * (self.dispersion + total * float(self.correlate(shares[None])[0] @ shares))
+
     def local_mass(self, taper: float | None) -> Array:
         """The integral of c within the taper distance of each cell."""
         return _join([np.broadcast_to(b.local_mass(taper), b.lattice.size) for b in self.blocks])
 
-    def solver(self, mean: Array, taper: float | None = None) -> Solver:
-        """Solves with M^−½ V M^−½."""
+    def iterative(self, mean: Array, centred: bool) -> Iterative:
+        """Solves with M^−½ V M^−½. If ``centred``, for the best weights that ignore the level."""
         parts = zip(self.blocks, self.split(mean), strict=True)
-        solvers = [block.solver(part, self.dispersion, taper) for block, part in parts]
+        inverses = [block.preconditioner(part, self.dispersion) for block, part in parts]
+        precondition = partial(self._by_plot, inverses)
+        return Iterative(self.correlate, precondition, np.sqrt(mean), self.dispersion, centred)
 
-        def solve(
-            targets: Array,
-            tolerance: float,
-            start: Array | None = None,
-            most: int = MOST_ITERATIONS,
-        ) -> Solved:
-            starts = [None] * len(solvers) if start is None else self.split(start)
-            jobs = zip(solvers, self.split(targets), starts, strict=True)
-            solved = (solver(part, tolerance, guess, most) for solver, part, guess in jobs)
-            solutions, residuals, met = zip(*solved, strict=True)
-            return Solved(_join(solutions), _join(residuals), all(met))
+    def solver(self, mean: Array, taper: float | None = None) -> Solver:
+        """Solves with M^−½ V M^−½, or with its tapered form."""
+        if taper is None:
+            return self.iterative(mean, centred=False)
+        parts = zip(self.blocks, self.split(mean), strict=True)
+        factors = [block.tapered(part, taper).factor(self.dispersion) for block, part in parts]
+
+        def solve(targets: Array, tolerance: float) -> Solved:
+            return Solved(self._by_plot(factors, targets), np.zeros_like(targets))
 
         return solve
+
+    def _by_plot(self, functions: Sequence[Callable[[Array], Array]], values: Array) -> Array:
+        if len(functions) == 1:
+            return functions[0](values)
+        return _join([own(part) for own, part in zip(functions, self.split(values), strict=True)])
 
 
 def _join(parts: Sequence[Array]) -> Array:

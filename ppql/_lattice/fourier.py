@@ -72,8 +72,8 @@ class Torus:
         return self.lattice.gather(images[..., :columns])
 
     def spectrum(self, lags: Lags) -> Array:
-        """The real spectrum of a kernel given at lags 0 to ``reach``."""
-        down = self.reach[0]
+        """The real spectrum of a kernel given at lags from 0, up to ``reach`` at most."""
+        down = lags.even.shape[-2] - 1
         # The lags above mirror those below, so the transforms of the rows are Hermitian.
         half = np.zeros(
             (*lags.even.shape[:-2], self.shape[0] // 2 + 1, self.shape[1] // 2 + 1), complex
@@ -89,22 +89,21 @@ class Torus:
         a = self.forward(first)
         return cross_power(a, a if second is None else self.forward(second))
 
-    def lag_sums(self, power: Array) -> tuple[Array, Array]:
-        """The correlation with this spectrum, as even and odd parts summed over each lag's signs.
+    def lag_sums(self, power: Array) -> Array:
+        """The correlation with this spectrum, summed over each lag's signs: even part, then odd.
 
         Their products with those of a kernel add up to the sum of both over all lags.
         """
         down, across = self.reach
-        correlation = fft.irfft2(power, self.shape, workers=self._workers)[..., : across + 1]
-        correlation[..., 1:] *= 2
-        even, opposite = (
-            correlation[..., : down + 1, :].copy(),
-            correlation[..., : -down - 1 : -1, :],
-        )
-        odd = np.zeros_like(even)
-        odd[..., 1:, 1:] = even[..., 1:, 1:] - opposite[..., 1:]
-        even[..., 1:, :] += opposite
-        return even, odd
+        half = fft.ihfft(power, axis=-2, workers=self._workers)[..., : down + 1, :]
+        lags = fft.irfft(half, self.shape[1], workers=self._workers)
+        lags[..., 1:, :] *= 2
+        same, opposite = lags[..., 1 : across + 1], lags[..., : -across - 1 : -1]
+        sums = np.zeros((2, *lags.shape[:-1], across + 1), lags.dtype)
+        sums[0, ..., 0] = lags[..., 0]
+        np.add(same, opposite, out=sums[0, ..., 1:])
+        np.subtract(same[..., 1:, :], opposite[..., 1:, :], out=sums[1, ..., 1:, 1:])
+        return sums
 
 
 def cross_power(a: Array, b: Array) -> Array:

@@ -1,85 +1,129 @@
 """The Gaussians of a mixture on one lattice, worked with all at once."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
+from scipy import fft
 
 from ppql._base.types import Array
 from ppql._lattice.bands import Bands, both_signs
-from ppql._lattice.fourier import Lags
-from ppql._lattice.kernel import NEGLIGIBLE, along_axis, component_lags, reach_of_component
+from ppql._lattice.cosine import along_first, cosine_spectrum
+from ppql._lattice.kernel import along_axis, component_lags, reach_of_component
 from ppql.pcf._mixture import Component
+
+# Below this share of its peak, a kernel is lost in the rounding of single precision.
+_LOST = 1e-7
 
 
 class Shapes:
     """A kernel C for each component, of variance one. A round one acts on each axis in turn.
 
-    Fields come as their `Torus.lag_sums`, and results have an axis for the shapes after theirs.
+    Results have an axis for the shapes, after that of any fields.
     """
 
     def __init__(self, bands: Bands, parts: Sequence[Component], cell_pcf: str) -> None:
-        self._bands, lattice = bands, bands.lattice
+        self._bands, self.torus, lattice = bands, bands.torus, bands.lattice
+        self.parts, self.cell_pcf = parts, cell_pcf
         self._is_round = np.array([part.stretch == 1 for part in parts], bool)
         scales = [part.scale for part in parts if part.stretch == 1]
-        self._down, self._across = (
+        self._axes = [
             np.reshape([along_axis(s / step, size - 1, cell_pcf) for s in scales], (-1, size))
             for step, size in zip((lattice.dy, lattice.dx), lattice.shape, strict=True)
-        )
+        ]
         self._stretched = {
             place: component_lags(part, lattice, reach_of_component(part, lattice), cell_pcf)
             for place, part in enumerate(parts)
             if part.stretch != 1
         }
+        self._known: dict[int, tuple[Array, Array]] = {}
 
     @cached_property
-    def _waves(self) -> list[tuple[Array, Array]]:
-        """The bands' cosines and sines, times each round kernel as far as it reaches."""
-        down, across = self._bands.waves
+    def _waves(self) -> list[Array]:
+        """The bands' cosines and sines along each axis: plain, and times each round kernel."""
+        plain = [waves[:, None] for waves in self._bands.waves]
+        shaped = [waves * axis[:, None] for waves, axis in zip(plain, self._axes, strict=True)]
         return [
-            (_as_far_as(first, down), _as_far_as(second, across).swapaxes(1, 2))
-            for first, second in zip(self._down, self._across, strict=True)
+            np.where(abs(waves) > _LOST**2, waves, 0).astype(np.float32) for waves in plain + shaped
         ]
 
-    def expected(self, even: Array, odd: Array) -> Array:
-        """The expected periodogram of a field with the covariance M C M, for each mean M."""
-        bands, sums = self._bands, np.stack([even, odd], 1, dtype=float)
-        found = np.empty((len(even), len(self._is_round), len(bands.share)))
-        if parts := [a @ sums[..., : a.shape[2], : b.shape[1]] @ b for a, b in self._waves]:
-            found[:, self._is_round] = both_signs(*np.transpose(parts, (2, 1, 0, 3, 4)))
-        for place, kernel in self._stretched.items():
-            same, opposite = _within(kernel, even, odd)
-            found[:, place] = bands.means(
-                kernel.even * same + kernel.odd * opposite,
-                kernel.even * opposite + kernel.odd * same,
-            )
-        return np.maximum(found, 0)
-
-    def quadratic(self, even: Array, odd: Array) -> Array:
-        """xᵀ C x, for each field x."""
-        found = np.empty((len(even), len(self._is_round)))
-        found[:, self._is_round] = (self._down @ even * self._across).sum(axis=-1)
-        for place, kernel in self._stretched.items():
-            same, opposite = _within(kernel, even, odd)
-            found[:, place] = (kernel.even * same + kernel.odd * opposite).sum(axis=(1, 2))
+    @cached_property
+    def _turned(self) -> dict[int, Array]:
+        """For each stretched kernel, what multiplies a field's even sums and what its odd ones."""
+        found = {}
+        for place, (even, odd) in self._stretched.items():
+            rows, columns = 1 + np.argwhere(even > _LOST * even[0, 0]).max(axis=0)
+            both = np.array([even, odd], np.float32)[:, None, :rows, :columns]
+            found[place] = np.array([both, both[::-1]])
         return found
+
+    def expected(self, power: Array) -> Array:
+        """The expected periodogram of a field with the covariance M C M, for each M's power."""
+        sums = self.torus.lag_sums(power.astype(np.float32, copy=False))
+        down, across, first, second = self._waves
+        (_, count, high, rows), wide = first.shape, second.shape[2]
+        parts = np.empty((len(power), len(self.parts), 2, high, wide), np.float32)
+        half = first.reshape(2, 1, count * high, rows) @ sums
+        half = half.reshape(2, len(power), count, high, sums.shape[-1])
+        parts[:, self._is_round] = (half @ second.mT[:, None]).transpose(1, 2, 0, 3, 4)
+        for place, (by_even, by_odd) in self._turned.items():
+            rows, columns = by_even.shape[-2:]
+            lags = by_even * sums[0, :, :rows, :columns]
+            lags += by_odd * sums[1, :, :rows, :columns]
+            parts[:, place] = (down[..., :rows] @ lags @ across[..., :columns].mT).swapaxes(0, 1)
+        return np.maximum(both_signs(parts), 0)
+
+    @cached_property
+    def _round(self) -> list[list[Array]]:
+        """The round kernels' transforms along each axis: on the torus, and in cosines."""
+        (rows, columns), shape = self.torus.shape, self.torus.lattice.shape
+        down, across = (
+            2 * transform(axis, size).real - axis[:, :1]
+            for transform, axis, size in zip(
+                (fft.fft, fft.rfft), self._axes, (rows, columns), strict=True
+            )
+        )
+        cosines = [along_first(axis.T, size) for axis, size in zip(self._axes, shape, strict=True)]
+        return [[axis.astype(np.float32) for axis in own] for own in ((down, across), cosines)]
+
+    def _transforms(self, place: int) -> tuple[Array, Array]:
+        """The same of one stretched kernel, which is seldom needed."""
+        if place not in self._known:
+            lags = self._stretched[place]
+            both = self.torus.spectrum(lags), cosine_spectrum(self.torus.lattice, lags.even)
+            self._known[place] = both[0].astype(np.float32), both[1].astype(np.float32)
+        return self._known[place]
+
+    def mixed(self, variances: Array) -> list[Array]:
+        """The two transforms of the shapes' sum, in single precision."""
+        variances = variances.astype(np.float32)
+        found = [down.T * variances[self._is_round] @ across for down, across in self._round]
+        for place in filter(variances.item, self._stretched):
+            for total, own in zip(found, self._transforms(place), strict=True):
+                total += variances[place] * own
+        return [found[0], np.maximum(found[1], 0)]
+
+    def quadratic(self, power: Array, is_wanted: Array) -> Array:
+        """xᵀ C x from the power of each field x, or zero for a shape that is not wanted."""
+        (rows, columns), (down, across) = self.torus.shape, self._round[0]
+        power = power * (_repeats(columns) / (rows * columns))
+        found = np.zeros((len(power), len(self.parts)))
+        found[:, self._is_round] = np.vecdot(down @ power, across)
+        for place in filter(is_wanted.item, self._stretched):
+            found[:, place] = power.reshape(len(power), -1) @ self._transforms(place)[0].ravel()
+        return found * is_wanted
 
     def convolve(self, values: Array) -> Array:
         """C times each row, with the shapes first."""
-        torus, lattice = self._bands.torus, self._bands.lattice
-        even, odd = np.zeros((2, len(self._is_round), *lattice.shape))
-        even[self._is_round] = self._down[..., None] * self._across[:, None]
-        for place, kernel in self._stretched.items():
-            same, opposite = _within(kernel, even[place], odd[place])
-            same[:], opposite[:] = kernel
-        return torus.back(torus.spectrum(Lags(even, odd))[:, None] * torus.forward(values))
+        down, across = self._round[0]
+        spectra = np.empty((len(self.parts), down.shape[1], across.shape[1]))
+        spectra[self._is_round] = down[..., None] * across[:, None]
+        for place, lags in self._stretched.items():
+            spectra[place] = self.torus.spectrum(lags)
+        return self.torus.back(spectra[:, None] * self.torus.forward(values))
 
 
-def _within(kernel: Lags, even: Array, odd: Array) -> tuple[Array, Array]:
-    rows, columns = kernel.even.shape
-    return even[..., :rows, :columns], odd[..., :rows, :columns]
-
-
-def _as_far_as(kernel: Array, waves: Array) -> Array:
-    reach = 1 + np.flatnonzero(kernel > NEGLIGIBLE * kernel[0])[-1]
-    return waves[..., :reach] * kernel[:reach]
+@cache
+def _repeats(period: int) -> Array:
+    """How many frequencies each one of a real transform stands for."""
+    return np.where(2 * np.arange(period // 2 + 1) % period, 2, 1).astype(np.float32)

@@ -96,7 +96,7 @@ def _estimator(fitted: Estimate, noun: str) -> Iterator[str]:
         yield "The coefficients were estimated by the Poisson likelihood."
     else:
         is_levelled = fitted.method == "ql" and isinstance(pcf, Mixture)
-        has_level = fitted.cells.link.level(fitted.cells.design, fitted.coefficients.values)
+        has_level = fitted.cells.level(fitted.coefficients.values)
         details = [f"with the level set so that the intensity sums to the number of {noun}"]
         details *= is_levelled and has_level is not None
         if options.taper and fitted.method != "cl" and not is_levelled:

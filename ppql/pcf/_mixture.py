@@ -13,6 +13,7 @@ from ppql._base.checks import positive
 from ppql._base.errors import PpqlError
 from ppql._base.types import Array
 from ppql.pcf._base import PairCorrelation
+from ppql.pcf._families import Poisson
 
 
 class Component(NamedTuple):
@@ -124,6 +125,13 @@ class Mixture(PairCorrelation):
         count = len(self.shares)
         parts = f"{count} component{'s' * (count > 1)}"
         return f"Mixture(variance={self.variance:.4g}, scale={self.scale:.4g}, {parts})"
+
+
+def weighted(shapes: Sequence[Component], variances: Array) -> Mixture | Poisson:
+    """The sum of those shapes whose variance is above zero."""
+    parts = zip(shapes, variances.tolist(), strict=True)
+    present = [shape._replace(variance=variance) for shape, variance in parts if variance > 0]
+    return Mixture.from_components(present) if present else Poisson()
 
 
 def _numbers(name: str, values: Any, count: int, default: float | None = None) -> tuple[float, ...]:

@@ -4,14 +4,18 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import special
+from scipy import linalg, special
 
 import ppql
 from ppql._lattice import convolution, cosine
-from ppql._lattice.correlation import Stationary
+from ppql._lattice.bands import Bands
+from ppql._lattice.correlation import Mixed, Stationary
+from ppql._lattice.count_covariance import CountCovariance
 from ppql._lattice.kernel import cell_kernel
 from ppql._lattice.lattice import Lattice
-from tests import cases
+from ppql._lattice.shapes import Shapes
+from ppql.pcf._mixture import Component
+from tests import cases, dense
 
 
 def random_case(rows, columns, seed, share=0.7):
@@ -20,6 +24,10 @@ def random_case(rows, columns, seed, share=0.7):
     row, column = np.divmod(index, columns)
     distance = np.hypot(0.03 * (row[:, None] - row), 0.05 * (column[:, None] - column))
     return Lattice((rows, columns), 0.05, 0.03, index), distance, rng
+
+
+def solver(pcf, lattice, mean):
+    return CountCovariance([Stationary(pcf, lattice, "centre")]).solver(mean)
 
 
 ROUND = ppql.pcf.Mixture.from_components([(3, 0.02), (1, 0.07), (0.1, 0.4)])
@@ -39,7 +47,7 @@ def test_products_and_solves_match_dense_matrices_on_any_mask(small, rows, colum
     values, mean = rng.normal(size=(2, lattice.size)), rng.lognormal(0, 2, lattice.size)
     np.testing.assert_allclose(operator.apply(values), values @ c, atol=1e-8)
     matrix = 1.3 * np.eye(lattice.size) + np.sqrt(np.outer(mean, mean)) * c
-    solved = operator.solver(mean, 1.3, None)(values, 1e-9)
+    solved = CountCovariance([operator], 1.3).solver(mean)(values, 1e-9)
     np.testing.assert_allclose(solved.solution @ matrix, values, atol=1e-5)
 
 
@@ -48,10 +56,50 @@ def test_a_loose_solve_knows_its_residual_and_leads_to_an_exact_one(rows, column
     lattice, distance, rng = random_case(rows, columns, seed)
     values, mean = rng.normal(size=(2, lattice.size)), rng.lognormal(0, 1, lattice.size)
     matrix = np.eye(lattice.size) + np.sqrt(np.outer(mean, mean)) * (pcf(distance) - 1)
-    solve = Stationary(pcf, lattice, "centre").solver(mean, 1.0, None)
+    solve = solver(pcf, lattice, mean)
     loose = solve(values, 1e-2)
     np.testing.assert_allclose(loose.solution @ matrix + loose.residual, values, atol=1e-3)
     np.testing.assert_allclose(solve(values, 1e-11).solution @ matrix, values, atol=1e-7)
+
+
+@given(st.integers(1, 12), st.integers(2, 12), st.integers(0, 99), st.sampled_from([1e-2, 1e-9]))
+def test_a_centred_solve_over_two_plots_matches_the_bordered_matrix(rows, columns, seed, tolerance):
+    (first, near, rng), (second, far, _) = random_case(rows, columns, seed), random_case(5, 4, seed)
+    c = linalg.block_diag(ROUND(near) - 1, ROUND(far) - 1)
+    values, root = rng.normal(size=(2, len(c))), rng.lognormal(0, 0.7, len(c))
+    matrix = 1.3 * np.eye(len(c)) + np.outer(root, root) * c
+    bordered = np.block([[matrix, root[:, None]], [root, 0]])
+    exact = np.linalg.solve(bordered, np.pad(values, [(0, 0), (0, 1)]).T).T[:, :-1]
+    covariance = CountCovariance([Stationary(ROUND, own, "centre") for own in (first, second)], 1.3)
+    found = covariance.iterative(root**2, centred=True)(values, tolerance, values).solution
+    error = np.vecdot((found - exact) @ matrix, found - exact) / np.vecdot(exact, values)
+    assert np.sqrt(error).max() < 5 * tolerance
+    assert np.abs(found @ root).max() < tolerance / 100
+    assert covariance.of_total(root**2) == pytest.approx(root @ matrix @ root, rel=1e-4)
+
+
+@given(st.integers(1, 15), st.integers(1, 15), st.integers(0, 99))
+def test_shapes_with_any_variances_match_dense_matrices(rows, columns, seed):
+    lattice, _, rng = random_case(rows, columns, seed)
+    row, column = np.divmod(lattice.index, columns)
+    parts = [Component(1, *part) for part in [(0.02,), (0.1, 4, 30), (0.4,), (0.05, 4, 110)]]
+    each = [
+        dense.mixture_between(ppql.pcf.Mixture.from_components([part]), 0.05 * column, -0.03 * row)
+        for part in parts
+    ]
+    shapes, values = Shapes(Bands(lattice), parts, "centre"), rng.normal(size=(2, lattice.size))
+    variances = rng.exponential(size=4) * (rng.random(4) < 0.7)
+    mixed = Mixed(shapes, variances)
+    np.testing.assert_allclose(
+        mixed.apply(values), values @ np.tensordot(variances, each, 1), atol=1e-4
+    )
+    np.testing.assert_allclose(
+        mixed.cosines, Stationary(mixed.pcf, lattice, "centre").cosines, atol=1e-3
+    )
+    forms = shapes.quadratic(shapes.torus.power(values), variances > 0)
+    np.testing.assert_allclose(
+        forms, np.vecdot(values @ each, values).T * (variances > 0), atol=1e-3
+    )
 
 
 def test_a_guess_of_the_right_shape_needs_no_iteration():
@@ -59,18 +107,18 @@ def test_a_guess_of_the_right_shape_needs_no_iteration():
     values, mean = rng.normal(size=(2, lattice.size)), rng.lognormal(0, 1, lattice.size)
     matrix = np.eye(lattice.size) + np.sqrt(np.outer(mean, mean)) * (ROUND(distance) - 1)
     exact = np.linalg.solve(matrix, values.T).T
-    solve = Stationary(ROUND, lattice, "centre").solver(mean, 1.0, None)
+    solve = solver(ROUND, lattice, mean)
     np.testing.assert_allclose(solve(values, 1e-6, exact * [[40], [-3]], 0)[0], exact, atol=1e-8)
 
 
 def test_both_forms_of_the_preconditioner_agree(monkeypatch):
     lattice, _, rng = random_case(12, 17, 0)
     spectrum = Stationary(cases.FAMILIES[2], lattice, "average").cosines
-    apply = cosine.Preconditioner(lattice, spectrum, rng.uniform(1, 9, lattice.size), 1.0)
+    given = lattice, spectrum, rng.uniform(1, 9, lattice.size), 1.0
     values = rng.normal(size=(2, lattice.size))
-    by_matrices = apply(values)
+    by_matrices = cosine.Preconditioner(*given)(values)
     monkeypatch.setattr(cosine, "_SHORT", 0)
-    np.testing.assert_allclose(apply(values), by_matrices, atol=1e-5)
+    np.testing.assert_allclose(cosine.Preconditioner(*given)(values), by_matrices, atol=1e-5)
 
 
 class ByQuadrature(ppql.pcf.Gaussian):
@@ -94,6 +142,6 @@ def test_overwhelming_clustering_is_solved_although_the_preconditioner_rounds(se
     )
     matrix = np.eye(lattice.size) + np.sqrt(np.outer(mean, mean)) * (pcf(distance) - 1)
     targets = np.sqrt(mean)[None]
-    solved = Stationary(pcf, lattice, "centre").solver(mean, 1.0, None)(targets, 1e-6)
+    solved = solver(pcf, lattice, mean)(targets, 1e-6)
     exact = targets @ np.linalg.solve(matrix, targets.T)
     assert targets @ solved.solution.T == pytest.approx(exact, rel=1e-3)

@@ -8,7 +8,7 @@ from scipy import stats
 import ppql
 from ppql._clustering.whittle import Periodogram
 from ppql._inference.hypotheses import Hypotheses
-from ppql._inference.inversion import crossing
+from ppql._inference.inversion import crossing, crossings
 from tests import cases
 
 
@@ -30,7 +30,7 @@ def test_an_interval_leaves_out_zero_just_where_the_p_value_says(default):
 def test_the_ends_of_an_interval_are_just_rejected(default):
     tests, table = Hypotheses(default._fitted), default.tidy()
     for row, ends in zip(np.eye(len(table)), table[["lower", "upper"]].to_numpy(), strict=True):
-        for end, nudge in zip(ends, np.diff(ends) * [-0.03, 0.03], strict=True):
+        for end, nudge in zip(ends, np.diff(ends) * [-0.01, 0.01], strict=True):
             inside, outside = (tests.of_contrasts(row[None], end + s * nudge) for s in (-1, 1))
             assert outside.pvalue < 0.05 < inside.pvalue
 
@@ -112,6 +112,17 @@ def test_the_crossing_of_a_rising_curve_is_found(power, guess, asked):
     found = crossing(z, 1.96, guess, (asked, z(asked)))
     assert z(found) == pytest.approx(1.96, abs=0.05)
     assert found >= asked if z(asked) < 1.96 else found <= asked
+
+
+@given(st.floats(0.7, 1.4), st.floats(0.7, 1.4), st.floats(0, 10))
+def test_both_ends_of_a_straight_statistic_take_two_tries_each_at_most(near, far, asked):
+    tries = []
+
+    def z(side):
+        return lambda distance: tries.append(side) or 1.96 * distance / (near if side > 0 else far)
+
+    assert crossings(z, 1.96, 1, (asked, 1.96 * asked / near)) == pytest.approx((near, far))
+    assert max(tries.count(1), tries.count(-1)) <= 2
 
 
 def test_a_statistic_that_levels_off_leaves_the_interval_open():
