@@ -13,8 +13,8 @@ Point = tuple[float, float]
 
 # Near enough, in the statistic and as a share of the distance.
 _CLOSE, _NARROW = 0.05, 0.04
-# A secant errs by about the product of its two misses. Below that, a short step needs no check.
-_PRODUCT, _SHORT = 0.06, 0.12
+# A secant errs with the product of its steps from its two points, as shares of the distance.
+_PRODUCT = 0.016
 _MOST_STEPS = 14
 _LONGEST_STEP = 2.0
 
@@ -63,8 +63,7 @@ def _next(seen: list[Point], level: float) -> tuple[float, bool]:
     if (b - a) * (at_b - at_a) > 0:
         secant = a + (level - at_a) * (b - a) / (at_b - at_a)
         if near < secant < (far if np.isfinite(far) else near * _LONGEST_STEP):
-            misses = abs((at_a - level) * (at_b - level))
-            return secant, misses < _PRODUCT and abs(secant - a) < _SHORT * a
+            return secant, abs((secant - a) * (secant - b)) < _PRODUCT * secant**2
     if not np.isfinite(far):
         # The statistic mostly rises ever more slowly, so a step in proportion would fall short.
         return near * min((level / max(low, 1e-9)) ** 1.3, _LONGEST_STEP), False
