@@ -88,7 +88,8 @@ class Levelled:
         root, gradient = np.sqrt(np.maximum(mean.value, 1e-300)), cells.gradient(mean)
         expected = mean.value * (1 + (cells.points.crowding if cells.points else 0))
         slopes = orthogonal_to([] if level is None else [level], len(design)).T
-        targets = np.vstack([slopes.T @ gradient, cells.counts - expected]) / root
+        targets = np.vstack([slopes.T @ gradient, cells.counts - expected])
+        targets /= root
         start = None if self._last is None else self._last * root
         solved = self._covariance.iterative(mean.value, level is not None)(
             targets, tolerance, start
@@ -104,8 +105,10 @@ class Levelled:
             counting = gradient.sum(axis=1) / self._covariance.of_total(mean.value)
         # Y − φμV⁻¹(Y − μ) is the local intensity, which stands for μ in the true Jacobian.
         local = cells.counts - self._covariance.dispersion * mean.value * residual
-        pull = weights * (mean.slope * local) - design * (mean.bend * mean.value * residual)
-        weights = weights + counting[:, None]
+        pull = weights * (mean.slope * local)
+        if np.any(mean.bend):
+            pull -= design * (mean.bend * mean.value * residual)
+        weights += counting[:, None]
         return Equation(
             weights,
             score + counting * (cells.counts - mean.value).sum(),

@@ -78,7 +78,10 @@ def _poor_ground(fitted: Estimate, mean: Array) -> Array:
     """The cells, poorest first, that hold far more points than this map expects. Mostly none."""
     counts = fitted.cells.counts
     intensity = mean / fitted.setting.area
-    order = np.argsort(intensity)
+    # Sorting is slow. Mostly the poorest tenth already expects too many points to be odd.
+    some = np.flatnonzero(intensity <= np.quantile(intensity, 0.1, method="lower") * (1 + 1e-9))
+    is_enough = mean[some].sum() >= _UNEXPECTED * _MOST_STRAYS * counts.sum()
+    order = some[np.argsort(intensity[some])] if is_enough else np.argsort(intensity)
     # Cells of one intensity are one kind of ground.
     last = np.searchsorted(intensity[order], intensity[order] * (1 + 1e-9), "right") - 1
     expected, seen = np.cumsum(mean[order])[last], np.cumsum(counts[order])[last]

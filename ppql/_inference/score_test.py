@@ -139,29 +139,30 @@ class ScoreTest:
         contrasts, ranking, penalty = line.contrasts, line.ranking, line.penalty
         beta = self._restricted(line, values)
         mean = self._mean(beta)
-        shift = self._shift(mean)
-        weights, gradient = self.weights * shift, cells.design * mean
-        sensitivity, residual = weights @ gradient.T, cells.counts - mean
-        trend = mean + fitted.penalty.inverse(sensitivity) @ (weights @ residual) @ gradient
+        # The weights are ``weights`` · ``shift`` + ``spread`` @ ``change``, which is never formed.
+        weights, shift, design = self.weights, self._shift(mean), cells.design
+        sensitivity, residual = weights * (shift * mean) @ design.T, cells.counts - mean
+        step = fitted.penalty.inverse(sensitivity) @ (weights @ (shift * residual))
+        trend = mean * (1 + step @ design)
         bands = self._search.spectrum.periodogram(mean, trend, self._search.weights, self._left)
         variances = best_weights(bands, self._search.weights, _SETTLED)
         covariance = self._search.spectrum.covariance(variances)
-        # The weights are ``weights`` + ``spread`` @ ``change``, which is never formed.
         change = np.zeros((len(line.path), len(mean)))
         if fitted.method == "ql":
             root, guess = np.sqrt(mean), line.path @ weights
-            start = guess if line.last is None else line.last * shift
             solve = covariance.iterative(mean, centred=self._level is not None)
-            targets = line.path @ gradient / root
-            solution = solve(targets, _TOLERANCE, start * root, _ITERATIONS).solution / root
-            change, line.last = solution - guess, solution / shift
+            start = (guess if line.last is None else line.last) * (shift * root)
+            solution = solve(line.path @ design * root, _TOLERANCE, start, _ITERATIONS).solution
+            line.last = solution / (shift * root)
+            change = (line.last - guess) * shift
         elif fitted.method == "wcl":
             wcl = replace(options, method="wcl")
             weigh = weight_function(wcl, None, covariance, mean, fitted.setting.area)
-            weights = weigh(cells, self._beta, _TOLERANCE).weights
-            sensitivity = weights @ gradient.T
-        bread = contrasts @ penalty.inverse(sensitivity + line.spread @ (change @ gradient.T))
-        pull = bread @ weights + bread @ line.spread @ change
+            weights, shift = weigh(cells, self._beta, _TOLERANCE).weights, 1.0
+            sensitivity = weights * mean @ design.T
+        sensitivity += line.spread @ (change * mean @ design.T)
+        bread = contrasts @ penalty.inverse(sensitivity)
+        pull = bread @ weights * shift + bread @ line.spread @ change
         score = pull @ residual - bread @ penalty.matrix @ beta
         if options.score == "points":
             # What the exact locations add to the score is about the same as at the estimate.
@@ -181,7 +182,7 @@ class ScoreTest:
             return beta
         mean = self._mean(beta)
         shift = self._shift(mean)
-        sensitivity = self.weights @ (cells.design * (mean * shift)).T
+        sensitivity = self.weights * (shift * mean) @ cells.design.T
         score = self.weights @ (shift * (cells.counts - mean)) - penalty.matrix @ beta
         step = penalty.within(free).inverse(free @ sensitivity @ free.T) @ free @ score @ free
         return beta + step / max(1, np.abs(step @ cells.design).max())

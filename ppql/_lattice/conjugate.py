@@ -63,16 +63,14 @@ class Iterative:
         precondition = self._inverse
         if start is None and self._start is not None and self._start.dtype != kind:
             start = self._start
+        targets, start = targets.astype(kind), None if start is None else start.astype(kind)
         if self._centred:
             # Guesses and steps lose the level along its own solution, which costs them least.
             plain, least = _without(root, root), _without(root, self._inverse(root[None])[0])
-            targets = _without(self._root, self._root)(targets)
-            start = None if start is None else least(start.astype(kind))
+            targets, start = plain(targets), None if start is None else least(start)
             multiply, precondition = _then(multiply, plain), _then(precondition, least)
         if start is not None:
-            self._start = start.astype(kind, copy=False)
-            self._product = multiply(self._start)
-        targets = targets.astype(kind, copy=False)
+            self._start, self._product = start, multiply(start)
         solution, residual, converged = _conjugate_gradients(
             multiply, precondition, targets, self._start, self._product, tolerance, most
         )
@@ -87,9 +85,9 @@ class Iterative:
 
 
 def _without(normal: Array, along: Array) -> Callable[[Array], Array]:
-    """What moves rows ``along`` a vector until they are orthogonal to ``normal``."""
+    """What moves rows ``along`` a vector until they are orthogonal to ``normal``, in place."""
     along = along / (along @ normal)
-    return lambda values: values - (values @ normal)[:, None] * along
+    return lambda values: np.subtract(values, (values @ normal)[:, None] * along, out=values)
 
 
 def _then(
