@@ -1,6 +1,7 @@
 """Writing one band to a tiled, compressed GeoTIFF, block by block."""
 
 from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,6 @@ from ppql._files.publishing import atomic
 
 # By default GDAL keeps blocks in a twentieth of the machine's memory.
 _CACHE_BYTES = 64 * 2**20
-# From so many pixels, other cores compress while this one computes.
-_THREADED = 4_000_000
 
 
 def write_geotiff(
@@ -38,9 +37,7 @@ def write_geotiff(
     profile = {"driver": "GTiff", "count": 1, "dtype": "float32", "nodata": np.nan}
     profile |= {"height": shape[0], "width": shape[1], "transform": transform, "crs": crs}
     profile |= {"tiled": True, "compress": "deflate", "predictor": 3, "bigtiff": "if_safer"}
-    threads = "ALL_CPUS" if shape[0] * shape[1] >= _THREADED else "1"
-    settings = rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES, GDAL_NUM_THREADS=threads)
-    with atomic(path) as scratch, settings:
+    with atomic(path) as scratch, rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES):
         try:
             _write(scratch, blocks, profile | {"sparse_ok": sparse}, name, units, tags or {})
         except RasterioError as error:
@@ -56,13 +53,17 @@ def _write(
     tags: Mapping[str, Any],
 ) -> None:
     places = []
-    with rasterio.open(path, "w", **profile) as file:
+    # Another thread compresses each block while this one computes the next.
+    with rasterio.open(path, "w", **profile) as file, ThreadPoolExecutor(1) as writer:
         file.descriptions, file.units = (name,), (units,)
-        file.update_tags(**tags)
+        pending = writer.submit(file.update_tags, **tags)
         for row, column, image in blocks:
             places.append(Window(column, row, image.shape[1], image.shape[0]))
             with np.errstate(over="ignore"):
-                file.write(image.astype(np.float32), 1, window=places[-1])
+                single = image.astype(np.float32)
+            pending.result()
+            pending = writer.submit(file.write, single, 1, window=places[-1])
+        pending.result()
     # GDAL does not raise when the disk fills as it closes a file, so read the result back.
     with rasterio.open(path) as file:
         whole = Window(0, 0, file.width, file.height)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import shapely
+from scipy.linalg import blas
 
 from ppql._base.errors import PpqlError
 from ppql._base.limits import CELLS, DEFAULT_CELLS, STREAMED_CELLS
@@ -174,9 +175,10 @@ class Target:
         is_sum = sorted(names) == sorted(design.parsed.variables) and bool(names)
         if not (is_sum and all(isinstance(columns[name], np.ndarray) for name in names)):
             return self.fitted.coefficients.values @ self.design(columns)[0]
-        predictor = np.zeros(len(columns["x"]))
-        for name, slope in zip(design.names, slopes, strict=True):
-            predictor += slope if name == "Intercept" else slope * columns[name]
+        slope = dict(zip(design.names, slopes, strict=True))
+        predictor = np.full(len(columns["x"]), slope.get("Intercept", 0.0))
+        for name in names:
+            predictor = blas.daxpy(columns[name], predictor, a=slope[name])
         return predictor
 
     @one_blas_thread()

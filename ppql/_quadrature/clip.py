@@ -29,8 +29,7 @@ class Clipped(NamedTuple):
 def clip(geometry: Any, grid: Grid) -> Clipped:
     """Clip a grid to a polygon that lies within its bounds."""
     if geometry.covers(shapely.box(*grid.bounds)):
-        cells = np.arange(grid.size)
-        return Clipped(cells, np.full(grid.size, grid.dx * grid.dy), grid.centres(cells))
+        return Clipped(np.arange(grid.size), np.full(grid.size, grid.dx * grid.dy), grid.centres())
     start, end = _cut(*_edges(geometry, grid))
     corner = np.clip(np.floor((start + end) / 2), 0, [[grid.columns - 1], [grid.rows - 1]])
     (u, v), (du, dv) = (start + end) / 2 - corner, end - start

@@ -54,12 +54,12 @@ class Grid:
     def to_map(self, column: Array, row: Array) -> Array:
         return np.column_stack([self.left + column * self.dx, self.top - row * self.dy])
 
-    def centres(self, index: Array) -> Array:
-        if len(index) == self.size and (np.diff(index) == 1).all():
-            xy = np.empty((*self.shape, 2))
-            xy[..., 0] = self.left + (np.arange(self.columns) + 0.5) * self.dx
-            xy[..., 1] = self.top - (np.arange(self.rows)[:, None] + 0.5) * self.dy
-            return xy.reshape(-1, 2)
+    def centres(self, index: Array | None = None) -> Array:
+        """Those of some cells, or of all."""
+        if index is None:
+            x = self.left + (np.arange(self.columns) + 0.5) * self.dx
+            y = self.top - (np.arange(self.rows) + 0.5) * self.dy
+            return (x + 1j * y[:, None]).view(float).reshape(-1, 2)
         row, column = np.divmod(index, self.columns)
         return self.to_map(column + 0.5, row + 0.5)
 

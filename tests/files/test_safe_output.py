@@ -55,6 +55,18 @@ for write, path in zip((fit.to_geotiff, fit.save), sys.argv[1:]):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old", "old"]
 
 
+def test_a_disk_that_fills_between_the_blocks_of_a_map_is_an_error(tmp_path):
+    code = """
+resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
+try:
+    fit.to_geotiff(sys.argv[1], cell_size=fit.scheme.cell_size[0] / 100)
+except ppql.PpqlError as error:
+    print(error)
+"""
+    assert "Could not write" in run(code, tmp_path / "a.tif").stdout
+    assert not list(tmp_path.iterdir())
+
+
 def test_an_interrupt_leaves_the_old_file_and_no_litter(fitted, tmp_path):
     def interrupting(x, y):
         raise KeyboardInterrupt
