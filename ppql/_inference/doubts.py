@@ -200,9 +200,10 @@ def _trends(setting: Setting) -> list[str]:
     some = np.linspace(0, len(region.cells) - 1, min(len(region.cells), _SAMPLED_CELLS)).astype(int)
     row, column = np.divmod(region.cells[some], region.grid.columns)
     u, v = row / region.grid.rows, column / region.grid.columns
-    cubic = np.column_stack([u**i * v**j for i in range(4) for j in range(4 - i)])
+    across, down = (np.vander(x - x.mean(), 4, increasing=True).T for x in (u, v))
+    cubic = np.vstack([across[i] * down[: 4 - i] for i in range(4)])
     values = data.to_numpy()[some]
-    rest = values - cubic @ np.linalg.lstsq(cubic, values)[0]
+    rest = values - cubic.T @ np.linalg.lstsq(cubic @ cubic.T, cubic @ values)[0]
     return list(data.columns[rest.var(axis=0) < (1 - _SMOOTH) * values.var(axis=0)])
 
 

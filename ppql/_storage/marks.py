@@ -13,16 +13,23 @@ def to_parquet(marks: pd.DataFrame) -> bytes:
         while name in columns:
             name += "_"
         column.attrs = {}
-        columns[name] = column if _survives(column) else _as_text(column)
-    return pd.DataFrame(columns).to_parquet()
+        columns[name] = column
+    if whole := _surviving(columns):
+        return whole
+    kept = {
+        name: own if _surviving({name: own}) else _as_text(own) for name, own in columns.items()
+    }
+    return pd.DataFrame(kept).to_parquet()
 
 
-def _survives(column: pd.Series) -> bool:
+def _surviving(columns: dict[str, pd.Series]) -> bytes | None:
+    """Their file, if it gives them back."""
     try:
-        pd.read_parquet(io.BytesIO(pd.DataFrame({"mark": column}).to_parquet()))
+        content = pd.DataFrame(columns).to_parquet()
+        pd.read_parquet(io.BytesIO(content))
     except Exception:
-        return False
-    return column.dtype.name != "geometry"
+        return None
+    return None if any(own.dtype.name == "geometry" for own in columns.values()) else content
 
 
 def _as_text(column: pd.Series) -> pd.Series:
