@@ -39,6 +39,7 @@ def whole_jobs(data: Path, scratch: Path) -> tuple[str, list[str], list[list[obj
     jobs = {
         "One species, with its report": ("--where", "sp = 'litu'"),
         "26 species, no reports": (*each, "--no-report"),
+        "26 species, no reports, `--n-jobs 1`": (*each, "--no-report", "--n-jobs", 1),
         "26 species, with reports": each,
     }
     # The machine's speed drifts, so the jobs and their unit take turns.

@@ -84,16 +84,12 @@ class Spectrum:
     @cached_property
     def _unsplit(self) -> list[Shapes]:
         """The shapes on the fit's own cells."""
-        return [
-            kernels
-            if plot.fine.grid is plot.region.grid
-            else Shapes(
-                Bands(lattice_of(plot.region.grid, plot.region.cells)),
-                self.shapes,
-                kernels.cell_pcf,
-            )
-            for plot, kernels in zip(self.plots, self._kernels, strict=True)
-        ]
+        found = list(self._kernels)
+        for number, plot in enumerate(self.plots):
+            if plot.fine.grid is not plot.region.grid:
+                bands = Bands(lattice_of(plot.region.grid, plot.region.cells))
+                found[number] = Shapes(bands, self.shapes, found[number].cell_pcf)
+        return found
 
     def covariance(self, weights: Array) -> CountCovariance:
         """V under a mixture, to single precision."""
@@ -104,9 +100,8 @@ class Spectrum:
         by_shape, by_band = np.zeros((len(totals), len(weights))), []
         parts = zip(self.plots, self._kernels, *map(self._split, (totals, values)), strict=True)
         for plot, kernels, own, other in parts:
-            a, b = plot.bands.torus.forward(
-                _single(plot.fine.spread(own), other[:, plot.fine.parent])
-            )
+            fields = _single(plot.fine.spread(own), other[:, plot.fine.parent])
+            a, b = plot.bands.torus.forward(fields)
             by_shape += kernels.quadratic(cross_power(a, a), weights > 0)
             by_band.append(plot.bands.share * plot.bands.periodogram(cross_power(a, b)))
         return by_shape, np.concatenate(by_band, axis=1)

@@ -91,9 +91,8 @@ class Levelled:
         targets = np.vstack([slopes.T @ gradient, cells.counts - expected])
         targets /= root
         start = None if self._last is None else self._last * root
-        solved = self._covariance.iterative(mean.value, level is not None)(
-            targets, tolerance, start
-        )
+        solve = self._covariance.iterative(mean.value, centred=level is not None)
+        solved = solve(targets, tolerance, start)
         self._last = solved.solution / root
         weights, residual = slopes @ self._last[:-1], self._last[-1]
         # The second term makes the score's error the product of the errors of two solves.

@@ -32,7 +32,7 @@ from ppql._lattice.count_covariance import CountCovariance
 _TOLERANCE, _ITERATIONS = 2e-2, 30
 # No hypothesis may take log λ further than this below its peak, which keeps the numbers finite.
 _DEPTH = 40.0
-# In standard errors: the last step of the mixture under a hypothesis, which is still taken.
+# The mixture under a hypothesis is settled by a step this many errors long, which it still takes.
 _SETTLED = 0.1
 # A contrast is of slopes alone if a unit of the level moves it by less than this many errors.
 _NO_LEVEL = 1e-6
