@@ -198,6 +198,8 @@ def main() -> None:
         "--data", type=Path, default=os.environ.get("PPQL_TEST_DATA", "../shared/data")
     )
     arguments = parser.parse_args()
+    # Without cached bytecode the imports take twice as long, which flatters every ratio to them.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     for name in arguments.only:
         needed = {"bei": "bei", "scbi": "scbi", "commands": "scbi"}.get(name)
         if needed and not (arguments.data / needed).is_dir():
