@@ -62,15 +62,20 @@ def _read(path: Path) -> tuple[np.ndarray, rasterio.Affine]:
         return file.read(1).astype(float), file.transform
 
 
+def soil(data: Path, name: str) -> xr.DataArray:
+    """The soil maps are on the plot's own cells."""
+    return raster(_read(data / f"scbi/soil/{name}.tif")[0])
+
+
 @cache
 def soils(data: Path) -> dict[str, xr.DataArray]:
-    """pH, K and elevation. The soil maps are on the plot's own cells."""
-    (ph, to_map), (k, _) = (_read(data / f"scbi/soil/{name}.tif") for name in ("pH", "K"))
+    """pH, K and elevation."""
+    _, to_map = _read(data / "scbi/soil/pH.tif")
     heights, to_heights = _read(data / "scbi/elevation.tif")
     row, column = np.mgrid[:ROWS, :COLUMNS] + 0.5
     across, down = ~to_heights * (to_map * (column, row))
     elevation = ndimage.map_coordinates(heights, [down - 0.5, across - 0.5], order=1)
-    return {"pH": raster(ph), "K": raster(k), "elevation": raster(elevation)}
+    return {"pH": soil(data, "pH"), "K": soil(data, "K"), "elevation": raster(elevation)}
 
 
 def _terrain(path: Path, rng: np.random.Generator) -> np.ndarray:

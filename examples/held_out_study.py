@@ -3,13 +3,12 @@
 All get eight covariates on 10 m cells and the same folds, and choose their model within each fold.
 """
 
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import rasterio
-from forest_cases import CELL, COLUMNS, PLOT, ROWS, raster, soils, species
+from forest_cases import CELL, COLUMNS, PLOT, ROWS, soil, soils, species
 from peers import maxent, mgcv
 from resumable import make_parser, results
 from scipy import special
@@ -30,13 +29,8 @@ MODELS = {
 PEERS = {"mgcv": SMOOTHS, "mgcv_xy": f"{SMOOTHS} + s(x, y, k=100)"}
 
 
-@cache
 def maps(data: Path) -> dict:
-    found = dict(soils(data))
-    for name in NAMES[len(found) :]:
-        with rasterio.open(data / f"scbi/soil/{name}.tif") as file:
-            found[name] = raster(file.read(1).astype(float))
-    return found
+    return {name: soils(data)[name] if name == "elevation" else soil(data, name) for name in NAMES}
 
 
 def cells_of(data: Path, xy: np.ndarray) -> pd.DataFrame:

@@ -3,7 +3,6 @@
 import argparse
 import warnings
 from collections.abc import Callable
-from functools import cache
 from pathlib import Path
 
 import forest_cases
@@ -40,7 +39,6 @@ def holds(lower, truth, upper):
     return (lower <= truth) & (truth <= upper)
 
 
-@cache
 def overlaps() -> np.ndarray:
     """The area that each region has in each pixel."""
     z = field(LAND, np.random.default_rng(0))
@@ -49,17 +47,19 @@ def overlaps() -> np.ndarray:
     return np.array([shapely.area(shapely.intersection(cells, shape)) for shape in REGIONS])
 
 
+AREAS = overlaps()
+
+
 def count_run(pcf, rng: np.random.Generator) -> list[bool]:
     """In each region, the expectation and a new pattern's count; then a change, and its ratio."""
     z = field(LAND, rng)
     intensity = 400 * np.exp(0.5 * z)
     fit = ppql.fit("z", ppql.simulate_pattern(PLOT, intensity, pcf, rng=rng), {"z": z})
-    areas = overlaps()
-    means = (areas * intensity.to_numpy()).sum(axis=(1, 2))
+    means = (AREAS * intensity.to_numpy()).sum(axis=(1, 2))
     new = ppql.simulate_pattern(LAND, intensity, pcf, rng=rng).xy
     counts = [shapely.contains_xy(shape, *new.T).sum() for shape in REGIONS]
     table, raised = fit.count(REGIONS), fit.count(covariates={"z": z.clip(min=0)}).iloc[0]
-    after = (areas[0] * 400 * np.exp(0.5 * z.clip(min=0).to_numpy())).sum()
+    after = (AREAS[0] * 400 * np.exp(0.5 * z.clip(min=0).to_numpy())).sum()
     return [
         *holds(table["lower"], means, table["upper"]),
         *holds(table["count_lower"], np.array(counts), table["count_upper"]),

@@ -82,6 +82,12 @@ def test_the_studies_print_a_row_for_each_setting(command, settings):
     assert len(table_rows(*command.split(), "--runs", 1, "--jobs", 1)) == settings
 
 
+def test_the_studies_that_read_or_build_maps_once_run_in_workers(data):
+    workers = "--runs", 2, "--jobs", 2
+    assert len(table_rows("interval_study.py", "--only", "count", *workers)) == 4
+    assert len(table_rows("held_out_study.py", data, "--models", "linear", *workers)) == 2
+
+
 def test_a_study_that_is_resumed_runs_each_case_once(data, tmp_path):
     study = "forest_study.py", data, "--experiments", "planted", "--jobs", 1
     table_rows(*study, "--runs", 2, "--keep", tmp_path / "kept")
