@@ -100,7 +100,7 @@ class Spectrum:
         by_shape, by_band = np.zeros((len(totals), len(weights))), []
         parts = zip(self.plots, self._kernels, *map(self._split, (totals, values)), strict=True)
         for plot, kernels, own, other in parts:
-            fields = _single(plot.fine.spread(own), other[:, plot.fine.parent])
+            fields = _single([plot.fine.spread(own), other[:, plot.fine.parent]])
             a, b = plot.bands.torus.forward(fields)
             by_shape += kernels.quadratic(cross_power(a, a), weights > 0)
             by_band.append(plot.bands.share * plot.bands.periodogram(cross_power(a, b)))
@@ -151,8 +151,8 @@ class Spectrum:
         weight = 1 / (self._dispersion + masses[:, None] * mean)
         residual, damped = weight * (plot.counts - plot.fine.spread(trend)), weight * mean
         own = row, ..., np.arange(len(row))
-        observed = bands.periodogram(torus.power(_single(*residual)))[own]
-        clustered = kernels.expected(torus.power(_single(*damped)))[own]
+        observed = bands.periodogram(torus.power(_single(residual)))[own]
+        clustered = kernels.expected(torus.power(_single(damped)))[own]
         poisson = self._dispersion * np.vecdot(weight, damped)
         # Where the variance lies in a small part of the window, so does the evidence.
         cells = damped.sum(axis=1) ** 2 / np.vecdot(damped, damped)
@@ -163,6 +163,6 @@ class Spectrum:
         return [values[..., start:end] for start, end in pairwise(ends)]
 
 
-def _single(*values: Array) -> Array:
+def _single(values: Array | list[Array]) -> Array:
     """A periodogram's own noise dwarfs the rounding, and the transforms take half the time."""
     return np.array(values, np.float32)

@@ -64,8 +64,6 @@ class CountCovariance:
         return solve
 
     def _by_plot(self, functions: Sequence[Callable[[Array], Array]], values: Array) -> Array:
-        if len(functions) == 1:
-            return functions[0](values)
         return _join([own(part) for own, part in zip(functions, self.split(values), strict=True)])
 
 
