@@ -9,8 +9,9 @@ from ppql._inference.tables import column_scales, estimates_and_errors
 from ppql._inference.terms import terms_of
 
 # An error that the allowance makes this many times the plain one rests on clustering that the data
-# neither show nor rule out.
-_UNSURE = 3.0
+# neither show nor rule out. That matters if it is wide, in log intensity for each standard
+# deviation of its column; or, however narrow, if the allowance is nearly all of it.
+_UNSURE, _WIDE, _NEARLY_ALL = 3.0, 0.25, 4.8
 # With this error in log intensity for each standard deviation of a column, its interval holds
 # every effect that is met in practice.
 _UNKNOWN = 2.0
@@ -25,14 +26,17 @@ def patch_or_effect(fitted: Estimate) -> Caution | None:
         estimates_and_errors(fitted, of)[1] for of in (None, fitted.plain, fitted.poisson)
     )
     is_unsure = allowed > _UNSURE * np.where(_is_unknown(fitted), poisson, plain)
+    is_wide = is_unsure & _is_wide(fitted, allowed)
+    is_unsure = is_wide | (allowed > _NEARLY_ALL * plain)
     unsure = [term for term, indices in design.terms.items() if is_unsure[list(indices)].any()]
     if not unsure:
         return None
     terms = [term for term in unsure if term != "Intercept"]
     what = f"the effect of {listing(terms)}" if terms else "the level, and so the 'Intercept',"
+    size = "very wide" if is_wide.any() else "several times wider for it"
     return Caution(
-        f"The data cannot tell {what} from a patch that lies there by chance: the points are in "
-        "too few places. The errors allow for that, and are very wide. "
+        f"The data cannot tell {what} from a patch that lies there by chance. The errors allow "
+        f"for that, and are {size}. "
         + (
             "Read a large p-value as no evidence either way, and do not map other ground by it. "
             "Only more ground can settle it; short of that, drop the term."
@@ -42,6 +46,16 @@ def patch_or_effect(fitted: Estimate) -> Caution | None:
         "patch_or_effect",
         [name for name in design.data if set(terms_of(design, name)) & set(terms)],
     )
+
+
+def _is_wide(fitted: Estimate, errors: Array) -> Array:
+    """The intercept goes by the total, since its own error depends on the covariates' origins."""
+    mean = fitted.cells.mean(fitted.coefficients.values)
+    total = fitted.cells.gradient(mean).sum(axis=1) / mean.value.sum()
+    unit = fitted.link.unit(mean.value.sum() / fitted.setting.exposure.sum())
+    is_level = np.array(fitted.setting.design.names) == "Intercept"
+    of_total = np.sqrt(abs(total @ fitted.coefficients.covariance @ total))
+    return np.where(is_level, of_total, errors * column_scales(fitted.setting) / unit) > _WIDE
 
 
 def _is_unknown(fitted: Estimate) -> Array:

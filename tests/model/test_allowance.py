@@ -1,7 +1,5 @@
 """The default fit's errors, against the formulas of docs/method.md and in their worst cases."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 from scipy import linalg, optimize, stats
@@ -13,11 +11,6 @@ from ppql._clustering.whittle import Periodogram, cautious_weights
 from ppql._engine.penalty import Penalty
 from ppql.pcf import Thomas
 from tests import cases, dense
-
-
-@pytest.fixture(autouse=True)
-def _studies(monkeypatch):
-    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "examples/validation")
 
 
 @pytest.fixture
@@ -142,7 +135,7 @@ def test_no_fit_of_a_short_sweep_is_odd():
         run = swept(number, 7)
         assert run["narrowest"] > 0.95, run
         if "patch_or_effect" not in run["warnings"]:
-            assert run["widest"] < 3.1, run
+            assert run["widest"] < 5, run
             assert not run["missed"], run
     assert max(less_one_point(number, 7)["change"] for number in range(15)) < 1 / 3
 
@@ -157,6 +150,14 @@ def test_a_flat_equation_makes_no_decoy_significant(data):
     assert ppql.fit(*given, pcf=fit.pcf).test("C(z)").pvalue < 1e-20
     assert fit.test("C(z)").pvalue > 0.05
     assert ("patch_or_effect", ("z",)) in [(note.kind, note.about) for note in fit.warnings]
+
+
+def test_a_plain_gradient_among_unclustered_points_seldom_warns():
+    patterns = (
+        ppql.simulate_pattern(cases.UNIT, lambda x, y: 63 * np.exp(2.85 * x), rng=seed)
+        for seed in range(20)
+    )
+    assert sum(bool(ppql.fit("x + y", own, cell_size=0.1).warnings) for own in patterns) <= 2
 
 
 def test_one_patch_on_a_gradient_is_named_and_more_ground_clears_it():

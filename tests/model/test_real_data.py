@@ -1,5 +1,3 @@
-from pathlib import Path
-
 import numpy as np
 import pytest
 
@@ -18,8 +16,7 @@ def test_the_patchiest_species_are_fitted_by_ql_and_their_maps_hold_the_count(sc
     assert np.isfinite(fit.conf_int()).all(axis=None)
 
 
-def test_ql_answers_where_one_patch_makes_cl_far_too_steep(data, monkeypatch):
-    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "examples/validation")
+def test_ql_answers_where_one_patch_makes_cl_far_too_steep(data):
     from forest_cases import PLOT, case
 
     planted = case(data, "planted", 93, 2026)
