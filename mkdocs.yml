@@ -36,6 +36,7 @@ nav:
   - Your data:
       - data.md
       - covariates.md
+      - polygons.md
       - spatstat.md
   - Go further:
       - smooths.md

@@ -647,11 +647,8 @@ class Fit(Wrapper[Estimate]):
         3
         """
         window = in_fitted_unit(self._fitted, window)
-        mesh, surfaces = targets.predict(self._fitted, None, window, None, 0.05, False)
-        pcf, dispersion = self._fitted.clustering[:2]
-        return draw_patterns(
-            mesh, surfaces["intensity"], pcf, dispersion, streams(rng, whole("n", n))
-        )
+        ground = targets.intensity_in_pieces(self._fitted, window)
+        return draw_patterns(*ground, *self._fitted.clustering[:2], streams(rng, whole("n", n)))
 
     def bootstrap(
         self,

@@ -71,7 +71,7 @@ def fit(
     link
         ``"log"`` or ``"identity"``.
     offset
-        The name of a covariate that multiplies the intensity.
+        The name of a covariate that multiplies the intensity, such as people per unit area.
     cell_size
         A number or (dx, dy). By default, the finest raster's.
     cell_pcf

@@ -12,6 +12,7 @@ KINDS = (
     "undeclared_nodata",
     "codes_as_numbers",
     "polygons_overlap",
+    "polygons_sampled",
     "absences",
     "imprecise_locations",
     # Covariates from field data
@@ -49,6 +50,7 @@ KINDS = (
     "repeated_locations",
     "missing_marks",
     "cells_left_out",
+    "slivers_left_out",
     # The fit
     "not_converged",
     "estimators_disagree",

@@ -25,6 +25,7 @@ class Limit(NamedTuple):
 
 DEFAULT_CELLS = 2**20
 CELLS = Limit(25_000_000, "cells")
+PIECES = Limit(10_000_000, "pieces beyond one in each cell")
 STREAMED_CELLS = Limit(10_000_000_000, "cells")
 POINTS = Limit(20_000_000, "points")
 PAIRS = Limit(2_000_000_000, "pairs")

@@ -64,7 +64,11 @@ def cautions(fitted: Estimate) -> Notes:
         )
     surveys, is_mixture = fitted.surveys, fitted.recipe.is_levelled
     locations = round(fitted.locations)
-    too_little = _too_little(locations, fitted.cells.counts, round(fitted.df.sum()))
+    counts = np.concatenate([own.region.grouping.total(own.counts) for own in surveys])
+    is_blurred = not all(
+        set(fitted.setting.design.data) <= set(m.layers) for m in fitted.setting.meshes
+    )
+    too_little = _too_little(locations, counts, round(fitted.df.sum()), is_blurred)
     found = (
         _fall_back(fitted.method, is_mixture) if fitted.fell_back else None,
         *(() if is_mixture else (_disagreement(fitted), _wide_clusters(fitted))),
@@ -185,7 +189,7 @@ def _disagreement(fitted: Estimate) -> Caution | None:
     )
 
 
-def _too_little(points: int, counts: Array, coefficients: int) -> Caution | None:
+def _too_little(points: int, counts: Array, coefficients: int, is_blurred: bool) -> Caution | None:
     cells, held = len(counts), np.count_nonzero(counts)
     if points < _POINTS_PER_COEFFICIENT * coefficients:
         return Caution(
@@ -193,7 +197,7 @@ def _too_little(points: int, counts: Array, coefficients: int) -> Caution | None
             "intervals are rough. Use fewer terms, and check them with fit.bootstrap().",
             "few_points",
         )
-    if cells < _FEW_CELLS and coefficients > 1:
+    if cells < _FEW_CELLS and coefficients > 1 and is_blurred:
         return Caution(
             f"There are only {cells} cells, which blurs the covariates. Lower cell_size.",
             "few_cells",
@@ -236,9 +240,15 @@ def _wide_clusters(fitted: Estimate) -> Caution | None:
 
 def _overhang(fitted: Estimate) -> Caution | None:
     """C takes clipped cells as whole, which understates how near their points are."""
-    regions, pcf = fitted.setting.regions, fitted.clustering.pcf
-    shares = np.concatenate([r.area / (r.grid.dx * r.grid.dy) for r in regions])
-    filled = np.average(shares, weights=fitted.setting.area)
+    setting, pcf = fitted.setting, fitted.clustering.pcf
+    shares = np.concatenate(
+        [
+            mesh.grouping.total(mesh.area)[mesh.grouping.place][used]
+            / (mesh.grid.dx * mesh.grid.dy)
+            for mesh, used in zip(setting.meshes, setting.used, strict=True)
+        ]
+    )
+    filled = np.average(shares, weights=setting.area)
     if filled >= _FILLED or isinstance(pcf, Poisson):
         return None
     return Caution(

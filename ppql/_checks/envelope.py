@@ -53,7 +53,7 @@ class _Curve:
         mean = cells.mean(coefficients if counts.any() else self._start).value[
             setting.span(self._plot)
         ]
-        weight = 1 / (1 + self._mass * mean / survey.region.area)
+        weight = 1 / (1 + survey.region.grouping.evened(self._mass * mean / survey.region.area))
         pairs, expected = self.rings.pairs(survey, mean, weight)
         return np.divide(
             pairs, expected, out=np.ones_like(pairs), where=expected > 1e-9 * expected.max()

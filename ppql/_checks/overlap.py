@@ -31,7 +31,7 @@ def overlap(setting: Setting) -> Note | None:
             continue
         if shapes[a].intersection(shapes[b]).area < _SLIVER * shapely.area(shapes[[a, b]]).min():
             continue
-        if all(systems) or _share_a_map(meshes[a], meshes[b]):
+        if all(systems) or _share_a_map(meshes[a].whole, meshes[b].whole):
             return Caution(
                 f"Plots {a} and {b} cover the same ground, but plots are taken as independent. "
                 "Patches that last from one to the next then count several times, and the errors "

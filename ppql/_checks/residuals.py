@@ -1,5 +1,6 @@
 """Residuals: on the map, and along a covariate."""
 
+from collections.abc import Sequence
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -11,11 +12,13 @@ from ppql._base.normal import deviate
 from ppql._base.notes import listing
 from ppql._base.types import Array
 from ppql._covariates.sources import gather
+from ppql._design.setting import offset_values
 from ppql._fitting.estimate import Estimate
 from ppql._fitting.weight_function import fitted_equation
-from ppql._maps.mosaic import is_mosaic, pooled
+from ppql._maps.mosaic import pooled, shown_plots
+from ppql._quadrature.laying import in_common, lay
 from ppql._quadrature.mesh import Mesh
-from ppql._quadrature.overlay import Column, overlay
+from ppql._quadrature.overlay import Column
 
 _BLOCK = 2_000_000
 _TOLERANCE = 5e-3
@@ -26,36 +29,34 @@ def residual_maps(fitted: Estimate, bandwidth: float | None) -> tuple[Mesh, dict
     """Raw and Pearson residuals of each cell, and raw ones per unit area, smoothed."""
     setting, mean = fitted.setting, fitted.mean
     raw = fitted.cells.counts - mean
-    shown = range(len(setting.regions)) if is_mosaic(fitted) else [fitted.the_plot]
+    shown = shown_plots(fitted)
     smoothed = np.zeros_like(raw)
     for plot in shown:
         region, span = setting.regions[plot], setting.span(plot)
         smoothed[span] = region.density(raw[span], bandwidth or np.sqrt(region.area.sum()) / 16)
     maps = {"raw": raw, "pearson": mean, "smoothed": smoothed}
-    if is_mosaic(fitted):
-        mesh, maps = pooled(setting, maps, totals=("raw", "pearson"))
-    else:
-        mesh = setting.meshes[fitted.the_plot]
-        maps = {name: setting.on_mesh(fitted.the_plot, values) for name, values in maps.items()}
+    on_plots = {n: {name: setting.on_mesh(n, own) for name, own in maps.items()} for n in shown}
+    mesh, maps = pooled(fitted, on_plots, totals=("raw", "pearson"))
     return mesh, maps | {"pearson": maps["raw"] / np.sqrt(maps["pearson"])}
 
 
 def residuals_along(fitted: Estimate, name: str, bins: int, alpha: float) -> pd.DataFrame:
     """Points and their expectation in classes of a covariate, with a band for the difference."""
-    cells, setting = fitted.cells, fitted.setting
-    mean = cells.mean(fitted.coefficients.values)
-    parts = [_values(m, name)[used] for m, used in zip(setting.meshes, setting.used, strict=True)]
-    group, labels = _classes(parts, bins)
+    cells, mean = fitted.cells, fitted.cells.mean(fitted.coefficients.values)
+    parts, *rest = zip(*(_parts(fitted, n, name) for n in range(len(fitted.schemes))), strict=True)
+    (group, labels), (row, shares, counts) = _classes(parts, bins), map(np.concatenate, rest)
     effect, spreads = _influence(fitted), []
     step = max(1, _BLOCK // len(group))
     for numbers in np.split(np.arange(len(labels)), range(step, len(labels), step)):
-        members = group == numbers[:, None]
+        members = np.array([np.bincount(row, shares * (group == number)) for number in numbers])
+        members = members.reshape(len(numbers), len(mean.value))
         # Fitting β takes up part of each sum, which narrows its band.
         contrasts = members - (members * (mean.value * mean.slope)) @ cells.design.T @ effect
         moved = fitted.cautious_covariance.apply(mean.value, contrasts)
         spreads.append(np.vecdot(contrasts, moved))
     observed, expected = (
-        np.bincount(group + 1, own, len(labels) + 1)[1:] for own in (cells.counts, mean.value)
+        np.bincount(group + 1, own, len(labels) + 1)[1:]
+        for own in (counts, mean.value[row] * shares)
     )
     se = np.sqrt(np.maximum(np.concatenate(spreads), 0))
     margin = deviate(alpha) * se
@@ -64,7 +65,7 @@ def residuals_along(fitted: Estimate, name: str, bins: int, alpha: float) -> pd.
     return pd.DataFrame(columns, pd.Index(labels, name=name))
 
 
-def _classes(parts: list[Column], bins: int) -> tuple[Array, Any]:
+def _classes(parts: Sequence[Column], bins: int) -> tuple[Array, Any]:
     """Each cell's class, or −1; and each class's name, or for a number its mean."""
     if any(isinstance(part, pd.Categorical) for part in parts):
         return pd.factorize(pd.concat(map(pd.Series, parts), ignore_index=True), sort=True)
@@ -89,11 +90,26 @@ def _influence(fitted: Estimate) -> Array:
     return _INFLUENCES[fitted]
 
 
-def _values(mesh: Mesh, name: str) -> Column:
-    if name in mesh.columns:
-        return mesh.columns[name]
-    if name not in mesh.sources:
-        known = listing({**mesh.columns, **mesh.sources})
-        raise PpqlError(f"There is no covariate {name!r}. Choose from {known}.")
-    sources, _ = gather({name: mesh.sources[name]}, mesh.window)
-    return overlay(sources[name], mesh.window, mesh.grid, mesh.cells, mesh.centroids)[0]
+def _parts(fitted: Estimate, plot: int, name: str) -> tuple[Column, Array, Array, Array]:
+    """One plot's used rows, cut further if a covariate from outside the formula changes in them.
+
+    Each part has that covariate's value, its row, its share of that row's mean, and its points.
+    """
+    setting, scheme = fitted.setting, fitted.schemes[plot]
+    mesh, used = setting.meshes[plot], setting.used[plot]
+    own, parent, counts = mesh, np.arange(len(used)), scheme.counts
+    values = mesh.columns.get(name)
+    if values is None:
+        if name not in mesh.sources:
+            known = listing({**mesh.columns, **mesh.sources})
+            raise PpqlError(f"There is no covariate {name!r}. Choose from {known}.")
+        window, (sources, _) = mesh.window, gather({name: mesh.sources[name]}, mesh.window)
+        laid = lay(window, window.geometry, mesh.grid, sources)
+        (own, rows), (laid, _) = in_common([mesh, laid], window.geometry)
+        values, parent = laid.values[name], parent[rows]
+        counts = np.bincount(own.locate(scheme.pattern.xy), minlength=len(own.cells))
+    kept = used[parent]
+    exposure = (own.area * offset_values(own.columns, setting.offset, len(kept)))[kept]
+    row = (np.cumsum(used) - 1)[parent[kept]]
+    shares = exposure / np.bincount(row, exposure)[row]
+    return values[kept], setting.span(plot).start + row, shares, counts[kept]

@@ -13,6 +13,7 @@ from ppql._base.errors import PpqlError
 from ppql._base.notes import Caution, Notes, distance
 from ppql._base.types import Array
 from ppql._checks.scales import Effect, blurred, effect_of, split_fit, widths_of
+from ppql._covariates.sources import Polygons
 from ppql._crs.crs import metres
 from ppql._design.setting import Setting
 from ppql._fitting.estimate import Estimate
@@ -117,7 +118,7 @@ def _movable(fitted: Estimate) -> Array:
 def _looks_noisy(setting: Setting, values: Array) -> bool:
     spread = np.zeros(2)
     for plot, region in enumerate(setting.regions):
-        image = region.grid.image(region.cells, values[setting.span(plot)])
+        image = region.means(values[setting.span(plot)])
         roughness = np.array(
             [_second_differences(_second_differences(image, lag).T, lag) for lag in (1, 2)]
         )
@@ -145,16 +146,26 @@ def _caution(
     others *= bool(fitted.setting.area.sum() >= _FEWEST_CELLS * side**2)
     if bandwidth := _bandwidth(fitted.setting.meshes[0], name):
         others.append(f"blur the raster with ppql.smooth(raster, {bandwidth:g})")
+    doubt = "that is noise"
+    if _has_edges(fitted.setting, name):
+        doubt, others = "its edges are drawn loosely, or its effect fades towards them", []
     remedy = ", ".join([*others, f"or {remedy}" if others else remedy])
     what = "slope" if len(indices) == 1 else "effect, as a multiple of the fitted one,"
     return Caution(
         f"The {what} of {name!r} is {fine:.3g} for its detail finer than "
         f"{distance(width, unit, 4)}, but {broad:.3g} at broader scales, and the estimate "
-        f"leans on the detail. If that is noise, {remedy}. If it is real, a missing covariate may "
+        f"leans on the detail. If {doubt}, {remedy}. If it is real, a missing covariate may "
         "lie behind the broad effect.",
         "fine_detail",
         (name,),
     )
+
+
+def _has_edges(setting: Setting, name: str) -> bool:
+    """Polygons and classes keep theirs, however large the cells."""
+    source = setting.meshes[0].sources.get(name)
+    is_classes = isinstance(source, Raster) and source.classes is not None
+    return is_classes or isinstance(source, Polygons) or name in setting.meshes[0].layers
 
 
 def _bandwidth(mesh: Mesh, name: str) -> float | None:

@@ -93,7 +93,9 @@ def split_fit(fitted: Estimate, name: str, widths: list[float]) -> Estimate:
     names = (*extra, *(design.names[index] for index in others), *labels)
     basis = whitening(raw, names)
     banded = replace(design, names=names, terms={}, basis=basis, matrix=basis @ raw)
-    return estimate(replace(setting, design=banded), fitted.schemes, fitted.options)
+    # The bands have no formula by which to find them at the points.
+    options = replace(fitted.options, score="counts")
+    return estimate(replace(setting, design=banded), fitted.schemes, options)
 
 
 def _labels(widths: list[float], unit: str) -> list[str]:

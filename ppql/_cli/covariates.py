@@ -28,8 +28,10 @@ from ppql._derived.terrain import USUAL, derive
 from ppql._files.paths import slugs
 from ppql._kriging.samples import Samples, read_samples
 from ppql._patterns.window_data import WindowData
+from ppql._quadrature.building import require_values
 from ppql._quadrature.choice import choose_grid
-from ppql._quadrature.mesh import Mesh, lay, require_values
+from ppql._quadrature.laying import lay
+from ppql._quadrature.mesh import Mesh
 from ppql._quadrature.registration import register
 from ppql._rasters.georeference import spatial_dims, with_crs
 from ppql._rasters.raster import Raster, as_raster, history

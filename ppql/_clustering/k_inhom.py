@@ -14,8 +14,7 @@ from ppql._base.types import Array
 from ppql._base.wrapping import unwrap
 from ppql._clustering.close_pairs import k_function
 from ppql._patterns.pattern import PointPattern, require_pattern
-from ppql._quadrature.mesh import build_mesh
-from ppql._quadrature.region import Region
+from ppql._quadrature.building import build_mesh
 from ppql._quadrature.scheme_data import count_points
 
 
@@ -64,9 +63,8 @@ def k_inhom(
             f"{share(unusable, len(pattern), 'points')}. Use a window that the intensity covers."
         )
     mesh = build_mesh(pattern.window, {}, None)
-    region = Region(mesh.grid, mesh.window.geometry, mesh.cells, mesh.area)
     rising, order = np.unique(distances, return_inverse=True)
-    k = k_function(region, pattern.xy, at_points, rising, edges=correction != "none")
+    k = k_function(mesh.region(), pattern.xy, at_points, rising, edges=correction != "none")
     attrs = {"correction": correction, "units": f"{mesh.window.unit}2"}
     return xr.DataArray(k[order], {"r": distances}, "r", "K", attrs)
 

@@ -61,10 +61,11 @@ class PairLikelihood:
         for survey, rings, own_mean, *fields in zip(
             self._surveys, self._rings, *parts, strict=True
         ):
-            intensity = np.maximum(own_mean / survey.region.area, self._floor)
+            evened = survey.region.grouping.evened(own_mean / survey.region.area)
+            intensity = np.maximum(evened, self._floor)
             weight = self._dispersion / (self._dispersion + mass * intensity)
-            noise += (weight**2 * own_mean) ** 2 @ (1 / survey.region.area)
-            size += (weight * own_mean) ** 2 @ (1 / survey.region.area)
+            noise += (weight**2 * evened) ** 2 @ survey.region.area
+            size += (weight * evened) ** 2 @ survey.region.area
             first, second = (rings.fine.spread(weight * field) for field in fields)
             bias = sum(map(rings.torus.power, first, second))
             counted.append(rings.pairs(survey, own_mean, weight, bias))

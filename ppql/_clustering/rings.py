@@ -49,11 +49,11 @@ class Rings:
         The count is the expectation plus the autocorrelation of the residuals, less ``bias``,
         a spectrum. That is Landy and Szalay's estimator, whose noise at the edges cancels.
         """
-        fine_weight, fine_mean = weight[self.fine.parent], self.fine.spread(mean)
+        fine_weight, fine_mean = self.fine.mean(weight), self.fine.spread(mean)
         expected = self.sums(self.torus.power(fine_weight * fine_mean))
         residual = fine_weight * (self.fine.counts(survey) - fine_mean)
         pairs = expected + self.sums(self.torus.power(residual) - bias)
-        pairs[0] -= weight[survey.cell] ** 2 @ survey.multiplicity
+        pairs[0] -= fine_weight[self.fine.cell_of(survey)] ** 2 @ survey.multiplicity
         return pairs, expected
 
     def _total(self, by_lag: Array) -> Array:

@@ -72,9 +72,7 @@ class Spectrum:
     def left_by(self, fit: FirstFit, weights: Array) -> list[Array]:
         """For each plot, the share of each shape in each band that this fit leaves."""
         fits = [
-            FirstFit(
-                plot.fine.spread(mean), plot.fine.spread(gradient), influence[:, plot.fine.parent]
-            )
+            FirstFit(plot.fine.spread(mean), plot.fine.spread(gradient), plot.fine.mean(influence))
             for plot, mean, gradient, influence in zip(
                 self.plots, *map(self._split, fit), strict=True
             )

@@ -42,13 +42,14 @@ COORDINATES = "x", "y"
 
 @dataclass(frozen=True, eq=False)
 class Polygons:
-    """Polygons with a value each, or with none where only inside and outside differ."""
+    """Polygons with a value each. Of a mask, only inside and outside differ."""
 
     geometries: Array
-    values: pd.Series | None
+    values: pd.Series
     crs: CRS | None
     subject: str
     notes: Notes = ()
+    is_mask: bool = False
 
     @property
     def bounds(self) -> Bounds:
@@ -86,6 +87,7 @@ def gather(
     window: WindowData,
     factors: Collection[str] = (),
     home: WindowData | None = None,
+    offset: str | None = None,
 ) -> tuple[dict[str, Source], WindowData]:
     """Read the covariates and settle every CRS; the window may take one from them.
 
@@ -98,6 +100,9 @@ def gather(
             stated = layer.metres[0] if layer.metres else None
             notes = layer.notes + placing.unit_assumed(window, layer.crs, stated, layer.subject)
             read[name] = layer = replace(layer, notes=notes).in_unit(window.metres_for(layer.crs))
+        if isinstance(layer, Polygons) and name == offset and layer.values.name is not None:
+            # An offset is a number, even if it is the same in every polygon.
+            read[name] = replace(layer, is_mask=layer.is_mask and layer.values.dtype.kind == "O")
         if isinstance(layer, Raster | Polygons):
             window = placing.adopt(window, layer.crs, layer.bounds, layer.subject)
     for layer in read.values():
@@ -264,11 +269,10 @@ def _read_polygons(file: FileSource, name: str, subject: str) -> Polygons:
     records = vector.read_layer(file.path, layer or None, ("Polygon",))
     polygons = _polygons(records.frame, column or None, name, subject)
     values = polygons.values
-    is_float = values is not None and values.dtype.kind == "f"
     # A null anywhere in a column of integers has made them floats.
-    if values is not None and is_float and "INT" in records.field(str(values.name), False).kind:
+    if values.dtype.kind == "f" and "INT" in records.field(str(values.name), False).kind:
         values = values.astype("Int64")
-    is_plain = values is None or "".join(map(str, values.unique())).isascii()
+    is_plain = polygons.is_mask or "".join(map(str, values.unique())).isascii()
     notes = tuple(n for n in records.notes if not (is_plain and n.kind == "encoding_guessed"))
     return replace(polygons, values=values, notes=notes + polygons.notes)
 
@@ -283,7 +287,7 @@ def _polygons(frame: Any, column: str | None, name: str, subject: str) -> Polygo
     values = _polygon_values(frame, column, name, subject)
     shapes, joined = seams.across(geometry[is_area], crs, f"The layer of {subject}")
     shapes, notes = shapely.make_valid(shapely.force_2d(shapes)), notes + joined
-    return Polygons(shapes, values if values.nunique() > 1 else None, crs, subject, notes)
+    return Polygons(shapes, values, crs, subject, notes, values.nunique() <= 1)
 
 
 def _polygon_values(frame: Any, column: str | None, name: str, subject: str) -> pd.Series:
@@ -293,7 +297,7 @@ def _polygon_values(frame: Any, column: str | None, name: str, subject: str) -> 
     if attributes.shape[1] == 1:
         return attributes.iloc[:, 0]
     if attributes.shape[1] == 0 or len(frame) == 1:
-        return frame.index.to_series()
+        return frame.index.to_series().rename(None)
     raise PpqlError(
         f"The polygons of {subject} have the columns {listing(attributes)}. Choose one with "
         '(path, "column"), or --covariate name=path:column.'

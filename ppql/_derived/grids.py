@@ -9,7 +9,8 @@ from ppql._base.notes import Caution, Notes, amount
 from ppql._base.types import CellSize
 from ppql._patterns.window_data import WindowData
 from ppql._quadrature.choice import choose_grid
-from ppql._quadrature.mesh import Mesh, lay
+from ppql._quadrature.laying import lay
+from ppql._quadrature.mesh import Mesh
 
 _FEWEST_CELLS, _CELLS_PER_SAMPLE = 10_000, 4
 _ROUND_SIDES = np.array([1, 1.5, 2, 2.5, 4, 5, 7.5, 10])

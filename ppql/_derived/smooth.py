@@ -77,8 +77,17 @@ def blur(pixels: Pixels, bandwidth: float) -> Pixels:
     values, crs, name = pixels.values, pixels.raster.crs, pixels.template.name
     sides = np.nanmean(np.hypot(*pixels.steps()), axis=-1) / pixels.unit
     known, sigmas, period = ~np.isnan(values), bandwidth / sides, pixels.period()
-    total, weight = (_blurred(image, sigmas, period) for image in (np.nan_to_num(values), known))
-    blurred = np.divide(total, weight, out=np.full(values.shape, np.nan), where=known)
+    weight = _blurred(known, sigmas, period)
+
+    def mean(image: Array) -> Array:
+        total = _blurred(np.where(known, image, 0), sigmas, period)
+        return np.divide(total, weight, out=np.full(values.shape, np.nan), where=known)
+
+    if circle := pixels.raster.circle:
+        directions = circle.directions(values)
+        blurred = circle.angles(mean(directions.real) + 1j * mean(directions.imag))
+    else:
+        blurred = mean(values)
     unit = "" if crs is None else " m" if crs.is_geographic else f" {crs_.unit(crs)}"
     note = Note(
         f"The map of {repr(name) if name else 'a covariate'} was smoothed with a bandwidth of "

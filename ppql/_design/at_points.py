@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from ppql._base.types import Array
+from ppql._clustering.region_covariance import count_covariance
 from ppql._covariates.sources import Function, Polygons
 from ppql._design.setting import Setting
 from ppql._engine.cells import Points
-from ppql._lattice.correlation import Stationary
 from ppql._lattice.lattice import lattice_of
 from ppql._lattice.nystrom import kernel_blocks
+from ppql._lattice.pieces import InPieces
 from ppql._quadrature.overlay import overlay
 from ppql._quadrature.region import Region, Survey
 from ppql.pcf import Poisson
@@ -29,11 +30,13 @@ def design_at(setting: Setting, plot: int, xy: Array, cell: Array) -> Array:
     columns = {n: v if isinstance(v, pd.Categorical) else np.asarray(v) for n, v in columns.items()}
     exact: dict[str, Any] = {"x": xy[:, 0], "y": xy[:, 1]}
     for name in design.data.select_dtypes("number"):
-        if name not in exact:
+        if name not in exact and name not in mesh.layers:
             exact[name] = _on_plane(setting, plot, design.data[name].to_numpy(), xy, cell)
     for name in design.data:
-        if isinstance(source := mesh.sources.get(name), Function | Polygons):
+        if isinstance(source := mesh.sources.get(name), Function):
             exact[name], _ = overlay(source, mesh.window, mesh.grid, cell, xy)
+        elif isinstance(source, Polygons):
+            exact.pop(name, None)
     if not exact.keys() & columns.keys():
         return design.matrix[:, rows]
     matrix = design.at(columns | exact, len(xy))
@@ -44,15 +47,12 @@ def _on_plane(setting: Setting, plot: int, values: Array, xy: Array, cell: Array
     """Slopes are limited as in finite volumes, so that no value leaves its neighbours' range."""
     region, own = setting.regions[plot], values[setting.span(plot)]
     grid = region.grid
-    image = np.pad(grid.image(region.cells, own), 1, constant_values=np.nan)
+    image = np.pad(region.means(own), 1, constant_values=np.nan)
     row, column = np.add(np.divmod(region.cells[cell], grid.columns), 1)
     shift = (xy - setting.meshes[plot].centroids[setting.used[plot]][cell]) / [grid.dx, -grid.dy]
-    result = own[cell]
+    result, middle = own[cell], image[row, column]
     for offset, (i, j) in zip(shift.T, ((0, 1), (1, 0)), strict=True):
-        ahead, behind = (
-            image[row + i, column + j] - own[cell],
-            own[cell] - image[row - i, column - j],
-        )
+        ahead, behind = image[row + i, column + j] - middle, middle - image[row - i, column - j]
         slope = np.minimum(
             np.abs(ahead + behind) / 2, 2 * np.minimum(np.abs(ahead), np.abs(behind))
         )
@@ -61,8 +61,8 @@ def _on_plane(setting: Setting, plot: int, values: Array, xy: Array, cell: Array
 
 
 def kernels(region: Region, pcf: Any, cell_pcf: str, xy: Array) -> Iterator[tuple[Array, Array]]:
-    """Some of the locations at a time, with c from each to every cell."""
-    lattice = lattice_of(region.grid, region.cells)
+    """Some of the locations at a time, with c from each to every whole cell."""
+    lattice = lattice_of(region.grid, region.grouping.cells)
     return kernel_blocks(pcf, lattice, cell_pcf, *region.grid.to_cells(xy))
 
 
@@ -77,7 +77,13 @@ def exact_points(setting: Setting, surveys: Sequence[Survey], pcf: Any, cell_pcf
 
 
 def _crowding(survey: Survey, pcf: Any, cell_pcf: str) -> Array:
+    """A point in a cut cell is spread as its piece is, since c has no mean over such a shape."""
     region = survey.region
-    exact = sum(block.sum(axis=0) for _, block in kernels(region, pcf, cell_pcf, survey.xy))
-    binned = Stationary(pcf, lattice_of(region.grid, region.cells), cell_pcf)
-    return exact - binned.apply(survey.counts[None])[0]
+    (block,) = count_covariance([region], pcf, cell_pcf, 1).blocks
+    is_whole, cells = ~region.grouping.is_shared(), block
+    if isinstance(block, InPieces):
+        cells = block.cells
+    gap = -cells.apply(region.grouping.total(survey.counts * is_whole)[None])
+    for _, part in kernels(region, pcf, cell_pcf, survey.xy[is_whole[survey.cell]]):
+        gap += part.sum(axis=0)
+    return (block.to_pieces(gap) if isinstance(block, InPieces) else gap)[0]

@@ -14,7 +14,8 @@ from ppql._covariates.sources import COORDINATES, Covariates, named
 from ppql._design.formula import parse
 from ppql._design.setting import Setting, build_setting
 from ppql._patterns.pattern import PointPattern
-from ppql._quadrature.mesh import Mesh, build_meshes
+from ppql._quadrature.building import build_meshes
+from ppql._quadrature.mesh import Mesh
 from ppql._quadrature.scheme import QuadratureScheme
 from ppql._quadrature.scheme_data import SchemeData, in_window, share_out
 
@@ -44,7 +45,7 @@ def prepare(
         schemes = []
         for plot in plots:
             window, meshes = build_meshes(
-                plot.window, given, cell_size, wanted, parsed.factors, may_split=plot is data
+                plot.window, given, cell_size, wanted, parsed.factors, plot is data, offset
             )
             schemes += _covered(share_out(in_window(unwrap(plot), window), meshes), wanted)
     else:

@@ -11,34 +11,47 @@ import pandas as pd
 from pandas.api.types import union_categoricals
 
 from ppql._base.errors import PpqlError
-from ppql._base.notes import Caution, Notes, listing, percent, prefixed, share
+from ppql._base.notes import Caution, Notes, listing, prefixed
 from ppql._base.types import Array
 from ppql._design.columns import Design, build_design
 from ppql._design.expression import quoted
 from ppql._design.formula import Parsed
+from ppql._design.left_out import left_out, on_void_ground
 from ppql._quadrature.mesh import Mesh
 from ppql._quadrature.overlay import Column, factor
 from ppql._quadrature.region import Region, Survey
 from ppql._quadrature.scheme_data import SchemeData
 
 _MOST_LEVELS = 200
+_NUMBERS = "integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"
 
 
 @dataclass(frozen=True, eq=False)
 class Setting:
-    """Each plot's mesh and which of its cells are used; the design runs over all of those."""
+    """Each plot's mesh and which of its rows are used; the design runs over all of those.
+
+    A row is a cell or a piece of one. The engine calls either a cell.
+    """
 
     meshes: tuple[Mesh, ...]
     used: tuple[Array, ...]
     design: Design
     exposure: Array
+    offset: str | None = None
 
     @cached_property
     def regions(self) -> list[Region]:
-        return [
-            Region(mesh.grid, mesh.window.geometry, mesh.cells[used], mesh.area[used])
-            for mesh, used in zip(self.meshes, self.used, strict=True)
-        ]
+        return [mesh.region(used) for mesh, used in zip(self.meshes, self.used, strict=True)]
+
+    @property
+    def cell_count(self) -> int:
+        """The whole cells that are used, at least in part."""
+        return sum(len(region.grouping.cells) for region in self.regions)
+
+    def is_void(self, plot: int) -> Array:
+        """Which rows of a plot's mesh have an offset of zero, and so can hold no points."""
+        mesh = self.meshes[plot]
+        return offset_values(mesh.columns, self.offset, len(mesh.cells)) == 0
 
     @cached_property
     def area(self) -> Array:
@@ -62,7 +75,7 @@ class Setting:
             tuple(self.meshes[plot] for plot in plots),
             self.design.part(kept, at_points),
         )
-        return Setting(meshes, used, design, self.exposure[kept]), plots
+        return Setting(meshes, used, design, self.exposure[kept], self.offset), plots
 
     def on_mesh(self, plot: int, values: Array) -> Array:
         """One plot's part of values over the used cells, with NaN in its other cells."""
@@ -83,7 +96,9 @@ class Setting:
         """The schemes' notes, and what is left out for want of a covariate."""
         notes: Notes = ()
         for number, (scheme, used) in enumerate(zip(schemes, self.used, strict=True)):
-            own = scheme.notes + (() if used.all() else (self._left_out(scheme, used),))
+            is_void = self.is_void(number)
+            own = scheme.notes + left_out(scheme, ~(used | is_void), list(self.design.data))
+            own += on_void_ground(scheme, is_void, self.offset)
             own += sum((scheme.mesh.steps.get(name, ()) for name in self.design.data), ())
             if self.is_split:
                 shared = scheme.mesh.window.notes + scheme.pattern.own_notes + scheme.mesh.notes
@@ -105,30 +120,6 @@ class Setting:
             )
             for name, codes in coded.items()
             if name in slopes and self.design.data[name].dtype != "category"
-        )
-
-    def _left_out(self, scheme: SchemeData, used: Array) -> Caution:
-        columns = scheme.mesh.columns
-        lacking = [name for name, values in columns.items() if pd.isna(values[~used]).any()]
-        lacking = [name for name in lacking if name in self.design.data] or lacking
-        cause = f"a value of {listing(lacking)}" if lacking else "an offset above zero"
-        area = percent(scheme.mesh.area[~used].sum() / scheme.mesh.area.sum())
-        points = share(int(scheme.counts[~used].sum()), len(scheme.pattern), "points")
-        expected = (
-            scheme.counts[used].sum() / scheme.mesh.area[used].sum() * scheme.mesh.area[~used].sum()
-        )
-        remedy = (
-            "They have far fewer points than the rest. If none can lie there, as in the sea, cut "
-            "them out of the window: Window.from_raster gives the part of a raster that has "
-            "values. Otherwise, use a covariate that covers the window."
-            if expected > 4 * (scheme.counts[~used].sum() + 2)
-            else "To keep them, fill the gaps, as .rio.interpolate_na() does, or use a covariate "
-            "that covers the window."
-        )
-        return Caution(
-            f"{share(int((~used).sum()), len(used), 'cells')}, with {area} of the area and "
-            f"{points}, lack {cause}, and were left out. {remedy}",
-            "cells_left_out",
         )
 
 
@@ -162,7 +153,7 @@ def build_setting(
         for name in parsed.variables
     }
     data = pd.DataFrame(columns, range(len(exposure)), copy=False)
-    return Setting(tuple(meshes), tuple(used), build_design(parsed, data), exposure)
+    return Setting(tuple(meshes), tuple(used), build_design(parsed, data), exposure, offset)
 
 
 def on_same_cells(setting: Setting, parsed: Parsed, offset: str | None) -> Setting:
@@ -174,11 +165,19 @@ def offset_values(columns: Mapping[str, Column], offset: str | None, count: int)
     if offset is None:
         return np.ones(count)
     values = columns[offset]
-    if not isinstance(values, np.ndarray) or (values < 0).any():
-        raise PpqlError(
-            f"The offset {offset!r} multiplies the intensity, so it must be a number, zero or "
-            "above. If it is a logarithm, give its exponential."
-        )
+    problem = (
+        f"The offset {offset!r} multiplies the intensity, so it must be a number, zero or above"
+    )
+    if isinstance(values, pd.Categorical):
+        # Whole numbers in a column of polygons are classes only as covariates.
+        if pd.api.types.infer_dtype(values.categories) not in _NUMBERS:
+            raise PpqlError(
+                f"{problem}, but it has the classes {listing(values.categories)}. Give a column "
+                "of numbers, such as people per unit area."
+            )
+        values = np.append(values.categories.to_numpy(float), np.nan)[values.codes]
+    if (values < 0).any():
+        raise PpqlError(f"{problem}. If it is a logarithm, give its exponential.")
     return values
 
 

@@ -10,7 +10,7 @@ from ppql._base.types import Array
 from ppql._design.at_points import design_at, kernels
 from ppql._engine.weights import Equation, Optimal
 from ppql._fitting.estimate import Estimate
-from ppql._quadrature.clip import locate
+from ppql._lattice.pieces import InPieces
 from ppql.pcf import PairCorrelation
 
 
@@ -46,7 +46,7 @@ def _in_plot(fitted: Estimate, plot: int, xy: Array) -> Array:
     region, span, pcf = setting.regions[plot], setting.span(plot), fitted.clustering.pcf
     if not isinstance(pcf, PairCorrelation):
         raise PpqlError("The weight function between cells needs a family from ppql.pcf.")
-    cell, beta = locate(xy, region.grid, region.cells), fitted.coefficients.values
+    cell, beta = region.locate(xy), fitted.coefficients.values
     design = design_at(setting, plot, xy, cell)
     values = design * cells.link.mean(1.0, beta @ design).slope
     if fitted.method == "ql":
@@ -57,8 +57,13 @@ def _in_plot(fitted: Estimate, plot: int, xy: Array) -> Array:
         optimal = Optimal(fitted.covariance.solver(then, taper))
         now, then = now[span], then[span]
         scaled = optimal(cells, beta, 1e-8).weights[:, span] * np.sqrt(now * then)
-        for some, block in kernels(region, pcf, fitted.options.cell_pcf, xy):
-            values[:, some] -= scaled @ block.T * np.sqrt(then / now)[cell[some]]
+        own, is_cut = fitted.covariance.blocks[plot], region.grouping.is_shared()[cell]
+        taken, whole = np.empty_like(values), np.flatnonzero(~is_cut)
+        if isinstance(own, InPieces):
+            taken[:, is_cut], scaled = own.apply(scaled)[:, cell[is_cut]], own.to_cells(scaled)
+        for some, block in kernels(region, pcf, fitted.options.cell_pcf, xy[whole]):
+            taken[:, whole[some]] = scaled @ block.T
+        values -= taken * np.sqrt(then / now)[cell]
         values /= fitted.clustering.dispersion
     elif fitted.method == "wcl":
         values *= _function(fitted).damping[span][cell]

@@ -25,8 +25,8 @@ class Replicator:
         self.setting = fitted.setting if is_exact else portable(fitted.setting)
         intensity = fitted.mean / self.setting.area
         self._processes = [
-            Process(region, intensity[self.setting.span(plot)], *fitted.clustering[:2])
-            for plot, region in enumerate(self.setting.regions)
+            Process(mesh, self.setting.on_mesh(plot, intensity), *fitted.clustering[:2])
+            for plot, mesh in enumerate(self.setting.meshes)
         ]
 
     def draw(self, rng: np.random.Generator) -> list[SchemeData]:

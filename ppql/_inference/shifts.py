@@ -115,11 +115,12 @@ def shifted_sums(region: Region, maps: Array, residuals: Array) -> Array:
 
     There is a row for every shift by whole cells that leaves enough overlap, from no shift at all.
     """
-    grid = region.grid
+    grid, grouping = region.grid, region.grouping
+    maps, residuals = grouping.mean(maps), grouping.total(residuals)
     shape = [fft.next_fast_len(2 * side - 1, True) for side in grid.shape]
 
     def transform(values: Array) -> Array:
-        return fft.rfft2(grid.image(region.cells, values, 0), shape)
+        return fft.rfft2(grid.image(grouping.cells, values, 0), shape)
 
     def overlap(moved: Array, still: Array) -> Array:
         return fft.irfft2(moved * still.conj(), shape).ravel()

@@ -1,6 +1,7 @@
 """The matrix C of one plot, as something to multiply by and to solve with."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Protocol
 
@@ -22,12 +23,18 @@ from ppql.pcf._integrals import ladder_of, mass_within
 # The ε of the taper distance in the weights of WCL.
 _WCL_TAPER = 0.01
 _BLOCK = 1_000_000
+# Cells on each side of one, over which an edge is taken to run straight.
+_ALONG_EDGE = 2
+
+# An inverse, or nearly one, that acts on rows.
+Inverse = Callable[[Array], Array]
 
 
 class Correlation(Protocol):
     """C over the cells of one plot. Vectors are rows."""
 
     lattice: Lattice
+    size: int
 
     def apply(self, values: Array) -> Array:
         """C times each row."""
@@ -35,11 +42,14 @@ class Correlation(Protocol):
     def local_mass(self, taper: float | None) -> Array | float:
         """The integral of c within the taper distance of each cell."""
 
-    def preconditioner(self, mean: Array, dispersion: float) -> Preconditioner:
+    def within(self) -> tuple[Array | float, Array | float]:
+        """The variance of half a cell about the whole, and that of its guess from neighbours."""
+
+    def preconditioner(self, mean: Array, dispersion: float) -> Inverse:
         """About the inverse of dispersion·I + G, where Gᵢⱼ = √(μᵢμⱼ) Cᵢⱼ."""
 
-    def tapered(self, mean: Array, taper: float) -> Band:
-        """G within the taper distance."""
+    def tapered_inverse(self, mean: Array, dispersion: float, taper: float) -> Inverse:
+        """That of dispersion·I + G, with G cut at the taper distance."""
 
 
 class Stationary:
@@ -47,6 +57,7 @@ class Stationary:
 
     def __init__(self, pcf: PairCorrelation, lattice: Lattice, cell_pcf: str) -> None:
         self.pcf, self.lattice, self._cell_pcf = pcf, lattice, cell_pcf
+        self.size = lattice.size
         with np.errstate(all="ignore"):
             is_finite = np.isfinite(pcf.excess(np.append(0, ladder_of(pcf)[::8]))).all()
         if not is_finite:
@@ -65,10 +76,37 @@ class Stationary:
         distance = self.pcf.taper_distance(taper or _WCL_TAPER)
         return float(mass_within(self.pcf, np.array([distance]))[0])
 
+    def within(self) -> tuple[float, float]:
+        return self._within
+
+    @cached_property
+    def _within(self) -> tuple[float, float]:
+        """The mean over both ways of halving a cell.
+
+        An edge halves its neighbours too, so their covariances with this cell are added.
+        """
+        lattice, reach = self.lattice, (_ALONG_EDGE, _ALONG_EDGE)
+        whole, along = (
+            cell_kernel(self.pcf, lattice, reach, "average"),
+            np.minimum(np.arange(_ALONG_EDGE + 1), 1) + 1,
+        )
+        narrow, flat = (
+            cell_kernel(self.pcf, own, reach, "average")
+            for own in (replace(lattice, dx=lattice.dx / 2), replace(lattice, dy=lattice.dy / 2))
+        )
+        whole = along @ (whole + whole.T) / 2
+        half = along @ (narrow[:, 0] + flat[0]) / 2
+        # A half lies a quarter of a cell off centre, and the neighbours are two cells apart.
+        return max(float(half - whole[0]), 0.0), float(2 * (whole[0] - whole[2])) / 8**2
+
     def preconditioner(self, mean: Array, dispersion: float) -> Preconditioner:
         return Preconditioner(self.lattice, self.cosines, mean, dispersion)
 
+    def tapered_inverse(self, mean: Array, dispersion: float, taper: float) -> Inverse:
+        return self.tapered(mean, taper).factor(dispersion)
+
     def tapered(self, mean: Array, taper: float) -> Band:
+        """G within the taper distance."""
         lattice, root, distance = self.lattice, np.sqrt(mean), self.pcf.taper_distance(taper)
         rows, columns = lattice.shape
         down, across = reach = reach_of(lattice, distance)
@@ -93,6 +131,7 @@ class Nonstationary:
     def __init__(self, pcf: PairFunction, lattice: Lattice, centres: Array, area: Array) -> None:
         PAIRS.check(lattice.size**2, "A g(u, v) between all cells", "Raise cell_size.")
         self._pcf, self.lattice, self._centres, self._area = pcf, lattice, centres, area
+        self.size = lattice.size
 
     def apply(self, values: Array) -> Array:
         return np.hstack([values @ block.T for _, block in self._blocks(None)])
@@ -101,18 +140,32 @@ class Nonstationary:
         blocks = self._blocks(taper or _WCL_TAPER)
         return np.concatenate([block @ self._area for _, block in blocks])
 
+    def within(self) -> tuple[Array, Array]:
+        return self._within
+
+    @cached_property
+    def _within(self) -> tuple[Array, Array]:
+        """From c between points that stand for the halves, and for the neighbours."""
+
+        def half_variance(reach: float) -> Array:
+            steps, middle = reach * np.diag([self.lattice.dx, self.lattice.dy]), self._centres
+            apart = [self._excess(middle - step, middle + step) for step in steps]
+            return np.maximum(self._excess(middle, middle) - np.mean(apart, axis=0), 0)
+
+        return half_variance(0.25) / 2, half_variance(1) / 32
+
     def preconditioner(self, mean: Array, dispersion: float) -> Preconditioner:
         raise PpqlError(
             "Quasi-likelihood with a function g(u, v) needs the tapered solver. Add taper=0.01."
         )
 
-    def tapered(self, mean: Array, taper: float) -> Band:
+    def tapered_inverse(self, mean: Array, dispersion: float, taper: float) -> Inverse:
         index, root = narrow_order(self.lattice), np.sqrt(mean)
         gaps = (np.abs(index[i] - index[j]).max(initial=0) for i, j, _ in self._entries(taper))
         band = Band(index, int(max(gaps)))
         for first, second, values in self._entries(taper):
             band.set(first, second, values * root[first] * root[second])
-        return band
+        return band.factor(dispersion)
 
     def _entries(self, taper: float) -> Iterator[tuple[Array, Array, Array]]:
         for rows, block in self._blocks(taper):

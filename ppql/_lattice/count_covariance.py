@@ -23,7 +23,7 @@ class CountCovariance:
 
     def split(self, values: Array) -> list[Array]:
         """Each plot's part of the last axis."""
-        sizes = [block.lattice.size for block in self.blocks]
+        sizes = [block.size for block in self.blocks]
         return np.split(values, np.cumsum(sizes[:-1]), axis=-1) if len(sizes) > 1 else [values]
 
     def correlate(self, values: Array) -> Array:
@@ -42,7 +42,7 @@ class CountCovariance:
 
     def local_mass(self, taper: float | None) -> Array:
         """The integral of c within the taper distance of each cell."""
-        return _join([np.broadcast_to(b.local_mass(taper), b.lattice.size) for b in self.blocks])
+        return _join([np.broadcast_to(b.local_mass(taper), b.size) for b in self.blocks])
 
     def iterative(self, mean: Array, centred: bool) -> Iterative:
         """Solves with M^−½ V M^−½. If ``centred``, for the best weights that ignore the level."""
@@ -56,7 +56,7 @@ class CountCovariance:
         if taper is None:
             return self.iterative(mean, centred=False)
         parts = zip(self.blocks, self.split(mean), strict=True)
-        factors = [block.tapered(part, taper).factor(self.dispersion) for block, part in parts]
+        factors = [block.tapered_inverse(part, self.dispersion, taper) for block, part in parts]
 
         def solve(targets: Array, tolerance: float) -> Solved:
             return Solved(self._by_plot(factors, targets), np.zeros_like(targets))

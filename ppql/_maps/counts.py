@@ -78,7 +78,13 @@ def count(
 
 def _observed(fitted: Estimate, plots: Sequence[int], shapes: Array, window: Any) -> Array:
     """As cells do, a region holds its western and southern edges, so no point counts twice."""
-    xy = np.vstack([np.empty((0, 2)), *(fitted.surveys[plot].xy for plot in plots)])
+    xy = np.empty((0, 2))
+    for plot in plots:
+        scheme, is_mapped = (
+            fitted.schemes[plot],
+            fitted.setting.used[plot] | fitted.setting.is_void(plot),
+        )
+        xy = np.vstack([xy, scheme.pattern.xy[is_mapped[scheme.cell]]])
     step = 1e-9 * np.sqrt(window.area) + 32 * np.spacing(np.abs(window.bounds).max())
     shapely.prepare(window)
     nudged, is_open = xy.copy(), np.ones(len(xy), bool)
@@ -152,8 +158,10 @@ class _Estimator:
     def _change(self, total: Total) -> list[float]:
         """The change is the earlier count times the ratio less one, and has the errors of both."""
         now, before = total.now[0], total.before[0]
+        if not total.area or np.isnan(now + before):
+            return [np.nan] * len(_OF_CHANGE)
         if not (now > 0 and before > 0):
-            return [now - before if total.area else np.nan, *[np.nan] * (len(_OF_CHANGE) - 1)]
+            return self._from_or_to_none(total)
         gradients = np.array([total.now[1:] / now, total.before[1:] / before])
         gradients[0] -= gradients[1]
         covariance = gradients @ self._covariance @ gradients.T
@@ -164,6 +172,14 @@ class _Estimator:
         changes = of_level * (now * of_ratio - before)
         ends = np.quantile(changes, [self._alpha / 2, 1 - self._alpha / 2])
         return [now - before, *ends, now / before, *now / before * np.exp(margins[0])]
+
+    def _from_or_to_none(self, total: Total) -> list[float]:
+        """Zero is certain, so the change has the error of the other count alone."""
+        change, gradient = total.now[0] - total.before[0], total.now[1:] - total.before[1:]
+        if not change:
+            return [0.0, 0.0, 0.0, np.nan, np.nan, np.nan]
+        ends = np.sort(change * np.exp(self._of_total(gradient / change)))
+        return [change, *ends, *[np.inf if change > 0 else 0.0] * 3]
 
     def _excess(self, shape: Any, total: Total) -> float:
         """The mean of c over pairs of the region's points: its count's relative variance."""

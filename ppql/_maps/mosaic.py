@@ -1,6 +1,6 @@
 """Maps of a whole window whose distant parts were fitted on grids of their own."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from weakref import WeakKeyDictionary
 
@@ -17,7 +17,9 @@ from ppql._patterns.pattern_data import joined
 from ppql._quadrature.choice import coarsened
 from ppql._quadrature.clip import locate
 from ppql._quadrature.grid import Grid
-from ppql._quadrature.mesh import Mesh, lay
+from ppql._quadrature.grouping import Grouping
+from ppql._quadrature.laying import lay
+from ppql._quadrature.mesh import Mesh
 from ppql._quadrature.overlay import Column
 from ppql._quadrature.scheme_data import SchemeData, count_points
 
@@ -76,25 +78,43 @@ def scheme_of(fitted: Estimate) -> SchemeData:
     return count_points(joined(parts, mesh.window), mesh)
 
 
+def shown_plots(fitted: Estimate) -> Sequence[int]:
+    """Those that maps are of."""
+    return range(len(fitted.schemes)) if is_mosaic(fitted) else [fitted.the_plot]
+
+
+def in_cells(
+    grouping: Grouping, surfaces: Mapping[str, Array], totals: Collection[str] = ()
+) -> dict[str, Array]:
+    """Over the pieces of each cell that have a value: means by area, or sums for ``totals``."""
+    return {
+        name: (grouping.known_total if name in totals else grouping.known_mean)(values)
+        for name, values in surfaces.items()
+    }
+
+
 def pooled(
-    setting: Setting, surfaces: Mapping[str, Array], totals: Collection[str] = ()
+    fitted: Estimate, plots: Mapping[int, Mapping[str, Array]], totals: Collection[str] = ()
 ) -> tuple[Mesh, dict[str, Array]]:
-    """Values over the used cells on the whole window's: means by area, or sums for ``totals``."""
-    whole = whole_mesh(setting)
-    pairs = zip(setting.meshes, setting.used, strict=True)
-    cell = locate(
-        np.vstack([mesh.centroids[used] for mesh, used in pairs]), whole.grid, whole.cells
-    )
-    area = np.bincount(cell, setting.area, len(whole.cells))
-    found = {}
-    for name, values in surfaces.items():
-        shares = 1 if name in totals else setting.area / area[cell]
-        found[name] = np.where(area > 0, np.bincount(cell, values * shares, len(area)), np.nan)
+    """Values over the rows of the plots that are shown, on the whole cells of one mesh."""
+    meshes = fitted.setting.meshes
+    if not is_mosaic(fitted):
+        mesh = meshes[fitted.the_plot]
+        return mesh.whole, in_cells(mesh.grouping, plots[fitted.the_plot], totals)
+    whole = whole_mesh(fitted.setting)
+    cell = whole.locate(np.vstack([mesh.centroids for mesh in meshes]))
+    order = np.argsort(cell, kind="stable")
+    grouping = Grouping.of(cell[order], np.concatenate([mesh.area for mesh in meshes])[order])
+    joined = {
+        name: np.concatenate([own[name] for own in plots.values()])[order] for name in plots[0]
+    }
+    found = {name: np.full(len(whole.cells), np.nan) for name in joined}
+    for name, values in in_cells(grouping, joined, totals).items():
+        found[name][grouping.cells] = values
     return whole, found
 
 
-def tiles(setting: Setting, values: Array, grid: Grid) -> Iterator[tuple[int, int, Array]]:
-    """Each part's image, with its first row and column on a grid of the same cells."""
-    for plot, mesh in enumerate(setting.meshes):
-        column, row = np.ravel(grid.to_cells(np.array([[mesh.grid.left, mesh.grid.top]])))
-        yield round(row), round(column), mesh.grid.image(mesh.cells, setting.on_mesh(plot, values))
+def on_whole_grid(mesh: Mesh, values: Array, grid: Grid) -> tuple[int, int, Array]:
+    """A part's image, with its first row and column on a grid of the same cells."""
+    column, row = np.ravel(grid.to_cells(np.array([[mesh.grid.left, mesh.grid.top]])))
+    return round(row), round(column), mesh.grid.image(mesh.grouping.cells, values)

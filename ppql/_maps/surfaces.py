@@ -1,6 +1,6 @@
 """The fitted intensity, its uncertainty, and the clustering that it leaves unexplained."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
@@ -9,7 +9,7 @@ from ppql._base.normal import deviate
 from ppql._base.parallel import one_blas_thread
 from ppql._base.types import Array
 from ppql._fitting.estimate import Estimate
-from ppql._maps.mosaic import is_mosaic, pooled
+from ppql._maps.mosaic import pooled, shown_plots
 from ppql._patterns.window_data import WindowData
 from ppql._quadrature.mesh import Mesh
 
@@ -38,8 +38,13 @@ def cluster_field(fitted: Estimate) -> Array:
 
 
 def intensity_at(fitted: Estimate, predictor: Array, offset: Array | float) -> Array:
+    return offset_by(offset, fitted.link.intensity(predictor))
+
+
+def offset_by(offset: Array | float, values: Array) -> Array:
+    """The product, which is zero wherever the offset is, even if a covariate is missing there."""
     with np.errstate(over="ignore", invalid="ignore"):
-        return offset * fitted.link.intensity(predictor)
+        return offset * values if np.all(offset) else np.where(offset == 0, 0.0, offset * values)
 
 
 def from_design(
@@ -55,27 +60,35 @@ def from_design(
     for empty in fitted.empty * fitted.converged:
         lower[empty.direction @ design > 1e-6] = 0
     with np.errstate(over="ignore", invalid="ignore"):
-        se = spread * (offset * fitted.link.derivative(predictor))
+        se = offset_by(offset, spread * fitted.link.derivative(predictor))
     return {"intensity": middle, "se": se, "lower": lower, "upper": upper}
 
 
-def on_used_cells(fitted: Estimate, alpha: float, clusters: bool) -> dict[str, Array]:
+def on_plots(
+    fitted: Estimate, plots: Sequence[int], alpha: float, clusters: bool
+) -> dict[int, dict[str, Array]]:
+    """Over the rows of each of these plots' meshes."""
     setting = fitted.setting
     surfaces = from_design(fitted, setting.design.matrix, setting.exposure / setting.area, alpha)
     if clusters:
         surfaces |= with_clusters(surfaces, cluster_field(fitted))
-    return surfaces | {"extrapolation": np.zeros(len(setting.area))}
+    surfaces |= {"extrapolation": np.zeros(len(setting.area))}
+    found = {n: {name: setting.on_mesh(n, own) for name, own in surfaces.items()} for n in plots}
+    for plot, own in found.items():
+        is_void = setting.is_void(plot)
+        for name in own.keys() - {"cluster"}:
+            own[name][is_void] = 0
+    return found
 
 
 def on_fitted_cells(
     fitted: Estimate, alpha: float, clusters: bool
 ) -> tuple[Mesh, dict[str, Array]]:
-    if is_mosaic(fitted):
-        return pooled(fitted.setting, on_used_cells(fitted, alpha, clusters))
-    setting, plot = fitted.setting, fitted.the_plot
-    surfaces = on_used_cells(fitted, alpha, clusters)
-    return setting.meshes[plot], {name: setting.on_mesh(plot, v) for name, v in surfaces.items()}
+    return pooled(fitted, on_plots(fitted, shown_plots(fitted), alpha, clusters))
 
 
 def with_clusters(surfaces: Mapping[str, Array], cluster: Array) -> dict[str, Array]:
-    return {"cluster": cluster, "local_intensity": surfaces["intensity"] * np.maximum(cluster, 0)}
+    return {
+        "cluster": cluster,
+        "local_intensity": offset_by(surfaces["intensity"], np.maximum(cluster, 0)),
+    }

@@ -23,7 +23,14 @@ from ppql._files.geotiff import write_geotiff
 from ppql._fitting.estimate import Estimate
 from ppql._maps.extrapolation import Support, Tally, any_cause
 from ppql._maps.frames import Frame
-from ppql._maps.mosaic import is_mosaic, tiles, whole_grid, whole_mesh
+from ppql._maps.mosaic import (
+    in_cells,
+    is_mosaic,
+    on_whole_grid,
+    shown_plots,
+    whole_grid,
+    whole_mesh,
+)
 from ppql._maps.regions import polygonal
 from ppql._maps.surfaces import (
     OF_CLUSTERS,
@@ -32,7 +39,7 @@ from ppql._maps.surfaces import (
     from_design,
     intensity_at,
     on_fitted_cells,
-    on_used_cells,
+    on_plots,
     units,
     with_clusters,
 )
@@ -40,7 +47,8 @@ from ppql._patterns.window import Window, require_window
 from ppql._patterns.window_data import WindowData, settle
 from ppql._quadrature.choice import choose_grid
 from ppql._quadrature.grid import Grid
-from ppql._quadrature.mesh import Mesh, lay
+from ppql._quadrature.laying import lay
+from ppql._quadrature.mesh import Mesh
 from ppql._quadrature.overlay import Column, overlay
 from ppql._quadrature.registration import register
 from ppql._rasters.raster import Raster, as_raster
@@ -61,9 +69,31 @@ def predict(
     if covariates is None and window is None and cell_size is None:
         return on_fitted_cells(fitted, alpha, clusters)
     place = target(fitted, covariates, window, cell_size, clusters=clusters)
-    predicted = place.whole(alpha)
+    mesh, surfaces = place.whole(alpha)
     announce(place.notes(), fitted.notes)
-    return predicted
+    return mesh.whole, _pixels(mesh, surfaces)
+
+
+def intensity_in_pieces(fitted: Estimate, window: Window | None) -> tuple[Mesh, Array]:
+    """Where a simulation needs it."""
+    if window is not None:
+        place = target(fitted, None, window, None)
+        mesh, surfaces = place.whole(0.05)
+        announce(place.notes(), fitted.notes)
+    elif is_mosaic(fitted):
+        mesh, surfaces = on_fitted_cells(fitted, 0.05, False)
+    else:
+        plot = fitted.the_plot
+        mesh, surfaces = fitted.setting.meshes[plot], on_plots(fitted, [plot], 0.05, False)[plot]
+    return mesh, surfaces["intensity"]
+
+
+def _pixels(mesh: Mesh, surfaces: Mapping[str, Array]) -> dict[str, Array]:
+    """A cell is extrapolated if any of its pieces is."""
+    found = in_cells(mesh.grouping, surfaces)
+    return found | {
+        name: np.ceil(found[name] - 1e-9) + 0 for name in found.keys() & {"extrapolation"}
+    }
 
 
 def write(
@@ -83,7 +113,11 @@ def write(
     is_tiled = is_tiled and whole_grid(setting, np.inf).size <= _MOST_SPARSE_CELLS
     if is_tiled:
         grid, outline = whole_grid(setting, np.inf), setting.meshes[0].window
-        blocks = tiles(setting, on_used_cells(fitted, alpha, clusters)[variable], grid)
+        parts = on_plots(fitted, shown_plots(fitted), alpha, clusters).values()
+        blocks = (
+            on_whole_grid(mesh, _pixels(mesh, own)[variable], grid)
+            for mesh, own in zip(setting.meshes, parts, strict=True)
+        )
     elif is_as_fitted:
         mesh, surfaces = on_fitted_cells(fitted, alpha, clusters)
         grid, outline = mesh.grid, mesh.window
@@ -140,7 +174,8 @@ class Target:
         with Progress("Predicting", across * -(-self.grid.rows // _BLOCK_SIDE)) as bar:
             for row, column, outline, grid in self.parts():
                 mesh = self.mesh(outline, grid)
-                values = self._surfaces(mesh, alpha, [variable])[variable]
+                values = _pixels(mesh, self._surfaces(mesh, alpha, [variable]))[variable]
+                mesh = mesh.whole
                 is_full = len(values) == grid.size
                 yield (
                     row,
@@ -151,7 +186,7 @@ class Target:
         self.notes()
 
     def mesh(self, outline: Any, grid: Grid) -> Mesh:
-        return lay(self.window, outline, grid, self.sources)
+        return lay(self.window, outline, grid, self.sources, self.fitted.options.offset)
 
     def columns(self, mesh: Mesh) -> dict[str, Column]:
         """The covariates, with x and y as the fit knows them."""
@@ -191,16 +226,17 @@ class Target:
             predictor = self._predictor(columns)
             surfaces = {"intensity": intensity_at(fitted, predictor, self._offset(columns))}
         is_blank, causes = np.isnan(surfaces["intensity"]), self._support.causes(columns, count)
-        self._cells += count
-        self._blank += int(np.count_nonzero(is_blank))
+        self._cells += len(mesh.grouping.cells)
+        self._blank += int(np.count_nonzero(mesh.grouping.most(~is_blank) == 0))
         self._tally.add(causes, mesh.area, surfaces["intensity"])
         self.remarks = tuple(dict.fromkeys(self.remarks + mesh.notes))
         if set(OF_CLUSTERS) & set(wanted):
             cluster: Column = np.full(count, np.nan)
             if self.cluster is not None:
-                cluster, _ = overlay(
-                    self.cluster, mesh.window, mesh.grid, mesh.cells, mesh.centroids
-                )
+                whole = mesh.whole
+                cluster = overlay(
+                    self.cluster, mesh.window, mesh.grid, whole.cells, whole.centroids
+                )[0][mesh.grouping.place]
             surfaces |= with_clusters(surfaces, cluster)
         if "extrapolation" in wanted:
             surfaces["extrapolation"] = np.where(is_blank, np.nan, any_cause(causes))
@@ -244,7 +280,8 @@ def target(
         place = settle(place.geometry, home.window.crs)
     is_same_grid = window is None and cell_size is None
     chosen = {n: given[n] if n in given else _own(home, n) for n in needed}
-    sources, place = gather(chosen, place, list(data.select_dtypes("category")), home.window)
+    factors = list(data.select_dtypes("category"))
+    sources, place = gather(chosen, place, factors, home.window, fitted.options.offset)
     frame = Frame.between(home.window, place)
     placed = [n for n in needed if n not in given and isinstance(sources[n], Function)]
     placed += [n for n in (*data, fitted.options.offset) if n in COORDINATES]
@@ -255,7 +292,7 @@ def target(
             "functions of them, or pass those covariates anew."
         )
     sources = {n: frame.function(s) if isinstance(s, Function) else s for n, s in sources.items()}
-    stale = [name for name in needed if name not in given and name not in home.sources]
+    stale = [name for name in needed if name not in {*given, *home.sources, *home.layers}]
     note = Caution(
         f"A saved fit holds {listing(stale)} only on its own cells, which were resampled. Pass the "
         "original covariates for full detail, or to reach beyond the plot.",
@@ -269,7 +306,7 @@ def target(
     is_near = not frame.is_far and bool(place.crs) == bool(home.window.crs)
     is_near = is_near and crs_.overlap(reached, home.window.bounds)
     if clusters and is_near and (fitted.plot is not None or len(fitted.schemes) == 1):
-        field = fitted.setting.on_mesh(plot, cluster_field(fitted))
+        field = home.grouping.known_mean(fitted.setting.on_mesh(plot, cluster_field(fitted)))
         cluster = as_raster(home.image(field, "cluster"), "the cluster map")
     return Target(
         fitted, place, grid, sources, cluster, (note,) * bool(stale and not is_same_grid), frame
@@ -291,6 +328,11 @@ def _require_reach(own: Mapping[str, Source], window: WindowData) -> None:
 def _own(home: Mesh, name: str) -> Any:
     if name in home.sources:
         return home.sources[name]
-    raster = as_raster(home.image(home.values[name], name), f"the saved covariate {name!r}")
-    levels = getattr(home.values[name], "categories", None)
+    subject, values = f"the saved covariate {name!r}", home.whole.values[name]
+    if name in home.layers:
+        return home.layers[name].source(home.window.crs, subject)
+    raster, levels = (
+        as_raster(home.image(values, name), subject),
+        getattr(values, "categories", None),
+    )
     return raster if levels is None else replace(raster, classes=dict(enumerate(levels)))

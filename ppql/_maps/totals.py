@@ -15,17 +15,18 @@ from ppql._base.types import Array
 from ppql._base.wrapping import wrap
 from ppql._covariates.sources import named
 from ppql._crs import crs as crs_
+from ppql._design.setting import offset_values
 from ppql._fitting.estimate import Estimate
 from ppql._maps.extrapolation import Support, Tally, any_cause
 from ppql._maps.frames import Frame
 from ppql._maps.regions import Regions, polygonal
+from ppql._maps.surfaces import offset_by
 from ppql._maps.targets import Target, target
 from ppql._patterns.window import Window
 from ppql._patterns.window_data import settle
-from ppql._quadrature.clip import clip
-from ppql._quadrature.grid import Grid
+from ppql._quadrature.laying import in_common, lay
 from ppql._quadrature.mesh import Mesh
-from ppql._quadrature.overlay import overlay
+from ppql._quadrature.within import parts_in
 
 # Of each mesh, a region keeps the intensity in this many cells at most.
 _MOST_KEPT = 20_011
@@ -61,10 +62,10 @@ class Total:
 
 
 class _Ground(NamedTuple):
-    """Cells over an outline, with the intensity and its gradient in each: now, and before."""
+    """Rows over an outline: their mesh, and the intensity with its gradient; now, and before."""
 
     outline: Any
-    mesh: Mesh
+    meshes: tuple[Mesh, Mesh]
     now: Array
     before: Array
     causes: dict[str | None, Array]
@@ -98,27 +99,28 @@ class Totals:
 
     def _within(self, plot: int) -> _Ground:
         """New covariates are laid on the fitted cells, and the others stay as they were."""
-        fitted, mesh = self._fitted, self._fitted.setting.meshes[plot]
-        design = fitted.setting.on_mesh(plot, fitted.setting.design.matrix)
-        offset = fitted.setting.on_mesh(plot, fitted.setting.exposure / fitted.setting.area)
-        if fitted.options.offset:
-            # Cells with an offset of zero were not fitted, since they can hold no points.
-            is_void = mesh.columns[fitted.options.offset] == 0
-            design[:, is_void], offset[is_void] = 0, 0
-        now = before = self._with_gradient(design, offset)
-        if self._given:
-            place = target(replace(fitted, plot=plot), self._given, None, None)
-            values = dict(mesh.values)
-            for name in self._given.keys() & place.sources.keys():
-                source = place.sources[name]
-                values[name], more = overlay(
-                    source, place.window, mesh.grid, mesh.cells, mesh.centroids
-                )
-                self._remarks += source.notes + more
-            mesh = replace(mesh, values=values)
-            now = self._with_gradient(*place.design(place.columns(mesh)))
-        causes = self._support.causes(mesh.columns, len(mesh.cells))
-        return _Ground(mesh.window.geometry, mesh, now, before, causes)
+        fitted, setting = self._fitted, self._fitted.setting
+        mesh, outline = setting.meshes[plot], setting.meshes[plot].window.geometry
+        design = setting.on_mesh(plot, setting.design.matrix)
+        if not self._given:
+            now = self._with_gradient(design, self._offset(mesh))
+            causes = self._support.causes(mesh.columns, len(mesh.cells))
+            return _Ground(outline, (mesh, mesh), now, now, causes)
+        place = target(replace(fitted, plot=plot), self._given, None, None)
+        sources = {name: own for name, own in place.sources.items() if name in self._given}
+        laid = lay(place.window, outline, mesh.grid, sources, setting.offset)
+        self._remarks += laid.notes
+        (old, rows), (new, _) = in_common([mesh, laid], outline)
+        new = replace(
+            new if setting.offset in sources else old, values={**old.values, **new.values}
+        )
+        now = self._with_gradient(*place.design(place.columns(new)))
+        before = self._with_gradient(design[:, rows], self._offset(old))
+        causes = self._support.causes(new.columns, len(new.cells))
+        return _Ground(outline, (new, old), now, before, causes)
+
+    def _offset(self, mesh: Mesh) -> Array:
+        return offset_values(mesh.columns, self._fitted.setting.offset, len(mesh.cells))
 
     def _beyond(self, window: Window) -> Iterator[_Ground]:
         try:
@@ -134,35 +136,43 @@ class Totals:
                 own = target(self._fitted, None, window, None, streamed=True)
         self.frame, self._remarks = place.frame, self._remarks + place.remarks
         for _, _, outline, grid in place.parts():
-            mesh = place.mesh(outline, grid)
-            columns, self._remarks = place.columns(mesh), self._remarks + mesh.notes
+            new = old = place.mesh(outline, grid)
+            self._remarks += new.notes
+            if own:
+                (new, _), (old, _) = in_common([new, own.mesh(outline, grid)], outline)
+            columns = place.columns(new)
             now = self._with_gradient(*place.design(columns))
             before = np.full_like(now, np.nan)
             if own:
-                before = self._with_gradient(*own.design(own.columns(own.mesh(outline, grid))))
-            yield _Ground(outline, mesh, now, before, self._support.causes(columns, now.shape[1]))
+                before = self._with_gradient(*own.design(own.columns(old)))
+            causes = self._support.causes(columns, now.shape[1])
+            yield _Ground(outline, (new, old), now, before, causes)
 
     def _with_gradient(self, design: Array, offset: Array | float) -> Array:
         link, predictor = self._fitted.link, self._fitted.coefficients.values @ design
         if link.is_multiplicative:
             predictor = np.minimum(predictor, 300)
-        intensity = offset * link.intensity(predictor)
-        slope = offset * link.derivative(predictor) * (intensity > 0)
-        return np.vstack([intensity, design * slope])
+        intensity = link.intensity(predictor)
+        slope = link.derivative(predictor) * (intensity > 0)
+        return offset_by(offset, np.vstack([intensity, design * slope]))
 
     def _add(self, total: Total, shape: Any, ground: _Ground) -> None:
-        places, area, centroids = _pieces(polygonal(shape & ground.outline), ground.mesh)
+        parts = parts_in(polygonal(shape & ground.outline), ground.meshes[0])
+        places, area, centroids = parts[:3]
+        offset = self._fitted.setting.offset
+        weights = np.array([parts.exposure(mesh, offset) for mesh in ground.meshes])
         intensity = ground.now[0, places]
         kept = slice(None, None, 1 + len(places) // _MOST_KEPT)
         total.samples.append(np.column_stack([centroids[kept], np.nan_to_num(intensity[kept])]))
-        places, area = places[~np.isnan(intensity)], area[~np.isnan(intensity)]
+        is_known = ~np.isnan(intensity)
+        places, area, weights = places[is_known], area[is_known], weights[:, is_known]
         causes = {cause: cells[places] for cause, cells in ground.causes.items()}
         self._tally.add(causes, area, ground.now[0, places])
-        total.now += ground.now[:, places] @ area
-        total.before += ground.before[:, places] @ area
+        total.now += ground.now[:, places] @ weights[0]
+        total.before += ground.before[:, places] @ weights[1]
         if self._given:
             sample = [own[:, places[kept]] for own in (ground.now, ground.before)]
-            total.parts.append(np.array(sample) * area[kept] * kept.step)
+            total.parts.append(np.array(sample) * weights[:, None, kept] * kept.step)
         total.area += area.sum()
         total.extrapolated += area @ any_cause(causes)
 
@@ -186,19 +196,3 @@ class Totals:
         )
         remarks = tuple(dict.fromkeys(self._remarks))
         return remarks + (blank,) * bool(short.any()) + self._tally.notes()
-
-
-def _pieces(shape: Any, mesh: Mesh) -> tuple[Array, Array, Array]:
-    """The cells that a shape meets, by index, and the area and centroid of its part of each."""
-    if shape.is_empty:
-        return np.zeros(0, int), np.zeros(0), np.zeros((0, 2))
-    grid = mesh.grid
-    near = Grid.covering(shape.bounds, (grid.left, grid.top), grid.dx, grid.dy)
-    cells, area, centroids = clip(shape, near)
-    row, column = np.divmod(cells, near.columns)
-    row += round((grid.top - near.top) / grid.dy)
-    column += round((near.left - grid.left) / grid.dx)
-    flat = np.ravel_multi_index((row, column), grid.shape, "clip")
-    places = np.minimum(np.searchsorted(mesh.cells, flat), len(mesh.cells) - 1)
-    is_met = mesh.cells[places] == flat
-    return places[is_met], area[is_met], centroids[is_met]

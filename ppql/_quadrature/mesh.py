@@ -1,40 +1,38 @@
-"""The clipped cells of a window, with covariates but without points."""
+"""The clipped cells of a window, or their pieces, with covariates but without points."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ppql._base.errors import PpqlError
-from ppql._base.limits import CELLS, DEFAULT_CELLS
-from ppql._base.notes import Caution, Notes
-from ppql._base.types import Array, CellSize
-from ppql._base.wrapping import unwrap
-from ppql._covariates.sources import Function, Source, gather, origin
-from ppql._covariates.surfaces import Surface
-from ppql._crs import crs as crs_
-from ppql._patterns import placing
-from ppql._patterns.window import Window
+from ppql._base.notes import Notes
+from ppql._base.types import Array
 from ppql._patterns.window_data import WindowData
-from ppql._quadrature.choice import choose_grid
-from ppql._quadrature.clip import clip
+from ppql._quadrature.clip import locate
 from ppql._quadrature.grid import Grid
-from ppql._quadrature.overlay import Column, overlay
-from ppql._quadrature.parts import are_few, distant_parts, spread_thin
-from ppql._quadrature.registration import Registration, register
-from ppql._rasters.blocks import blocks_in
-from ppql._rasters.classes import likely_codes, with_classes
-from ppql._rasters.raster import Raster
+from ppql._quadrature.grouping import Grouping
+from ppql._quadrature.overlay import Column
+from ppql._quadrature.pieces import Layers, Pieces
+from ppql._quadrature.region import Region
+from ppql._rasters.classes import with_classes
+
+
+class Cuts(NamedTuple):
+    """The pieces of a mesh, and the values in its whole cells of all covariates but polygons."""
+
+    pieces: Pieces
+    cell_values: Mapping[str, Column]
 
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
     """Many patterns can share one. ``sources`` are the covariates, to be sampled elsewhere.
 
+    A row is a cell, or where there are ``cuts``, a piece of one; so ``cells`` may repeat.
     ``codes`` has the values of each numeric raster that looks like classes. ``steps`` has a warning
     for each that is made of flat blocks, which matters only if it gets a slope.
     """
@@ -51,6 +49,7 @@ class Mesh:
     origins: Mapping[str, str] = field(default_factory=dict)
     codes: Mapping[str, list[int]] = field(default_factory=dict)
     steps: Mapping[str, Notes] = field(default_factory=dict)
+    cuts: Cuts | None = None
 
     def __post_init__(self) -> None:
         for array in self.cells, self.area, self.centroids:
@@ -61,20 +60,57 @@ class Mesh:
         """The covariates, x and y among them."""
         return {**self.values, "x": self.centroids[:, 0], "y": self.centroids[:, 1]}
 
+    @property
+    def layers(self) -> Layers:
+        """The covariates that change within cells."""
+        return self.cuts.pieces.layers if self.cuts else {}
+
+    @cached_property
+    def grouping(self) -> Grouping:
+        return self.cuts.pieces.grouping if self.cuts else Grouping(self.cells)
+
+    @property
+    def whole(self) -> "Mesh":
+        """The same with a row for each cell."""
+        return self._whole if self.cuts else self
+
+    @cached_property
+    def _whole(self) -> "Mesh":
+        assert self.cuts
+        grouping, (pieces, known) = self.grouping, self.cuts
+        area, centroids = grouping.total(self.area), grouping.mean(self.centroids.T).T
+        values = {n: known[n] if n in known else pieces.central(n, centroids) for n in self.values}
+        return replace(
+            self, cells=grouping.cells, area=area, centroids=centroids, values=values, cuts=None
+        )
+
+    def region(self, used: Array | None = None) -> Region:
+        """Some of the rows, by default all."""
+        rows = slice(None) if used is None else used
+        parts = self.grid, self.window.geometry, self.cells[rows], self.area[rows]
+        if not self.cuts:
+            return Region(*parts)
+        return Region(*parts, self.cuts.pieces, np.arange(len(self.cells))[rows])
+
+    def locate(self, xy: Array) -> Array:
+        """Each point's row."""
+        return self.cuts.pieces.locate(xy) if self.cuts else locate(xy, self.grid, self.cells)
+
     def describe(self) -> str:
         grid = self.grid
         size = f"{grid.dx:.6g} × {grid.dy:.6g} {self.window.unit}"
         return f"{grid.rows:,} rows × {grid.columns:,} columns of {size} ({self.reason})"
 
     def image(self, values: Column, name: str, units: str | None = None) -> xr.DataArray:
-        """A georeferenced raster of one value for each cell, NaN outside the window."""
+        """A georeferenced raster of one value for each whole cell, NaN outside the window."""
         attrs: dict[str, Any] = {} if units is None else {"units": units}
         classes = None
         if isinstance(values, pd.Categorical):
             classes = dict(enumerate(values.categories))
             values = np.where(values.codes < 0, np.nan, values.codes)
         coords = self._coordinates.copy(deep=True)
-        array = xr.DataArray(self.grid.image(self.cells, values), coords, ("y", "x"), name, attrs)
+        image = self.grid.image(self.grouping.cells, values)
+        array = xr.DataArray(image, coords, ("y", "x"), name, attrs)
         array.encoding |= {"grid_mapping": "spatial_ref", "_FillValue": np.nan}
         return array if classes is None else with_classes(array, classes, ("x", "y"))
 
@@ -89,119 +125,4 @@ class Mesh:
         return frame.rio.write_transform(grid.transform).coords
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_coordinates"}
-
-
-def build_mesh(
-    plot: Window,
-    given: Mapping[str, Any],
-    cell_size: CellSize | None,
-    wanted: Collection[str] | None = None,
-    factors: Collection[str] = (),
-) -> Mesh:
-    """Sample the ``wanted`` covariates, by default all, on the grid that they call for."""
-    return build_meshes(plot, given, cell_size, wanted, factors, may_split=False)[1][0]
-
-
-def build_meshes(
-    plot: Window,
-    given: Mapping[str, Any],
-    cell_size: CellSize | None,
-    wanted: Collection[str] | None,
-    factors: Collection[str],
-    may_split: bool,
-) -> tuple[WindowData, list[Mesh]]:
-    """The window, which may have taken a covariate's CRS, and its mesh or those of its parts."""
-    chosen = {name: given[name] for name in given if wanted is None or name in wanted}
-    sources, window = gather(chosen, unwrap(plot), factors)
-    parts, reason = distant_parts(window, sources, cell_size)
-    notes: Notes = ()
-    if not (may_split and are_few(parts)):
-        grid, reason = choose_grid(window, sources, cell_size, DEFAULT_CELLS, CELLS)
-        parts, notes = [(window, grid)], spread_thin(grid, parts)
-    meshes = [lay(window, part.geometry, grid, sources) for part, grid in parts]
-    require_values(meshes, sources)
-    origins = {name: origin(value) for name, value in chosen.items()}
-    return window, [
-        replace(
-            _inspected(mesh, sources),
-            window=part,
-            reason=reason,
-            notes=mesh.notes + notes,
-            sources={**given, **sources},
-            origins=origins,
-        )
-        for mesh, (part, _) in zip(meshes, parts, strict=True)
-    ]
-
-
-def _inspected(mesh: Mesh, sources: Mapping[str, Source]) -> Mesh:
-    """With what the numeric rasters' own pixels show, since resampling blends them."""
-    codes, steps = {}, {}
-    for name, source in sources.items():
-        known = mesh.centroids[~pd.isna(mesh.values[name])]
-        if not isinstance(source, Raster) or source.classes is not None or not len(known):
-            continue
-        placed = register(source, mesh.window)
-        image = _pixels_at(placed, known)
-        codes[name] = [] if source.is_quantity else likely_codes(image)
-        steps[name] = () if codes[name] else _blocky(name, image, placed, mesh.grid)
-    return replace(mesh, codes=codes, steps=steps)
-
-
-def _blocky(name: str, image: Array, placed: Registration, grid: Grid) -> Notes:
-    """Cells as large as the blocks do not see their steps."""
-    blocks = blocks_in(image)
-    side = blocks.side * max(placed.pixel_size) if blocks else 0
-    if blocks is None or max(grid.dx, grid.dy) >= 0.9 * side:
-        return ()
-    unit = f" {placed.window.unit}" * (placed.window.unit != "unit")
-    if blocks.are_pixels:
-        look = f"pixels of {side:.3g}{unit} that were enlarged"
-        remedy = f"Give the original raster, or use cell_size={float(f'{side:.3g}'):g}."
-    else:
-        look = f"flat tiles about {float(f'{side:.2g}'):g}{unit} across, as nearest-neighbour"
-        look += " interpolation makes"
-        remedy = "Give the samples themselves, to be kriged; or, if the steps are real, polygons."
-    text = (
-        f"The raster of {placed.raster.subject} looks like {look}. QL takes the steps between them "
-        f"for real detail, and its slope may come out far too flat. {remedy}"
-    )
-    return (Caution(text, "blocky_raster", (name,)),)
-
-
-def _pixels_at(placed: Registration, known: Array) -> Array:
-    """Those amid some locations, or the middle ones of very many."""
-    sample = known[:: 1 + len(known) // 1000]
-    column, row = placed.to_pixels(sample)
-    reaches = []
-    for places in row, column:
-        middle = places[np.isfinite(places)][len(places) // 2 :][:1].sum()
-        low, high = np.clip([np.nanmin(places), np.nanmax(places)], middle - 200, middle + 200)
-        reaches.append(slice(max(0, int(low)), max(0, int(high)) + 1))
-    return placed.raster.read(*reaches)[0]
-
-
-def lay(window: WindowData, geometry: Any, grid: Grid, sources: Mapping[str, Source]) -> Mesh:
-    """Clip a grid to the part of the window that it covers, and sample the sources."""
-    cells, area, centroids = clip(geometry, grid)
-    values = {}
-    notes: Notes = ()
-    for name, source in sources.items():
-        values[name], more = overlay(source, window, grid, cells, centroids)
-        notes += source.notes + more
-    return Mesh(window, grid, cells, area, centroids, values, notes=notes)
-
-
-def require_values(meshes: Sequence[Mesh], sources: Mapping[str, Source]) -> None:
-    window = meshes[0].window
-    for name, source in sources.items():
-        if isinstance(source, Surface) or not all(pd.isna(m.values[name]).all() for m in meshes):
-            continue
-        if isinstance(source, Function):
-            raise PpqlError(
-                f"The function of {source.subject} has no finite value in the window, "
-                f"{crs_.extent(window.bounds)}. Check that it takes those coordinates."
-            )
-        error = placing.miss(source.subject, source.bounds, source.crs, window)
-        raise PpqlError(f"There is no value of {source.subject} in any cell. {error}")
+        return {name: vars(self)[name] for name in self.__dataclass_fields__}

@@ -8,7 +8,7 @@ import pandas as pd
 import shapely
 
 from ppql._base.errors import PpqlError
-from ppql._base.notes import Caution, Notes
+from ppql._base.notes import Notes
 from ppql._base.types import Array
 from ppql._covariates.sources import Function, Polygons, Source
 from ppql._covariates.surfaces import Surface
@@ -21,6 +21,7 @@ from ppql._quadrature.resample import resample, samples_in
 
 Column: TypeAlias = Array | pd.Categorical
 
+MASK = "outside", "inside"
 _MOST_SPLITS = 4
 _POINTS_AT_ONCE = 250_000
 
@@ -34,7 +35,7 @@ def overlay(
     if isinstance(source, Surface):
         return _averaged(source, grid, cells, centroids), ()
     if isinstance(source, Polygons):
-        return _looked_up(source, crs_.move(centroids, window.crs, source.crs))
+        return decoded(codes_at(source, window, centroids), coded(source)[2], source.is_mask), ()
     values, notes = resample(register(source, window), grid, cells, centroids)
     return (values if source.classes is None else factor(values, source.classes)), notes
 
@@ -71,33 +72,36 @@ def _averaged(source: Surface, grid: Grid, cells: Array, centroids: Array) -> Ar
     return source.evaluate(samples_in(grid, cells, splits)).reshape(len(cells), -1).mean(axis=1)
 
 
-def _looked_up(source: Polygons, centroids: Array) -> tuple[Column, Notes]:
-    """The value of the smallest polygon over each centroid, in the polygons' own CRS.
-
-    Moving the polygons instead would fold those that reach far beyond the window.
-    """
+def coded(source: Polygons) -> tuple[Array, Array, Column]:
+    """The polygons from the largest down, the code of each, and the value of each code."""
     order = np.argsort(-shapely.area(source.geometries), kind="stable")
-    kinds = np.zeros(len(order)) if source.values is None else pd.factorize(source.values)[0][order]
-    found, is_contested = np.full(len(centroids), -1), False
-    for start in range(0, len(centroids), _POINTS_AT_ONCE):
-        some = centroids[start : start + _POINTS_AT_ONCE]
-        xy, owner = seams.on_layer(some, source.bounds, source.crs)
-        tree = shapely.STRtree(shapely.points(xy))
-        polygon, point = tree.query(source.geometries[order], predicate="intersects")
-        np.maximum.at(found, start + owner[point], polygon)
-        rival = kinds[polygon] != kinds[found[start + owner[point]]]
-        shapes = source.geometries[order][polygon[rival]]
-        is_contested |= shapely.contains_xy(shapes, *xy[point[rival]].T).any()
-    if source.values is None:
-        return pd.Categorical.from_codes((found >= 0).astype(int), ["outside", "inside"]), ()
-    note = Caution(
-        f"Polygons of {source.subject} with different values overlap; the smallest was used. "
-        "Remove the overlaps to choose otherwise.",
-        "polygons_overlap",
-    )
-    values = source.values.iloc[order]
+    shapes, values = source.geometries[order], source.values.iloc[order]
+    if source.is_mask:
+        return shapes, np.zeros(len(order), int), pd.Categorical(["inside"], MASK)
     if pd.api.types.is_float_dtype(values):
-        column = np.append(values.to_numpy(float, na_value=np.nan), np.nan)[found]
-    else:
-        column = pd.Categorical(values).take(found, allow_fill=True).remove_unused_categories()
-    return column, (note,) * int(is_contested)
+        codes, numbers = pd.factorize(values.to_numpy(float, na_value=np.nan))
+        return shapes, codes, numbers
+    classes = pd.Categorical(values)
+    levels = pd.Categorical.from_codes(np.arange(len(classes.categories)), dtype=classes.dtype)
+    return shapes, classes.codes.astype(int), levels
+
+
+def decoded(codes: Array, levels: Column, is_mask: bool = False) -> Column:
+    """The value of each code. That of −1 is missing, or for a mask, outside."""
+    if is_mask:
+        return pd.Categorical.from_codes((codes >= 0).astype(int), MASK)
+    if isinstance(levels, pd.Categorical):
+        return levels.take(codes, allow_fill=True).remove_unused_categories()
+    return np.append(levels, np.nan)[codes]
+
+
+def codes_at(source: Polygons, window: WindowData, xy: Array) -> Array:
+    """That of the smallest polygon over each location, found in the polygons' own CRS."""
+    shapes, codes, _ = coded(source)
+    found = np.full(len(xy), -1)
+    for start in range(0, len(xy), _POINTS_AT_ONCE):
+        some = crs_.move(xy[start : start + _POINTS_AT_ONCE], window.crs, source.crs)
+        copies, owner = seams.on_layer(some, source.bounds, source.crs)
+        polygon, point = shapely.STRtree(shapely.points(copies)).query(shapes, "intersects")
+        np.maximum.at(found, start + owner[point], polygon)
+    return np.append(codes, -1)[found]

@@ -1,6 +1,7 @@
 """The cells that a fit uses, and finer lattices over them. Arrays and an outline only."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,44 +9,92 @@ from scipy import ndimage
 
 from ppql._base.types import Array
 from ppql._quadrature.clip import clip, locate
+from ppql._quadrature.cutting import cut
 from ppql._quadrature.grid import Grid
+from ppql._quadrature.grouping import Grouping
+from ppql._quadrature.pieces import Pieces
 
 
 class Fine(NamedTuple):
-    """Cells split into parts, each with its parent's place and its share of the parent's area."""
+    """Whole cells of a grid that may be finer than a region's.
+
+    Each is made of parts of the region's rows. A part has its parent's place, and its share of the
+    parent's exposure.
+    """
 
     grid: Grid
-    cells: Array
+    grouping: Grouping
     parent: Array | slice
     share: Array | float
 
+    @property
+    def cells(self) -> Array:
+        return self.grouping.cells
+
     def spread(self, totals: Array) -> Array:
-        """Totals over cells, shared among their parts."""
-        return totals[..., self.parent] * self.share
+        """Totals over the region's rows, as totals over these cells."""
+        return self.grouping.total(totals[..., self.parent] * self.share)
+
+    def mean(self, values: Array) -> Array:
+        """Values in the region's rows, as means over these cells."""
+        return self.grouping.mean(values[..., self.parent])
+
+    def cell_of(self, survey: "Survey") -> Array:
+        """Each point's place among these cells."""
+        if self.grid is not survey.region.grid:
+            return locate(survey.xy, self.grid, self.cells)
+        return np.arange(len(self.cells))[self.grouping.place][survey.cell]
 
     def counts(self, survey: "Survey") -> Array:
-        """The points in each part."""
-        if self.grid is survey.region.grid:
-            return survey.counts
-        cell = locate(survey.xy, self.grid, self.cells)
-        return np.bincount(cell, minlength=len(self.cells)).astype(float)
+        return np.bincount(self.cell_of(survey), minlength=len(self.cells)).astype(float)
 
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """Some of the cells of a grid, clipped to an outline."""
+    """Some of the cells of a grid, clipped to an outline.
+
+    Where the cells are cut, it is some ``rows`` of their ``pieces``, so ``cells`` may repeat.
+    """
 
     grid: Grid
     geometry: Any
     cells: Array
     area: Array
+    pieces: Pieces | None = None
+    rows: Array | None = None
     _splits: dict[tuple[int, int], Fine] = field(default_factory=dict, repr=False)
+
+    @cached_property
+    def grouping(self) -> Grouping:
+        return Grouping.of(self.cells, self.area) if self.pieces else Grouping(self.cells)
+
+    def _place(self, piece: Array) -> Array:
+        """The place of each of these pieces, or −1."""
+        assert self.pieces
+        places = np.full(len(self.pieces.cells), -1)
+        places[self.rows] = np.arange(len(self.cells))
+        return places[piece]
+
+    def locate(self, xy: Array) -> Array:
+        """Each location's place. One in a piece that is not among these gets the first near it."""
+        first = np.searchsorted(self.cells, self.grouping.cells)
+        near = first[locate(xy, self.grid, self.grouping.cells)]
+        own = self._place(self.pieces.locate(xy)) if self.pieces else near
+        return np.where(own < 0, near, own)
+
+    def totals(self, values: Array) -> Array:
+        """An image of each cell's total, which is zero elsewhere."""
+        return self.grid.image(self.grouping.cells, self.grouping.total(values), 0)
+
+    def means(self, values: Array) -> Array:
+        """An image of each cell's mean, which is NaN elsewhere."""
+        return self.grid.image(self.grouping.cells, self.grouping.mean(values))
 
     def density(self, totals: Array, width: float) -> Array:
         """Totals per unit area, blurred within the region by a Gaussian of this width."""
         grid = self.grid
         sigma = min(width / grid.dy, grid.rows), min(width / grid.dx, grid.columns)
-        images = np.array([grid.image(self.cells, values, 0) for values in (totals, self.area)])
+        images = np.array([self.totals(values) for values in (totals, self.area)])
         blurred = ndimage.gaussian_filter(images, sigma, mode="constant", axes=(1, 2))
         return np.divide(*blurred.reshape(2, -1)[:, self.cells])
 
@@ -55,24 +104,32 @@ class Region:
         side = max(side, np.sqrt(grid.size * grid.dx * grid.dy / most))
         down, across = (max(1, int(np.ceil(step / side - 1e-6))) for step in (grid.dy, grid.dx))
         if (down, across) == (1, 1):
-            return Fine(grid, self.cells, slice(None), 1.0)
+            return Fine(grid, self.grouping, slice(None), 1.0)
         if (down, across) not in self._splits:
             self._splits[down, across] = self._split(down, across)
         return self._splits[down, across]
 
     def _split(self, down: int, across: int) -> Fine:
         fine = self.grid.refined(down, across)
-        cells, area, _ = clip(self.geometry, fine)
+        parts = cut(self.geometry, fine, self.pieces.layers) if self.pieces else None
+        cells, area = (parts.cells, parts.area) if parts else clip(self.geometry, fine)[:2]
         row, column = np.divmod(cells, fine.columns)
-        places = np.full(self.grid.size, -1)
-        places[self.cells] = np.arange(len(self.cells))
-        parent = places[row // down * self.grid.columns + column // across]
-        kept = parent >= 0
-        return Fine(fine, cells[kept], parent[kept], area[kept] / self.area[parent[kept]])
+        coarse, exposure = row // down * self.grid.columns + column // across, area
+        if self.pieces and parts:
+            parent = self._place(self.pieces.find(coarse, parts.codes))
+            exposure = area * np.prod(list(parts.means.values()), axis=0)
+        else:
+            places = np.full(self.grid.size, -1)
+            places[self.cells] = np.arange(len(self.cells))
+            parent = places[coarse]
+        kept = (parent >= 0) & (exposure > 0)
+        parent, exposure = parent[kept], exposure[kept]
+        share = exposure / np.bincount(parent, exposure)[parent]
+        return Fine(fine, Grouping.of(cells[kept], area[kept]), parent, share)
 
 
 class Survey(NamedTuple):
-    """Points in a region: where, in which cell, and how many share each one's location."""
+    """Points in a region: where, in which of its rows, and how many share each one's location."""
 
     region: Region
     xy: Array

@@ -14,7 +14,7 @@ from ppql._rasters.raster import apply
 _MOST_PIXELS, _MOST_SAMPLES = 4_000_000, 1_100_000
 _MOST_SAMPLES_PER_SIDE = 16
 # A location this share of a pixel off the raster still takes the value at its edge.
-_EDGE = 0.02
+EDGE = 0.02
 
 
 def resample(
@@ -34,32 +34,55 @@ def resample(
     if len(cells) > 1 and not is_separable and len(cells) * splits.prod() > _MOST_SAMPLES:
         return _in_halves(placed, grid, cells, centroids)
     xy = np.vstack([centroids, samples_in(grid, cells, splits)]) if is_pooled else centroids
-    column, row = placed.to_pixels(xy)
-    on_map = np.isfinite(column) & np.isfinite(row)
-    if not on_map.any():
-        return np.full(len(cells), np.nan), ()
-    if placed.period:
-        column = seams.near(column, column[on_map][0], placed.period)
-    margin, (height, width) = 1 + np.hypot(*spans), placed.raster.shape
-    rows = _reach(row[on_map], margin, 0, height)
-    columns = _reach(column[on_map], margin, *((-np.inf, np.inf) if placed.period else (0, width)))
+    column, row, on_map, rows, columns = _placed(placed, xy, 1 + np.hypot(*spans))
     size = (rows.stop - rows.start) * (columns.stop - columns.start)
     if not size:
         return np.full(len(cells), np.nan), ()
     if len(cells) > 1 and size > _MOST_PIXELS:
         return _in_halves(placed, grid, cells, centroids)
     image, notes = _read(placed, rows, columns)
+    is_class, circle = placed.raster.classes is not None, placed.raster.circle
+    image = circle.directions(image) if circle else image
     if is_separable:
-        return _area_means(placed, grid, cells, image, (rows.start, columns.start)), notes
-    is_class = placed.raster.classes is not None
+        found = _area_means(placed, grid, cells, image, (rows.start, columns.start))
+    else:
+        found = np.full(len(xy), np.nan, image.dtype)
+        found[on_map] = _at(image, row - rows.start, column - columns.start, is_class)
+    if is_pooled:
+        at_centroids, values = found[: len(cells)], found[len(cells) :].reshape(len(cells), -1)
+        pooled = _commonest(values, at_centroids) if is_class else _mean(values)
+        found = np.where(np.isnan(pooled), at_centroids, pooled)
+    return circle.angles(found) if circle else found, notes
+
+
+def nearest(placed: Registration, xy: Array) -> Array:
+    """The pixel under each location."""
+    column, row, on_map, rows, columns = _placed(placed, xy, 1)
+    size = (rows.stop - rows.start) * (columns.stop - columns.start)
     found = np.full(len(xy), np.nan)
-    found[on_map] = _at(image, row[on_map] - rows.start, column[on_map] - columns.start, is_class)
-    at_centroids = found[: len(cells)]
-    if not is_pooled:
-        return at_centroids, notes
-    values = found[len(cells) :].reshape(len(cells), -1)
-    pooled = _commonest(values, at_centroids) if is_class else _mean(values)
-    return np.where(np.isnan(pooled), at_centroids, pooled), notes
+    if size > _MOST_PIXELS:
+        along = max(xy.T, key=np.ptp)
+        first = along < (along.min() + along.max()) / 2
+        found[first], found[~first] = nearest(placed, xy[first]), nearest(placed, xy[~first])
+    elif size:
+        image, _ = _read(placed, rows, columns)
+        found[on_map] = _at(image, row - rows.start, column - columns.start, True)
+    return found
+
+
+def _placed(
+    placed: Registration, xy: Array, margin: float
+) -> tuple[Array, Array, Array, slice, slice]:
+    """The column and row of each location that is on the map, which those are, and their reach."""
+    column, row = placed.to_pixels(xy)
+    on_map = np.isfinite(column) & np.isfinite(row)
+    column, row, (height, width) = column[on_map], row[on_map], placed.raster.shape
+    if not len(row):
+        return column, row, on_map, slice(0, 0), slice(0, 0)
+    if placed.period:
+        column = seams.near(column, column[0], placed.period)
+    columns = _reach(column, margin, *((-np.inf, np.inf) if placed.period else (0, width)))
+    return column, row, on_map, _reach(row, margin, 0, height), columns
 
 
 def _own_pixels(
@@ -132,7 +155,7 @@ def _area_means(
     known = ~np.isnan(image)
     total, cover = (across @ (down @ part).T for part in (np.where(known, image, 0), known * 1.0))
     at = column - west, row - top
-    return np.divide(total[at], cover[at], out=np.full(len(cells), np.nan), where=cover[at] > 0)
+    return np.divide(total[at], cover[at], out=np.full_like(total[at], np.nan), where=cover[at] > 0)
 
 
 def _overlaps(edges: Array, pixels: int) -> sparse.csr_array:
@@ -155,7 +178,7 @@ def _at(image: Array, row: Array, column: Array, is_class: bool) -> Array:
         np.clip(np.floor(column + 1e-7), 0, columns - 1),
     )
     values = image[i.astype(int), j.astype(int)]
-    values[np.maximum(np.abs(row - i - 0.5), np.abs(column - j - 0.5)) > 0.5 + _EDGE] = np.nan
+    values[np.maximum(np.abs(row - i - 0.5), np.abs(column - j - 0.5)) > 0.5 + EDGE] = np.nan
     if is_class:
         return values
     known, where = ~np.isnan(image), [row - 0.5, column - 0.5]

@@ -1,7 +1,9 @@
 """Points counted in clipped cells."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -13,7 +15,7 @@ from ppql._crs import crs as crs_
 from ppql._draw import maps, notebook
 from ppql._patterns.pattern import PointPattern, require_pattern
 from ppql._patterns.window import Window
-from ppql._quadrature.mesh import build_mesh
+from ppql._quadrature.building import build_mesh
 from ppql._quadrature.scheme_data import SchemeData, count_points
 
 if TYPE_CHECKING:
@@ -23,12 +25,13 @@ if TYPE_CHECKING:
 class QuadratureScheme(Wrapper[SchemeData]):
     """Grid cells clipped to a window, with their counts and covariates.
 
-    Made by `build_quadrature`. Cells run from the north-west, row by row.
+    Made by `build_quadrature`. Cells run from the north-west, row by row. A cell in which a
+    polygon or a class changes is cut into `pieces`.
     """
 
     @property
     def _cell(self) -> Array:
-        return self._data.cell
+        return np.arange(len(self))[self._data.mesh.grouping.place][self._data.cell]
 
     @property
     def pattern(self) -> PointPattern:
@@ -43,22 +46,38 @@ class QuadratureScheme(Wrapper[SchemeData]):
     @property
     def weights(self) -> Array:
         """The exact area of each cell within the window."""
-        return self._data.mesh.area
+        return self._data.mesh.whole.area
 
     @property
     def counts(self) -> Array:
         """The number of points in each cell."""
-        return self._data.counts
+        return self._data.mesh.grouping.total(self._data.counts)
 
     @property
     def centroids(self) -> Array:
         """The centroid of each clipped cell, as a row of x and y."""
-        return self._data.mesh.centroids
+        return self._data.mesh.whole.centroids
 
     @property
     def covariates(self) -> pd.DataFrame:
-        """A copy of the covariates, x and y among them, with a row for each cell."""
-        return pd.DataFrame(self._data.mesh.columns, copy=True)
+        """A copy of the covariates, x and y among them, with a row for each cell.
+
+        A cut cell shows the polygon at its centroid, and its commonest class. Fits use `pieces`.
+        """
+        return pd.DataFrame(self._data.mesh.whole.columns, copy=True)
+
+    @property
+    def pieces(self) -> pd.DataFrame:
+        """What a fit uses: a row for each piece of a cell, in which no polygon or class changes.
+
+        Each has its ``cell``, as a place in the other arrays; its area, as ``weights``; its
+        ``counts``; and its covariates, with its centroid as x and y. A cell that is not cut is one
+        piece. A covariate with the name of one of the first three gains ``_covariate``.
+        """
+        mesh = self._data.mesh
+        cell = np.arange(len(self))[mesh.grouping.place]
+        own = {"cell": cell, "weights": mesh.area, "counts": self._data.counts}
+        return pd.DataFrame(_beside(own, mesh.columns), copy=True)
 
     @property
     def cell_size(self) -> tuple[float, float]:
@@ -71,7 +90,7 @@ class QuadratureScheme(Wrapper[SchemeData]):
         return self._data.notes
 
     def __len__(self) -> int:
-        return len(self._data.mesh.cells)
+        return len(self._data.mesh.grouping.cells)
 
     def to_xarray(self) -> xr.Dataset:
         """The cells as rasters.
@@ -90,9 +109,8 @@ class QuadratureScheme(Wrapper[SchemeData]):
         >>> ppql.build_quadrature(trees, cell_size=0.5).to_xarray()["weights"].values.tolist()
         [[0.25, 0.25], [0.25, 0.25]]
         """
-        mesh, own = self._data.mesh, {"weights": self.weights, "counts": self.counts}
-        theirs = {f"{n}_covariate" if n in own else n: v for n, v in mesh.values.items()}
-        return xr.Dataset({n: mesh.image(v, n) for n, v in (own | theirs).items()})
+        mesh, own = self._data.mesh.whole, {"weights": self.weights, "counts": self.counts}
+        return xr.Dataset({n: mesh.image(v, n) for n, v in _beside(own, mesh.values).items()})
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw each cell's share in the window, with the points, and return the axes.
@@ -114,14 +132,16 @@ class QuadratureScheme(Wrapper[SchemeData]):
         >>> trees = ppql.simulate_pattern(plot, lambda x, y: 50 + 900 * x**2, rng=1)
         >>> ax = ppql.build_quadrature(trees, cell_size=0.3).plot()
         """
-        mesh, grid = self._data.mesh, self._data.mesh.grid
+        mesh, grid = self._data.mesh.whole, self._data.mesh.grid
         ax = maps.window(ax, mesh.window.geometry, mesh.window.unit)
         maps.cells(ax, grid.image(mesh.cells, mesh.area / (grid.dx * grid.dy)), grid.bounds)
         return maps.points(ax, self._data.pattern.xy)
 
     def _facts(self) -> dict[str, str]:
+        mesh = self._data.mesh
+        pieces = f", in {len(mesh.cells):,} pieces" * mesh.grouping.is_cut
         return {
-            "Cells": f"{len(self):,} in the window",
+            "Cells": f"{len(self):,} in the window{pieces}",
             "Grid": self._data.mesh.describe(),
             "Covariates": ", ".join(self._data.mesh.columns),
             "Points": f"{len(self._data.pattern):,}",
@@ -134,6 +154,10 @@ class QuadratureScheme(Wrapper[SchemeData]):
 
     def _repr_html_(self) -> str:
         return notebook.card("QuadratureScheme", self._facts(), self.notes, self.plot)
+
+
+def _beside(own: dict[str, Any], covariates: Mapping[str, Any]) -> dict[str, Any]:
+    return own | {f"{n}_covariate" if n in own else n: v for n, v in covariates.items()}
 
 
 def build_quadrature(

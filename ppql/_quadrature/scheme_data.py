@@ -11,13 +11,12 @@ from ppql._crs import crs as crs_
 from ppql._patterns.occurrences import imprecision
 from ppql._patterns.pattern_data import PatternData
 from ppql._patterns.window_data import WindowData
-from ppql._quadrature.clip import locate
 from ppql._quadrature.mesh import Mesh
 
 
 @dataclass(frozen=True, eq=False)
 class SchemeData:
-    """``cell`` is each point's place among the mesh's cells."""
+    """``cell`` is each point's row of the mesh."""
 
     pattern: PatternData
     mesh: Mesh
@@ -47,7 +46,7 @@ def in_window(pattern: PatternData, window: WindowData) -> PatternData:
 
 def count_points(pattern: PatternData, mesh: Mesh) -> SchemeData:
     pattern = in_window(pattern, mesh.window)
-    return SchemeData(pattern, mesh, locate(pattern.xy, mesh.grid, mesh.cells))
+    return SchemeData(pattern, mesh, mesh.locate(pattern.xy))
 
 
 def share_out(pattern: PatternData, meshes: Sequence[Mesh]) -> list[SchemeData]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from ppql._crs import crs as crs_
 from ppql._files.decoding import HUGE, MISSING, PACKING, VALID, Decoding, decoding_of
 from ppql._files.gdal_rasters import unreadable
 from ppql._files.lengths import ratio
+from ppql._rasters.angles import Circle, circle_of, may_be_angles
 from ppql._rasters.classes import classes_of
 from ppql._rasters.georeference import (
     axis_metres,
@@ -41,6 +43,7 @@ class Raster:
 
     ``is_quantity`` says that the user has ruled classes out, and ``is_table`` that the coordinates
     are those in a table's rows. ``metres`` has the units of x and y, if it states those but no CRS.
+    ``names`` are all that it is called, which may show that it holds angles.
     """
 
     pixels: xr.Variable
@@ -53,6 +56,7 @@ class Raster:
     is_quantity: bool = False
     is_table: bool = False
     metres: tuple[float, float] | None = None
+    names: tuple[str, ...] = ()
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -63,6 +67,15 @@ class Raster:
         rows, columns = self.shape
         corners = apply(self.transform, np.array([0, columns] * 2), np.repeat([0, rows], 2))
         return crs_.bounds_of(np.column_stack(corners))
+
+    @cached_property
+    def circle(self) -> Circle | None:
+        """That which its values go round, if they are angles."""
+        stated = self.pixels.attrs.get("circular")
+        if self.classes is not None or not may_be_angles(self.names, stated):
+            return None
+        some = slice(None, None, 1 + int(np.sqrt(self.pixels.size / _SAMPLED_PIXELS)))
+        return circle_of(self.read(some, some)[0], stated)
 
     def in_unit(self, target: float | None) -> "Raster":
         """With its coordinates in a unit of so many metres."""
@@ -174,7 +187,9 @@ def as_raster(array: xr.DataArray, subject: str) -> Raster:
     is_quantity = array.attrs.get("categorical") in (0, "0")
     metres = None if crs else axis_metres(array, (x, y))
     is_table = "ppql_table" in array[x].attrs
-    return replace(raster, is_quantity=is_quantity, is_table=is_table, metres=metres)
+    names = str(array.name), *(str(array.attrs.get(key)) for key in ("long_name", "standard_name"))
+    names += (subject,)
+    return replace(raster, is_quantity=is_quantity, is_table=is_table, metres=metres, names=names)
 
 
 def history(notes: Notes) -> dict[str, str]:

@@ -57,7 +57,7 @@ def _map(
     centre: float | None = None,
 ) -> Plan:
     scheme = scheme_of(fitted)
-    mesh, grid = scheme.mesh, scheme.mesh.grid
+    mesh, grid = scheme.mesh.whole, scheme.mesh.grid
     points = scheme.pattern.xy if style.points or isinstance(style.points, Mapping) else None
     image = grid.image(mesh.cells, values)
     return Map(mesh.window.geometry, mesh.window.unit, image, grid.bounds, label, centre, points)

@@ -72,19 +72,27 @@ def _model(fitted: Estimate, noun: str) -> Iterator[str]:
 
 
 def _cells(fitted: Estimate, noun: str) -> Iterator[str]:
-    meshes = fitted.setting.meshes
+    setting, meshes = fitted.setting, fitted.setting.meshes
     sizes = dict.fromkeys(
         f"{rounded(m.grid.dx, 4)} × {distance(m.grid.dy, m.window.unit, 4)}" for m in meshes
     )
     systems = list(dict.fromkeys(crs_.label(m.window.crs) for m in meshes if m.window.crs))
     yield (
-        f"The {noun} were counted in {len(fitted.setting.area):,} cells of {' or '.join(sizes)}, "
+        f"The {noun} were counted in {setting.cell_count:,} cells of {' or '.join(sizes)}, "
         f"clipped exactly to the window{f', in {_and(systems)}' if systems else ''}."
     )
-    if lost := sum(int((~used).sum()) for used in fitted.setting.used):
-        points = sum(len(scheme.pattern) for scheme in fitted.schemes) - fitted.cells.counts.sum()
+    if any(region.grouping.is_cut for region in setting.regions):
+        edges = dict.fromkeys(str(name) for mesh in meshes for name in mesh.layers)
+        yield (
+            f"Cells were cut wherever {_and(list(edges))} changed within them, which gave "
+            f"{len(setting.area):,} pieces, each with its own area and count."
+        )
+    lost = sum(len(mesh.grouping.cells) for mesh in meshes) - setting.cell_count
+    points = sum(len(scheme.pattern) for scheme in fitted.schemes) - fitted.cells.counts.sum()
+    if lost or points:
         cause = "a covariate" + " or a positive offset" * bool(fitted.options.offset)
-        yield f"We left out {lost:,} further cells, with {points:,.0f} {noun}, that lacked {cause}."
+        ground = f"{lost:,} further cells" if lost else "parts of cells"
+        yield f"We left out {ground}, with {points:,.0f} {noun}, that lacked {cause}."
     if any(note.kind == "kriged" for note in fitted.notes):
         yield (
             "Covariates given as samples were kriged under a Matérn covariance, and the maps were "

@@ -57,7 +57,9 @@ def facts(fitted: Estimate) -> dict[str, str]:
     }
     for plot, (mesh, region) in enumerate(zip(setting.meshes, setting.regions, strict=True)):
         suffix = f", plot {plot}" if len(setting.meshes) > 1 else ""
-        used = f"{len(region.cells):,} cells used, {amount(region.area.sum())} {mesh.window.unit}²"
+        used = f"{len(region.grouping.cells):,} cells used"
+        used += f", in {len(region.cells):,} pieces" * region.grouping.is_cut
+        used += f", {amount(region.area.sum())} {mesh.window.unit}²"
         found[f"Grid{suffix}"] = f"{mesh.describe()}; {used}"
         found[f"CRS{suffix}"] = crs_.label(mesh.window.crs)
     found["Clustering"] = _clustering(fitted)

@@ -17,7 +17,9 @@ from ppql._design.setting import Setting, build_setting
 from ppql._fitting.estimate import ChiSquare, Estimate
 from ppql._fitting.steps import estimate
 from ppql._inference.hypotheses import Hypotheses
-from ppql._quadrature.mesh import Mesh, lay
+from ppql._quadrature.laying import in_common, lay
+from ppql._quadrature.mesh import Mesh
+from ppql._quadrature.scheme_data import SchemeData, count_points
 
 # A column is among some others if they leave less than this share of it.
 _AMONG = 1e-5
@@ -28,9 +30,9 @@ def compare(fits: Mapping[Any, Estimate]) -> tuple[pd.DataFrame, Notes]:
     """The table, and what the comparison had to leave out."""
     home = max(fits.values(), key=_breadth)
     _require_alike(fits, home)
-    settings = _on_common_cells(fits, home)
+    settings, schemes, lost = _on_common_cells(fits, home)
     columns = [_fixed_columns(*pair) for pair in zip(fits.values(), settings, strict=True)]
-    full = _holding_all(columns, settings[0], home)
+    full = _holding_all(columns, settings[0], schemes, home)
     axes = full.setting.design.matrix / np.sqrt(len(full.setting.area))
     tests = Hypotheses(full)
     lacks = [linalg.null_space(own @ axes.T, _AMONG).T for own in columns]
@@ -45,7 +47,7 @@ def compare(fits: Mapping[Any, Estimate]) -> tuple[pd.DataFrame, Notes]:
             "p_value": [test.pvalue if test.df else np.nan for test in found],
         }
     )
-    return _ranked(table), _left_out(settings[0], home)
+    return _ranked(table), _left_out(full, home, int(lost.sum()))
 
 
 def _breadth(fitted: Estimate) -> tuple[int, int, int, str]:
@@ -83,13 +85,25 @@ def _is_same_pattern(one: Estimate, other: Estimate) -> bool:
     return is_near and bool(np.isclose(areas[0], areas[1], 1e-4, 0))
 
 
-def _on_common_cells(fits: Mapping[Any, Estimate], home: Estimate) -> list[Setting]:
-    """Each formula on the cells of ``home`` that have the covariates of all."""
-    offset, used = home.options.offset, home.setting.used
-    models = [(fit.setting.design.parsed, _meshes(name, fit, home)) for name, fit in fits.items()]
+def _on_common_cells(
+    fits: Mapping[Any, Estimate], home: Estimate
+) -> tuple[list[Setting], list[SchemeData], Array]:
+    """Each formula on the ground of ``home`` that has the covariates of all, cut as each is.
+
+    With the points on those rows, and which of the cells lose any ground.
+    """
+    laid = [home.setting.meshes, *(_meshes(name, fit, home) for name, fit in fits.items())]
+    plots = [in_common(own, own[0].window.geometry) for own in zip(*laid, strict=True)]
+    first, *others = ([mesh for mesh, _ in own] for own in zip(*plots, strict=True))
+    used = tuple(own[plot[0][1]] for own, plot in zip(home.setting.used, plots, strict=True))
+    offset, before = home.options.offset, used
+    models = list(zip((fit.setting.design.parsed for fit in fits.values()), others, strict=True))
     for parsed, meshes in models:
         used = build_setting(parsed, meshes, offset, used).used
-    return [build_setting(parsed, meshes, offset, used) for parsed, meshes in models]
+    settings = [build_setting(parsed, meshes, offset, used) for parsed, meshes in models]
+    schemes = [count_points(s.pattern, mesh) for s, mesh in zip(home.schemes, first, strict=True)]
+    lost = [m.grouping.most(a & ~b) for m, a, b in zip(first, before, used, strict=True)]
+    return settings, schemes, np.concatenate(lost)
 
 
 def _meshes(name: Any, fitted: Estimate, home: Estimate) -> Sequence[Mesh]:
@@ -107,8 +121,11 @@ def _meshes(name: Any, fitted: Estimate, home: Estimate) -> Sequence[Mesh]:
                 "other fits are on another. Fit it again, or give all the same cell_size."
             )
         sources, _ = gather(given, mesh.window, list(data.select_dtypes("category")))
-        values = lay(mesh.window, mesh.window.geometry, mesh.grid, sources).values
-        laid.append(replace(mesh, values={**mesh.values, **values}))
+        outline = mesh.window.geometry
+        (old, _), (new, _) = in_common(
+            [mesh, lay(mesh.window, outline, mesh.grid, sources)], outline
+        )
+        laid.append(replace(old, values={**old.values, **new.values}))
     return laid
 
 
@@ -123,7 +140,9 @@ def _fixed_columns(fitted: Estimate, setting: Setting) -> Array:
     return linalg.qr(np.delete(design.columns, unused, axis=0).T, mode="economic")[0].T
 
 
-def _holding_all(columns: list[Array], setting: Setting, home: Estimate) -> Estimate:
+def _holding_all(
+    columns: list[Array], setting: Setting, schemes: list[SchemeData], home: Estimate
+) -> Estimate:
     """The fit of the least model that holds all these columns, which ``home`` may be already."""
     _, sizes, axes = np.linalg.svd(np.vstack(columns), full_matrices=False)
     axes, own = axes[sizes > _AMONG / 10], home.setting.design
@@ -132,7 +151,7 @@ def _holding_all(columns: list[Array], setting: Setting, home: Estimate) -> Esti
     design = setting.design.of_columns(axes, [f"column {n}" for n in range(len(axes))])
     # These columns have no formula by which to find them at the points.
     options = replace(home.options, score="counts")
-    full = estimate(replace(setting, design=design), home.schemes, options)
+    full = estimate(replace(setting, design=design), schemes, options)
     if not full.converged:
         raise PpqlError(
             f"The model that holds all these, with {len(axes)} coefficients, did not converge. "
@@ -149,13 +168,12 @@ def _ranked(table: pd.DataFrame) -> pd.DataFrame:
     return table.sort_values("criterion", kind="stable", ignore_index=True)
 
 
-def _left_out(setting: Setting, home: Estimate) -> Notes:
-    cells, kept = len(home.setting.area), len(setting.area)
-    points = [sum(len(s.xy) for s in own.surveys(home.schemes)) for own in (home.setting, setting)]
+def _left_out(full: Estimate, home: Estimate, lost: int) -> Notes:
+    points = [int(own.cells.counts.sum()) for own in (home, full)]
     note = Caution(
-        f"{share(cells - kept, cells, 'cells')}, with "
+        f"{share(lost, home.setting.cell_count, 'cells')}, with "
         f"{share(points[0] - points[1], points[0], 'points')}, lack a covariate of one of the "
         "models, and were left out for all. To keep them, fill the gaps.",
         "cells_left_out",
     )
-    return (note,) * (kept < cells)
+    return (note,) * bool(lost)

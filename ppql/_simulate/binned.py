@@ -67,11 +67,12 @@ class Binned:
         self._kinds = [_Kind(part, kind.share, kind.mass, lattice) for part, kind in pairs]
         # Geometric multiplicities of this mean give the counts that dispersion.
         self._copies = (dispersion + 1) / 2
-        self._mean, self._centres = fine.spread(mean) / self._copies, fine.grid.centres(fine.cells)
+        self._mean, self._cell = mean[fine.parent] * fine.share / self._copies, fine.grouping.place
+        self._centres = fine.grid.centres(fine.cells[self._cell])
         self._parent = np.arange(len(mean))[fine.parent]
 
     def draw(self, rng: np.random.Generator) -> Survey:
-        level = np.maximum(sum(kind.draw(rng) for kind in self._kinds), 0)
+        level = np.maximum(sum(kind.draw(rng) for kind in self._kinds), 0)[self._cell]
         places = np.repeat(np.arange(len(self._mean)), rng.poisson(self._mean * level))
         copies = rng.geometric(1 / self._copies, len(places))
         places, copies = np.repeat(places, copies), np.repeat(copies, copies)

@@ -1,4 +1,4 @@
-"""Poisson, cluster and log-Gaussian Cox points, for an intensity that is constant in each cell."""
+"""Poisson, cluster and log-Gaussian Cox points, for an intensity that is constant in each piece."""
 
 from functools import cached_property
 
@@ -11,7 +11,8 @@ from ppql._base.types import Array
 from ppql._lattice.kernel import cell_kernel
 from ppql._lattice.lattice import lattice_of
 from ppql._quadrature.grid import Grid
-from ppql._quadrature.region import Fine, Region
+from ppql._quadrature.mesh import Mesh
+from ppql._quadrature.region import Fine
 from ppql._simulate.fields import GaussianField
 from ppql.pcf import PairCorrelation, Poisson
 from ppql.pcf._choice import Held
@@ -23,21 +24,25 @@ _BLOCK = 1_000_000
 
 
 class Process:
-    """A point process in a region. With a dispersion above one, locations repeat."""
+    """It has no points where the intensity is missing. With a dispersion above one, they repeat.
 
-    def __init__(
-        self, region: Region, intensity: Array, pcf: Held, dispersion: float = 1.0
-    ) -> None:
+    Points are drawn at each cell's highest intensity, and thinned in its other pieces.
+    """
+
+    def __init__(self, mesh: Mesh, intensity: Array, pcf: Held, dispersion: float = 1.0) -> None:
         if not isinstance(pcf, PairCorrelation):
             raise PpqlError(
                 "A function g(u, v) does not say how to simulate. Use a family from ppql.pcf."
             )
+        intensity, grouping = np.nan_to_num(intensity), mesh.grouping
         POINTS.check(
-            float(intensity @ region.area), "This simulation", "Check the intensity's units."
+            float(intensity @ mesh.area), "This simulation", "Check the intensity's units."
         )
+        highest = grouping.most(intensity)
+        self._mesh, self._kept = mesh, intensity / np.maximum(highest[grouping.place], 1e-300)
         # Geometric multiplicities of this mean give the counts that dispersion.
         self._copies = (dispersion + 1) / 2
-        self._region, self._intensity, self._pcf = region, intensity / self._copies, pcf
+        self._region, self._intensity, self._pcf = mesh.whole.region(), highest / self._copies, pcf
 
     def draw(self, rng: np.random.Generator) -> Array:
         """The coordinates of one pattern."""
@@ -50,6 +55,8 @@ class Process:
             fine, field = self._field
             level = np.exp(field.draw(rng).ravel()[fine.cells] - field.variance / 2)
             xy = self._poisson(fine.grid, fine.cells, self._intensity[fine.parent] * level, rng)
+        if self._mesh.grouping.is_cut:
+            xy = xy[rng.random(len(xy)) < self._kept[self._mesh.locate(xy)]]
         if self._copies > 1:
             xy = np.repeat(xy, rng.geometric(1 / self._copies, len(xy)), axis=0)
         return xy

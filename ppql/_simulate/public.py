@@ -17,9 +17,9 @@ from ppql._lattice.fourier import lag_distances
 from ppql._patterns.pattern import PointPattern
 from ppql._patterns.pattern_data import PatternData
 from ppql._patterns.window import Window, require_window
+from ppql._quadrature.building import build_mesh
 from ppql._quadrature.choice import choose_grid
-from ppql._quadrature.mesh import Mesh, build_mesh
-from ppql._quadrature.region import Region
+from ppql._quadrature.mesh import Mesh
 from ppql._simulate.fields import GaussianField
 from ppql._simulate.points import Process
 from ppql.pcf import LogGaussian, PairCorrelation, Poisson
@@ -137,8 +137,7 @@ def draw_patterns(
     )
     notes = (note,) * bool(missing)
     announce(notes)
-    region = Region(mesh.grid, mesh.window.geometry, mesh.cells, mesh.area)
-    process = Process(region, np.nan_to_num(intensity), pcf, dispersion)
+    process = Process(mesh, intensity, pcf, dispersion)
     entries = 2 * len(streams) * float(np.nansum(intensity * mesh.area))
     MATRIX_ENTRIES.check(entries, "That n", "Lower it, and simulate in batches.")
     drawn = (PatternData(process.draw(rng), mesh.window, None, notes) for rng in streams)

@@ -117,7 +117,8 @@ def _mesh(mesh: Mesh) -> Findings:
     gaps = np.subtract(grid.bounds, window.bounds) / [grid.dx, grid.dy, grid.dx, grid.dy]
     yield "grid", np.abs(gaps).max() <= 1.01
     yield "cells", cells.dtype.kind == "i" and cells.ndim == 1
-    yield "cells", (np.diff(cells, prepend=-1, append=grid.size) > 0).all()
+    yield "cells", (np.diff(mesh.grouping.cells, prepend=-1, append=grid.size) > 0).all()
+    yield "cells", (np.diff(cells) >= 0).all()
     yield "cells", _is_finite(mesh.area, len(cells)) and _is_finite(mesh.centroids, len(cells), 2)
     yield "cells", mesh.area.min() > 0 and np.isclose(mesh.area.sum(), window.area, 1e-4, 0)
     for values in mesh.values.values():

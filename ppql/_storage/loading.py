@@ -1,6 +1,7 @@
 """Opening a saved fit. Nothing in the file is evaluated."""
 
 import zipfile
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -25,9 +26,8 @@ from ppql._patterns.pattern_data import PatternData
 from ppql._patterns.window_data import WindowData
 from ppql._quadrature.grid import Grid
 from ppql._quadrature.mesh import Mesh
-from ppql._quadrature.overlay import Column
 from ppql._quadrature.scheme_data import SchemeData, count_points
-from ppql._storage import choices, clustering
+from ppql._storage import choices, clustering, cuts
 from ppql._storage.consistency import require_consistent
 from ppql._storage.old_notes import kind_from_wording
 from ppql._storage.saving import FORMAT, VERSION
@@ -70,6 +70,8 @@ def _migrated(document: dict[str, Any]) -> dict[str, Any]:
         document = document | {"smoothing": None, "selections": []}
     if document["version"] < 4:
         document = document | {"recipe": _old_recipe(document).name, "allowance": None}
+    if document["version"] < 5:
+        document = document | {"plots": [plot | {"cuts": None} for plot in document["plots"]]}
     return document
 
 
@@ -96,16 +98,6 @@ def _allowance(entry: dict[str, Any] | None) -> Allowance | None:
     return Allowance(pcf, np.array(entry["plain"], float))
 
 
-def _columns(archive: Unpacker, entries: dict[str, Any]) -> dict[str, Column]:
-    arrays = {name: archive.array(entry["values"]) for name, entry in entries.items()}
-    return {
-        name: pd.Categorical.from_codes(arrays[name], entry["levels"])
-        if "levels" in entry
-        else arrays[name]
-        for name, entry in entries.items()
-    }
-
-
 def _notes(entries: list[dict[str, Any]]) -> Notes:
     return tuple(map(_note, entries))
 
@@ -126,15 +118,15 @@ def _estimate(document: dict[str, Any], archive: Unpacker, trust: bool) -> Estim
         {term: tuple(indices) for term, indices in document["terms"].items()},
         np.array(document["basis"], float),
         matrix,
-        pd.DataFrame(_columns(archive, document["variables"]), range(len(exposure))),
+        pd.DataFrame(archive.columns(document["variables"]), range(len(exposure))),
         trust,
     )
-    found = document["clustering"]
+    found, options = document["clustering"], _options(document)
     comparison = tuple(map(tuple, found["comparison"]))
     fitted = Estimate(
-        Setting(tuple(scheme.mesh for scheme in schemes), used, design, exposure),
+        Setting(tuple(scheme.mesh for scheme in schemes), used, design, exposure, options.offset),
         schemes,
-        _options(document),
+        options,
         RECIPES[document["recipe"]],
         Clustering(
             clustering.decode(found["pcf"]),
@@ -180,7 +172,7 @@ def _scheme(plot: dict[str, Any], archive: Unpacker) -> SchemeData:
     cells, area, centroids, xy = (
         archive.array(plot[k]) for k in ("cells", "area", "centroids", "xy")
     )
-    values, notes = _columns(archive, plot["covariates"]), _notes(plot["covariate_notes"])
+    values, notes = archive.columns(plot["covariates"]), _notes(plot["covariate_notes"])
     mesh = Mesh(
         window,
         grid,
@@ -193,6 +185,8 @@ def _scheme(plot: dict[str, Any], archive: Unpacker) -> SchemeData:
         {},
         plot["covariate_origins"],
     )
+    if plot["cuts"]:
+        mesh = replace(mesh, cuts=cuts.decode(plot["cuts"], mesh, archive))
     marks = plot["marks"] and archive.marks(plot["marks"], len(xy))
     pattern = PatternData(xy, window, marks, _notes(plot["point_notes"]), plot["point_origin"])
     return count_points(pattern, mesh)

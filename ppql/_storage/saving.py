@@ -1,6 +1,5 @@
 """Writing a fit: a zip of one JSON file and plain arrays."""
 
-import io
 import json
 import zipfile
 from dataclasses import asdict, replace
@@ -18,33 +17,11 @@ from ppql._maps.surfaces import cluster_field
 from ppql._patterns.window_data import WindowData
 from ppql._quadrature.overlay import Column
 from ppql._quadrature.scheme_data import SchemeData
-from ppql._storage import choices, clustering
+from ppql._storage import choices, clustering, cuts
+from ppql._storage.archive import Archive
 from ppql._storage.marks import to_parquet
 
-FORMAT, VERSION = "ppql fit", 4
-
-
-class _Archive:
-    def __init__(self, file: zipfile.ZipFile) -> None:
-        self._file = file
-
-    def add(self, name: str, content: bytes) -> str:
-        # A fixed date makes the same fit give the same bytes.
-        self._file.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED, 1)
-        return name
-
-    def array(self, name: str, values: Array) -> str:
-        stream = io.BytesIO()
-        np.save(stream, values, allow_pickle=False)
-        return self.add(f"{name}.npy", stream.getvalue())
-
-    def column(self, name: str, values: Column) -> dict[str, Any]:
-        if not isinstance(values, pd.Categorical):
-            return {"values": self.array(name, values)}
-        levels = [
-            v if isinstance(v, int | float | str) else str(v) for v in values.categories.tolist()
-        ]
-        return {"values": self.array(name, values.codes), "levels": levels}
+FORMAT, VERSION = "ppql fit", 5
 
 
 def save(fitted: Estimate, path: PathLike) -> Notes:
@@ -52,7 +29,7 @@ def save(fitted: Estimate, path: PathLike) -> Notes:
     # With their tests in the file, no later release can change what the smooths reported.
     smooths(fitted)
     with atomic(path) as scratch, zipfile.ZipFile(scratch, "w") as file:
-        archive = _Archive(file)
+        archive = Archive(file)
         document = _document(fitted, archive)
         archive.add("fit.json", json.dumps(document, indent=1).encode())
     lost = Caution(
@@ -63,7 +40,7 @@ def save(fitted: Estimate, path: PathLike) -> Notes:
     return (lost,) * (document["clustering"]["pcf"]["family"] == "function")
 
 
-def _document(fitted: Estimate, archive: _Archive) -> dict[str, Any]:
+def _document(fitted: Estimate, archive: Archive) -> dict[str, Any]:
     setting, design, found = fitted.setting, fitted.setting.design, fitted.clustering
     boxes = np.array([mesh.grid.bounds for mesh in setting.meshes])
     longest = 2 * float(np.hypot(*(boxes[:, 2:] - boxes[:, :2]).T).max())
@@ -136,7 +113,7 @@ def _window(window: WindowData) -> dict[str, Any]:
     }
 
 
-def _plot(name: str, scheme: SchemeData, used: Array, archive: _Archive) -> dict[str, Any]:
+def _plot(name: str, scheme: SchemeData, used: Array, archive: Archive) -> dict[str, Any]:
     mesh, pattern = scheme.mesh, scheme.pattern
     arrays = {"cells": mesh.cells, "area": mesh.area, "centroids": mesh.centroids}
     arrays |= {"used": used, "xy": pattern.xy}
@@ -147,6 +124,7 @@ def _plot(name: str, scheme: SchemeData, used: Array, archive: _Archive) -> dict
         "grid_reason": mesh.reason,
         **{key: archive.array(f"{name}/{key}", array) for key, array in arrays.items()},
         "covariates": {key: archive.column(f"{name}/covariate{i}", v) for i, (key, v) in values},
+        "cuts": mesh.cuts and cuts.encode(mesh.cuts, f"{name}/cuts", archive),
         "covariate_origins": dict(mesh.origins),
         "covariate_notes": _notes(mesh.notes),
         "marks": None

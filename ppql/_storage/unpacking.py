@@ -8,14 +8,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import shapely
 
 from ppql._base.types import Array
+from ppql._quadrature.overlay import Column
 from ppql._storage.marks import from_parquet
 
 # In bytes, and in times the file's size. Saving packs even a run of zeros by less than this.
 _FREE, _MOST_RATIO = 100 * 2**20, 300
 # What Python takes for a number, a list or a dict.
 _BYTES_PER_ITEM = 64
+# What GEOS takes for each byte of the smallest polygons.
+_BYTES_PER_WKB_BYTE = 40
 
 
 class TooLargeError(Exception):
@@ -57,6 +61,19 @@ class Unpacker:
         if dtype.kind not in "biuf" or extent > len(content):
             raise ValueError(f"its {name} cannot be right")
         return np.load(io.BytesIO(content), allow_pickle=False)
+
+    def column(self, entry: dict[str, Any]) -> Column:
+        values = self.array(entry["values"])
+        return pd.Categorical.from_codes(values, entry["levels"]) if "levels" in entry else values
+
+    def columns(self, entries: dict[str, Any]) -> dict[str, Column]:
+        return {name: self.column(entry) for name, entry in entries.items()}
+
+    def shapes(self, name: str) -> Array:
+        """The polygons of one multipolygon."""
+        content = self._content(name)
+        self._take(_BYTES_PER_WKB_BYTE * len(content))
+        return shapely.get_parts(shapely.from_wkb(content))
 
     def marks(self, name: str, points: int) -> pd.DataFrame:
         return from_parquet(self._content(name), points, self._take)

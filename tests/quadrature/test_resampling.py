@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ppql
-from ppql._quadrature import mesh, resample
+from ppql._quadrature import building, resample
 from tests.cases import raster
 
 PLOT = ppql.PointPattern([[1, 1]], ppql.Window.from_bounds(0, 0, 12, 12))
@@ -31,7 +31,7 @@ def test_the_grid_is_the_finest_rasters_own(size):
 
 
 def test_a_default_grid_is_coarsened_to_the_cap(monkeypatch):
-    monkeypatch.setattr(mesh, "DEFAULT_CELLS", 20)
+    monkeypatch.setattr(building, "DEFAULT_CELLS", 20)
     scheme = ppql.build_quadrature(PLOT, {"z": raster(NOISE)})
     assert scheme.cell_size == (3, 3)
     assert "coarsened 3 times" in repr(scheme)

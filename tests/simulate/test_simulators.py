@@ -3,7 +3,7 @@ import pytest
 
 import ppql
 from ppql import pcf
-from ppql._quadrature.mesh import build_mesh
+from ppql._quadrature.building import build_mesh
 from ppql._simulate.public import draw_patterns
 from tests import cases
 

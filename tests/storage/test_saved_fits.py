@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
 import xarray as xr
 
 import ppql
@@ -122,6 +123,15 @@ def test_format_4_opens():
     band = fit.effect("z", at=[0.5], relative=True).iloc[0, 1:].tolist()
     assert band == pytest.approx([1.20681075, 0.71751310, 2.02977785])
     assert unwrap(fit).allowance.pcf.variance == pytest.approx(1.79712737)
+
+
+def test_format_5_opens():
+    fit = ppql.load(Path(__file__).with_name("format_5.ppql"))
+    row = [-0.16933292, 0.35793061, -0.47308869, 0.63614991, -0.87086403, 0.53219818]
+    assert fit.tidy().iloc[1, 1:].tolist() == pytest.approx(row)
+    assert (len(fit.scheme), len(fit.scheme.pieces)) == (52, 124)
+    counted = fit.count(shapely.box(0.1, 0.1, 0.33, 0.47)).loc[0, ["observed", "estimate"]]
+    assert counted.tolist() == pytest.approx([27, 44.4553903])
 
 
 @pytest.mark.parametrize("name", ["format_2.ppql", "format_3.ppql"])

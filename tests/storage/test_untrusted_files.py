@@ -10,6 +10,7 @@ from contextlib import suppress
 from decimal import Decimal
 from pathlib import Path
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
@@ -22,7 +23,11 @@ from ppql._base.wrapping import unwrap
 from tests import cases
 from tests.storage.test_saved_fits import edited, reopened
 
-COVARIATES = {"z": cases.wave, "soil": lambda x, y: np.where(x < 0.5, "clay", "sand")}
+COVARIATES = {
+    "z": cases.wave,
+    "soil": gpd.GeoSeries(shapely.box([0, 0.45], 0, [0.45, 1], 1), ["clay", "sand"]),
+    "effort": cases.raster(np.arange(1.0, 101).reshape(10, 10) / 50, size=0.1),
+}
 TREES = cases.small(window=cases.UNIT, density=200).pattern
 # The interpreter reports this call to its audit hooks, however it is reached.
 ALARM = "__import__('sys').audit('ppql.alarm')"
@@ -32,7 +37,7 @@ sys.addaudithook(lambda event, _: event == "ppql.alarm" and alarms.append(event)
 
 @pytest.fixture(scope="module")
 def fit():
-    return ppql.fit("z + soil", TREES, COVARIATES, pcf="thomas", cell_size=0.125)
+    return ppql.fit("z + soil", TREES, COVARIATES, pcf="thomas", cell_size=0.125, offset="effort")
 
 
 @pytest.fixture(scope="module")

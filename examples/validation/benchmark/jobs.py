@@ -11,9 +11,11 @@ from contextlib import ExitStack
 from pathlib import Path
 from unittest import mock
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import rasterio
+import shapely
 import xarray as xr
 from scipy import fft
 
@@ -106,6 +108,30 @@ def large(path: str) -> dict:
         result.tidy()
 
     return {"seconds": seconds(job, 3)}
+
+
+def polygons(path: str, *counts: str) -> dict:
+    """That fit's CPU time alone, and with one more covariate: on its cells, or on polygons."""
+    saved, window = dict(np.load(path)), ppql.Window.from_bounds(0, 0, SIDE, SIDE)
+    axes, rng = {"y": saved["y"], "x": saved["x"]}, np.random.default_rng(1)
+    images = {f"z{n}": xr.DataArray(values, axes) for n, values in enumerate(saved["maps"])}
+    more = {
+        "none": {},
+        "raster": {"d": xr.DataArray(rng.normal(size=saved["maps"][0].shape), axes)},
+    }
+    for count in map(int, counts):
+        seeds = shapely.multipoints(rng.uniform(0, SIDE, (count, 2)))
+        shapes = shapely.get_parts(shapely.voronoi_polygons(seeds, extend_to=window.geometry))
+        more[count] = {"d": gpd.GeoDataFrame({"d": rng.normal(size=count)}, geometry=shapes)}
+    trees = ppql.PointPattern(saved["xy"], window)
+
+    def job(given: dict) -> float:
+        start = time.process_time()
+        ppql.fit(" + ".join(given), trees, given).tidy()
+        return time.process_time() - start
+
+    rounds = [[job(images | own) for own in more.values()] for _ in range(3)]
+    return {"seconds": np.median(rounds, axis=0).tolist()}
 
 
 def yardstick() -> dict:

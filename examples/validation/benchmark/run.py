@@ -142,6 +142,15 @@ def growth(data: Path, scratch: Path) -> None:
     )
 
 
+def polygons(data: Path, scratch: Path) -> None:
+    counts = 1000, 10_000, 100_000
+    ours("simulate", scratch / "case.npz", 250_000, 20_000, 2)
+    times = ours("polygons", scratch / "case.npz", *counts)["seconds"]
+    names = ["None", "A raster", *(f"{count:,} polygons" for count in counts)]
+    rows = [[n, f"{t:.2f}", f"{t / times[0]:.2f}"] for n, t in zip(names, times, strict=True)]
+    table("Polygons over 250,000 cells", ["Added", "Seconds of CPU", "× none"], rows)
+
+
 def forest(data: Path, scratch: Path) -> None:
     run = ours("forest", data, scratch / "maps")
     runs = {f"ppql, {run['species']} species, from files to GeoTIFFs": run}
@@ -173,6 +182,7 @@ def landscape(data: Path, scratch: Path) -> None:
 
 def main() -> None:
     parts = {"bei": against_spatstat, "growth": growth, "scbi": forest, "landscape": landscape}
+    parts["polygons"] = polygons
     parts["commands"] = lambda *places: table(*commands.whole_jobs(*places))
     parts["reports"] = lambda *places: table(*commands.report_growth(*places))
     parser = argparse.ArgumentParser(description=__doc__)

@@ -1,0 +1,134 @@
+"""From a window and what was given as covariates to a mesh, on the grid that they call for."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ppql._base.errors import PpqlError
+from ppql._base.limits import CELLS, DEFAULT_CELLS
+from ppql._base.notes import Caution, Notes
+from ppql._base.types import Array, CellSize
+from ppql._base.wrapping import unwrap
+from ppql._covariates.sources import Function, Source, gather, origin
+from ppql._covariates.surfaces import Surface
+from ppql._crs import crs as crs_
+from ppql._patterns import placing
+from ppql._patterns.window import Window
+from ppql._patterns.window_data import WindowData
+from ppql._quadrature.choice import choose_grid
+from ppql._quadrature.grid import Grid
+from ppql._quadrature.laying import lay
+from ppql._quadrature.mesh import Mesh
+from ppql._quadrature.parts import are_few, distant_parts, spread_thin
+from ppql._quadrature.registration import Registration, register
+from ppql._rasters.blocks import blocks_in
+from ppql._rasters.classes import likely_codes
+from ppql._rasters.raster import Raster
+
+
+def build_mesh(
+    plot: Window,
+    given: Mapping[str, Any],
+    cell_size: CellSize | None,
+    wanted: Collection[str] | None = None,
+    factors: Collection[str] = (),
+) -> Mesh:
+    """Sample the ``wanted`` covariates, by default all, on the grid that they call for."""
+    return build_meshes(plot, given, cell_size, wanted, factors, may_split=False)[1][0]
+
+
+def build_meshes(
+    plot: Window,
+    given: Mapping[str, Any],
+    cell_size: CellSize | None,
+    wanted: Collection[str] | None,
+    factors: Collection[str],
+    may_split: bool,
+    offset: str | None = None,
+) -> tuple[WindowData, list[Mesh]]:
+    """The window, which may have taken a covariate's CRS, and its mesh or those of its parts."""
+    chosen = {name: given[name] for name in given if wanted is None or name in wanted}
+    sources, window = gather(chosen, unwrap(plot), factors, offset=offset)
+    parts, reason = distant_parts(window, sources, cell_size)
+    notes: Notes = ()
+    if not (may_split and are_few(parts)):
+        grid, reason = choose_grid(window, sources, cell_size, DEFAULT_CELLS, CELLS)
+        parts, notes = [(window, grid)], spread_thin(grid, parts)
+    meshes = [lay(window, part.geometry, grid, sources, offset) for part, grid in parts]
+    require_values(meshes, sources)
+    origins = {name: origin(value) for name, value in chosen.items()}
+    return window, [
+        replace(
+            _inspected(mesh, sources),
+            window=part,
+            reason=reason,
+            notes=mesh.notes + notes,
+            sources={**given, **sources},
+            origins=origins,
+        )
+        for mesh, (part, _) in zip(meshes, parts, strict=True)
+    ]
+
+
+def _inspected(mesh: Mesh, sources: Mapping[str, Source]) -> Mesh:
+    """With what the numeric rasters' own pixels show, since resampling blends them."""
+    codes, steps = {}, {}
+    for name, source in sources.items():
+        known = mesh.centroids[~pd.isna(mesh.values[name])]
+        if not isinstance(source, Raster) or source.classes is not None or not len(known):
+            continue
+        placed = register(source, mesh.window)
+        image = _pixels_at(placed, known)
+        codes[name] = [] if source.is_quantity else likely_codes(image)
+        steps[name] = () if codes[name] else _blocky(name, image, placed, mesh.grid)
+    return replace(mesh, codes=codes, steps=steps)
+
+
+def _blocky(name: str, image: Array, placed: Registration, grid: Grid) -> Notes:
+    """Cells as large as the blocks do not see their steps."""
+    blocks = blocks_in(image)
+    side = blocks.side * max(placed.pixel_size) if blocks else 0
+    if blocks is None or max(grid.dx, grid.dy) >= 0.9 * side:
+        return ()
+    unit = f" {placed.window.unit}" * (placed.window.unit != "unit")
+    if blocks.are_pixels:
+        look = f"pixels of {side:.3g}{unit} that were enlarged"
+        remedy = f"Give the original raster, or use cell_size={float(f'{side:.3g}'):g}."
+    else:
+        look = f"flat tiles about {float(f'{side:.2g}'):g}{unit} across, as nearest-neighbour"
+        look += " interpolation makes"
+        remedy = "Give the samples themselves, to be kriged; or, if the steps are real, polygons."
+    text = (
+        f"The raster of {placed.raster.subject} looks like {look}. QL takes the steps between them "
+        f"for real detail, and its slope may come out far too flat. {remedy}"
+    )
+    return (Caution(text, "blocky_raster", (name,)),)
+
+
+def _pixels_at(placed: Registration, known: Array) -> Array:
+    """Those amid some locations, or the middle ones of very many."""
+    sample = known[:: 1 + len(known) // 1000]
+    column, row = placed.to_pixels(sample)
+    reaches = []
+    for places in row, column:
+        middle = places[np.isfinite(places)][len(places) // 2 :][:1].sum()
+        low, high = np.clip([np.nanmin(places), np.nanmax(places)], middle - 200, middle + 200)
+        reaches.append(slice(max(0, int(low)), max(0, int(high)) + 1))
+    return placed.raster.read(*reaches)[0]
+
+
+def require_values(meshes: Sequence[Mesh], sources: Mapping[str, Source]) -> None:
+    window = meshes[0].window
+    for name, source in sources.items():
+        if isinstance(source, Surface) or not all(pd.isna(m.values[name]).all() for m in meshes):
+            continue
+        if isinstance(source, Function):
+            raise PpqlError(
+                f"The function of {source.subject} has no finite value in the window, "
+                f"{crs_.extent(window.bounds)}. Check that it takes those coordinates."
+            )
+        error = placing.miss(source.subject, source.bounds, source.crs, window)
+        raise PpqlError(f"There is no value of {source.subject} in any cell. {error}")

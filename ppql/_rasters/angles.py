@@ -1,0 +1,59 @@
+"""Which rasters hold angles, whose mean is the direction of the mean of their unit vectors.
+
+A name survives arithmetic, as in the cosine of an aspect. So the values must go round a circle too.
+"""
+
+import re
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ppql._base.types import Array
+
+_NAMES = re.compile(r"(?<![a-z])(aspect|azimuth|bearing|direction|exposition)(?![a-z])")
+# Values that span less of the circle than this have no seam to average across.
+_ROUND = 0.75
+# The aspect of flat ground, in ArcGIS.
+_FLAT = -1.0
+
+
+class Circle(NamedTuple):
+    """Angles run from ``first`` through one ``period``. ``flat`` stands for no direction."""
+
+    period: float
+    first: float = 0.0
+    flat: float = np.nan
+
+    def directions(self, angles: Array) -> Array:
+        """As complex numbers."""
+        return np.where(angles == self.flat, 0, np.exp(2j * np.pi * angles / self.period))
+
+    def angles(self, directions: Array) -> Array:
+        # Without the rounding, due north could come out as all but a whole turn.
+        turns = np.round(np.angle(directions) / (2 * np.pi) - self.first / self.period, 12) % 1
+        return np.where(directions == 0, self.flat, self.first + self.period * turns)
+
+
+def may_be_angles(names: Iterable[str], stated: Any) -> bool:
+    """``stated`` is the raster's attribute ``circular``."""
+    if stated is not None:
+        return str(stated).lower() not in ("0", "false")
+    return any(_NAMES.search(name.lower()) for name in names)
+
+
+def circle_of(values: Array, stated: Any) -> Circle | None:
+    """Degrees or radians, from zero or from half a turn back."""
+    values = values[~np.isnan(values)]
+    if not len(values):
+        return None
+    low, high = values.min(), values.max()
+    if low == _FLAT and high > 2 * np.pi:
+        rest = circle_of(values[values != _FLAT], stated)
+        return Circle(360.0, 0.0, _FLAT) if rest else None
+    for period in 2 * np.pi, 360.0:
+        for first in 0.0, -period / 2:
+            fits = first - 1e-4 <= low and high <= first + period + 1e-4
+            if fits and high - low > (_ROUND if stated is None else 0.5) * period:
+                return Circle(period, first)
+    return None
