@@ -11,6 +11,7 @@ KINDS = (
     "objects_skipped",
     "undeclared_nodata",
     "codes_as_numbers",
+    "numbers_as_classes",
     "polygons_overlap",
     "polygons_sampled",
     "absences",

@@ -11,6 +11,7 @@ from ppql._base.types import Array
 from ppql._checks.overlap import overlap
 from ppql._checks.patches import patch_or_effect
 from ppql._checks.scale_warnings import scale_warnings
+from ppql._covariates.polygons import Polygons
 from ppql._design.setting import Setting
 from ppql._fitting.bounds import most_points
 from ppql._fitting.estimate import Estimate
@@ -115,6 +116,9 @@ def _empty_classes(fitted: Estimate) -> Iterator[Caution]:
         remedy = "drop the term"
         if own.label.startswith("class"):
             remedy = "merge it with another class, as by read_raster(categorical={1: 'a', 2: 'a'})"
+            sources = fitted.setting.meshes[0].sources
+            if all(isinstance(sources.get(name), Polygons) for name in own.covariates):
+                remedy = "give its polygons the value of another class"
         yield Caution(
             f"No point lies in {own.label}, which is {percent(part)} of the window. {bound} cut "
             f"that ground out of the window; or else {remedy}.",

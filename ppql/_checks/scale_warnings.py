@@ -13,7 +13,7 @@ from ppql._base.errors import PpqlError
 from ppql._base.notes import Caution, Notes, distance
 from ppql._base.types import Array
 from ppql._checks.scales import Effect, blurred, effect_of, split_fit, widths_of
-from ppql._covariates.sources import Polygons
+from ppql._covariates.polygons import Polygons
 from ppql._crs.crs import metres
 from ppql._design.setting import Setting
 from ppql._fitting.estimate import Estimate

@@ -1,21 +1,21 @@
 """Whatever a user gives as a covariate, as one of four kinds of source, each with its CRS."""
 
 import os
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
 import xarray as xr
-from pyproj import CRS
 
 from ppql._base.errors import PpqlError
-from ppql._base.notes import Notes, listing
-from ppql._base.types import Array, Bounds
+from ppql._base.notes import Notes
+from ppql._base.types import Array
 from ppql._covariates.file_source import FileSource, dimension
+from ppql._covariates.polygons import Polygons, polygons_of
 from ppql._covariates.quadrats import recentred
 from ppql._covariates.shapes import Shapes, read_shapes
 from ppql._covariates.spatstat import r_object
@@ -28,7 +28,6 @@ from ppql._files.gdal_rasters import Band
 from ppql._files.paths import existing
 from ppql._files.r_tables import r_classes, r_table
 from ppql._files.rds import is_named, read_r_file
-from ppql._files.table import find_column
 from ppql._files.xyz import is_sampled, value_column
 from ppql._kriging.samples import read_samples
 from ppql._patterns import placing
@@ -41,22 +40,6 @@ COORDINATES = "x", "y"
 
 
 @dataclass(frozen=True, eq=False)
-class Polygons:
-    """Polygons with a value each. Of a mask, only inside and outside differ."""
-
-    geometries: Array
-    values: pd.Series
-    crs: CRS | None
-    subject: str
-    notes: Notes = ()
-    is_mask: bool = False
-
-    @property
-    def bounds(self) -> Bounds:
-        return tuple(shapely.total_bounds(self.geometries))
-
-
-@dataclass(frozen=True, eq=False)
 class Function:
     """A function of x and y in the window's CRS."""
 
@@ -66,6 +49,18 @@ class Function:
 
 
 Source: TypeAlias = Raster | Polygons | Function | Surface
+
+
+class Roles(NamedTuple):
+    """What a model makes of its covariates. ``factors`` has the classes of each, if known yet.
+
+    ``plots`` are the model's windows, of which a mask need meet only one.
+    """
+
+    factors: Mapping[str, Collection[Any]] = {}
+    numbers: Collection[str] = ()
+    offset: str | None = None
+    plots: Sequence[WindowData] = ()
 
 
 def named(covariates: Covariates | None) -> dict[str, Any]:
@@ -85,14 +80,14 @@ def named(covariates: Covariates | None) -> dict[str, Any]:
 def gather(
     given: Mapping[str, Any],
     window: WindowData,
-    factors: Collection[str] = (),
+    roles: Roles | None = None,
     home: WindowData | None = None,
-    offset: str | None = None,
 ) -> tuple[dict[str, Source], WindowData]:
     """Read the covariates and settle every CRS; the window may take one from them.
 
     Distances are in the unit of ``home``, the window of a fit that is used elsewhere.
     """
+    roles = roles or Roles()
     read = {name: _source(name, value) for name, value in given.items()}
     read |= {n: layer.reading(window) for n, layer in read.items() if isinstance(layer, Unmapped)}
     for name, layer in read.items():
@@ -100,9 +95,10 @@ def gather(
             stated = layer.metres[0] if layer.metres else None
             notes = layer.notes + placing.unit_assumed(window, layer.crs, stated, layer.subject)
             read[name] = layer = replace(layer, notes=notes).in_unit(window.metres_for(layer.crs))
-        if isinstance(layer, Polygons) and name == offset and layer.values.name is not None:
-            # An offset is a number, even if it is the same in every polygon.
-            read[name] = replace(layer, is_mask=layer.is_mask and layer.values.dtype.kind == "O")
+        if isinstance(layer, Polygons):
+            is_number = name in roles.numbers or name == roles.offset
+            levels = roles.factors.get(name, ())
+            read[name] = layer.as_numbers() if is_number else layer.as_in_fit(levels)
         if isinstance(layer, Raster | Polygons):
             window = placing.adopt(window, layer.crs, layer.bounds, layer.subject)
     for layer in read.values():
@@ -115,27 +111,31 @@ def gather(
         elif isinstance(layer, Function):
             sources[name] = layer
         else:
-            sources[name] = _placed(layer, name, window, name in factors)
+            sources[name] = _placed(layer, name, window, roles)
     return sources, window
 
 
 def _placed(
-    layer: Raster | Polygons, name: str, window: WindowData, is_factor: bool
+    layer: Raster | Polygons, name: str, window: WindowData, roles: Roles
 ) -> Raster | Polygons:
+    if isinstance(layer, Polygons) and layer.is_mask:
+        window = next((own for own in (window, *roles.plots) if _is_near(layer, own)), window)
     crs, notes = placing.assume(window, layer.crs, layer.bounds, layer.subject)
     layer = replace(layer, crs=crs, notes=about(name, layer.notes) + notes)
     if isinstance(layer, Polygons):
-        _require_near(layer, window)
-        return layer
-    is_factor = is_factor and layer.classes is None
+        if not _is_near(layer, window):
+            raise placing.miss(layer.subject, layer.bounds, layer.crs, window)
+        doubts = () if name in roles.factors else layer.many_classes(name)
+        return replace(layer, notes=layer.notes + doubts)
+    is_factor = name in roles.factors and layer.classes is None
     return recentred(replace(layer, classes={}) if is_factor else layer, window)
 
 
-def _require_near(polygons: Polygons, window: WindowData) -> None:
-    xy = crs_.move(spots(window.geometry), window.crs, polygons.crs)
+def _is_near(polygons: Polygons, window: WindowData) -> bool:
+    crs = polygons.crs or window.crs
+    xy = crs_.move(spots(window.geometry), window.crs, crs)
     xy = xy[np.isfinite(xy).all(axis=1)]
-    if not (len(xy) and seams.meet(crs_.bounds_of(xy), polygons.bounds, polygons.crs)):
-        raise placing.miss(polygons.subject, polygons.bounds, polygons.crs, window)
+    return bool(len(xy) and seams.meet(crs_.bounds_of(xy), polygons.bounds, crs))
 
 
 def origin(value: Any) -> str:
@@ -158,7 +158,7 @@ def _source(name: str, value: Any) -> Raster | Polygons | Function | Unmapped:
     if isinstance(value, xr.DataArray):
         return as_raster(value, subject)
     if isinstance(value, shapely.Polygon | shapely.MultiPolygon):
-        return _polygons(gpd.GeoSeries([value]), None, name, subject)
+        return polygons_of(gpd.GeoSeries([value]), None, name, subject)
     if isinstance(value, shapely.LineString | shapely.MultiLineString):
         return Unmapped(read_shapes(value, subject))
     path, part = value if isinstance(value, tuple) and len(value) == 2 else (value, None)
@@ -180,7 +180,7 @@ def _source(name: str, value: Any) -> Raster | Polygons | Function | Unmapped:
 
 def _of_frame(frame: Any, column: str | None, name: str, subject: str) -> Polygons | Unmapped:
     if dimension(frame) == 2:
-        return _polygons(frame, column, name, subject)
+        return polygons_of(frame, column, name, subject)
     if dimension(frame) == 1:
         return _lines(read_shapes(frame, subject), column)
     samples = read_samples(frame.to_frame() if isinstance(frame, gpd.GeoSeries) else frame)
@@ -267,7 +267,7 @@ def _read_layer(file: FileSource, name: str, subject: str) -> Polygons | Unmappe
 def _read_polygons(file: FileSource, name: str, subject: str) -> Polygons:
     layer, _, column = str(file.part or "").rpartition(":")
     records = vector.read_layer(file.path, layer or None, ("Polygon",))
-    polygons = _polygons(records.frame, column or None, name, subject)
+    polygons = polygons_of(records.frame, column or None, name, subject)
     values = polygons.values
     # A null anywhere in a column of integers has made them floats.
     if values.dtype.kind == "f" and "INT" in records.field(str(values.name), False).kind:
@@ -275,30 +275,3 @@ def _read_polygons(file: FileSource, name: str, subject: str) -> Polygons:
     is_plain = polygons.is_mask or "".join(map(str, values.unique())).isascii()
     notes = tuple(n for n in records.notes if not (is_plain and n.kind == "encoding_guessed"))
     return replace(polygons, values=values, notes=notes + polygons.notes)
-
-
-def _polygons(frame: Any, column: str | None, name: str, subject: str) -> Polygons:
-    geometry = frame.geometry.to_numpy() if hasattr(frame, "total_bounds") else np.array([None])
-    is_area = (shapely.get_dimensions(geometry) == 2) & ~shapely.is_empty(geometry)
-    if not is_area.any():
-        raise PpqlError(f"There are no polygons in {subject}. Give one that has an area.")
-    frame = frame[is_area]
-    crs, notes = crs_.declared(frame.crs, None, frame.total_bounds, f"The layer of {subject}")
-    values = _polygon_values(frame, column, name, subject)
-    shapes, joined = seams.across(geometry[is_area], crs, f"The layer of {subject}")
-    shapes, notes = shapely.make_valid(shapely.force_2d(shapes)), notes + joined
-    return Polygons(shapes, values, crs, subject, notes, values.nunique() <= 1)
-
-
-def _polygon_values(frame: Any, column: str | None, name: str, subject: str) -> pd.Series:
-    attributes = pd.DataFrame(frame).select_dtypes(exclude="geometry")
-    if column is not None or name in attributes:
-        return attributes[find_column(attributes, column or name, f"The layer of {subject}")]
-    if attributes.shape[1] == 1:
-        return attributes.iloc[:, 0]
-    if attributes.shape[1] == 0 or len(frame) == 1:
-        return frame.index.to_series().rename(None)
-    raise PpqlError(
-        f"The polygons of {subject} have the columns {listing(attributes)}. Choose one with "
-        '(path, "column"), or --covariate name=path:column.'
-    )

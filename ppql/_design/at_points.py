@@ -8,7 +8,8 @@ import pandas as pd
 
 from ppql._base.types import Array
 from ppql._clustering.region_covariance import count_covariance
-from ppql._covariates.sources import Function, Polygons
+from ppql._covariates.polygons import Polygons
+from ppql._covariates.sources import Function
 from ppql._design.setting import Setting
 from ppql._engine.cells import Points
 from ppql._lattice.lattice import lattice_of

@@ -27,6 +27,11 @@ _PLAIN_NODES = (
     *(ast.operator, ast.unaryop, ast.cmpop),
 )
 
+_NUMERIC = (
+    *("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "radians"),
+    *("scale", "center", "standardize", "poly", "s", "bs", "ns", "cr", "cs", "cc"),
+)
+
 
 class Leaf(ast.expr):
     """A covariate in the tree, so that its name is never read as code."""
@@ -53,6 +58,17 @@ class Expression:
         calls = (n for n in ast.walk(self.tree) if isinstance(n, ast.Call) and n.args)
         wrapped = (call.args[0] for call in calls if dotted(call.func) == "C")
         return [node.name for node in wrapped if isinstance(node, Leaf)]
+
+    @property
+    def numbers(self) -> list[str]:
+        """The covariates on which it does arithmetic."""
+        operands = []
+        for node in ast.walk(self.tree):
+            if isinstance(node, ast.BinOp):
+                operands += [node.left, node.right]
+            elif isinstance(node, ast.Call) and dotted(node.func).removeprefix("np.") in _NUMERIC:
+                operands += node.args[:1]
+        return [node.name for node in operands if isinstance(node, Leaf)]
 
     @property
     def smooths(self) -> list[ast.Call]:

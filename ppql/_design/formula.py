@@ -34,6 +34,13 @@ class Parsed(NamedTuple):
     is_trusted: bool
     columns: int
 
+    @property
+    def numbers(self) -> set[str]:
+        """The covariates that only numbers would do for, and that stand nowhere as classes."""
+        every = list(expressions(self.terms))
+        bare = {factor.tree.name for factor in every if isinstance(factor.tree, Leaf)}
+        return {name for factor in every for name in factor.numbers} - bare - set(self.factors)
+
     def without(self, *dropped: Any) -> "Parsed":
         """The same formula less some terms."""
         terms = [term for term in self.terms if term not in dropped]

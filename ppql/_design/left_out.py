@@ -7,6 +7,7 @@ import pandas as pd
 
 from ppql._base.notes import Caution, Note, Notes, listing, percent, share
 from ppql._base.types import Array
+from ppql._covariates.polygons import Polygons
 from ppql._quadrature.scheme_data import SchemeData
 
 # Empty parts of cells earn no warning while they are under this share of the window.
@@ -32,13 +33,14 @@ def left_out(scheme: SchemeData, is_lacking: Array, variables: Sequence[str]) ->
     )
     if not (lost or is_whole.any()) and part < _SLIGHT:
         return (Note(found, "slivers_left_out"),)
+    is_drawn = all(isinstance(mesh.sources.get(name), Polygons) for name in lacking)
+    filling = "with polygons that have a value" if is_drawn else "as .rio.interpolate_na() does"
     remedy = (
         "They have far fewer points than the rest. If none can lie there, as in the sea, cut "
         "them out of the window: Window.from_raster gives the part of a raster that has "
         "values. Otherwise, use a covariate that covers the window."
         if (counts.sum() - lost) * part > 4 * (lost + 2) * (1 - part)
-        else "To keep them, fill the gaps, as .rio.interpolate_na() does, or use a covariate "
-        "that covers the window."
+        else f"To keep them, fill the gaps, {filling}, or use a covariate that covers the window."
     )
     return (Caution(f"{found} {remedy}", "cells_left_out"),)
 

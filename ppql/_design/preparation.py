@@ -10,14 +10,14 @@ from ppql._base.errors import PpqlError
 from ppql._base.notes import Caution, listing, share
 from ppql._base.types import CellSize
 from ppql._base.wrapping import unwrap
-from ppql._covariates.sources import COORDINATES, Covariates, named
-from ppql._design.formula import parse
+from ppql._covariates.sources import COORDINATES, Covariates, Roles, named
+from ppql._design.formula import Parsed, parse
 from ppql._design.setting import Setting, build_setting
 from ppql._patterns.pattern import PointPattern
-from ppql._quadrature.building import build_meshes
+from ppql._quadrature.building import build_meshes, in_roles
 from ppql._quadrature.mesh import Mesh
 from ppql._quadrature.scheme import QuadratureScheme
-from ppql._quadrature.scheme_data import SchemeData, in_window, share_out
+from ppql._quadrature.scheme_data import SchemeData, count_points, in_window, share_out
 
 
 def prepare(
@@ -39,13 +39,16 @@ def prepare(
         schemes = [unwrap(plot) for plot in plots]
         names = [n for n in schemes[0].mesh.columns if all(n in s.mesh.columns for s in schemes)]
         parsed = parse(formula, _with_offset(names, offset))
+        roles = _roles(parsed, offset, plots)
+        laid = [(scheme, in_roles(scheme.mesh, roles)) for scheme in schemes]
+        schemes = [s if mesh is s.mesh else count_points(s.pattern, mesh) for s, mesh in laid]
     elif plots and all(isinstance(plot, PointPattern) for plot in plots):
         parsed = parse(formula, _with_offset([*given, *COORDINATES], offset))
         wanted = [*parsed.variables, *filter(None, [offset])]
-        schemes = []
+        schemes, roles = [], _roles(parsed, offset, plots)
         for plot in plots:
             window, meshes = build_meshes(
-                plot.window, given, cell_size, wanted, parsed.factors, plot is data, offset
+                plot.window, given, cell_size, wanted, roles, plot is data
             )
             schemes += _covered(share_out(in_window(unwrap(plot), window), meshes), wanted)
     else:
@@ -54,6 +57,11 @@ def prepare(
             f"{type(data).__name__}. Make a pattern with PointPattern.from_file or from_geopandas."
         )
     return build_setting(parsed, [scheme.mesh for scheme in schemes], offset), schemes
+
+
+def _roles(parsed: Parsed, offset: str | None, plots: Sequence[Any]) -> Roles:
+    windows = [unwrap(plot.window) for plot in plots]
+    return Roles(dict.fromkeys(parsed.factors, ()), parsed.numbers, offset, windows)
 
 
 def _covered(parts: list[SchemeData], wanted: Sequence[str]) -> list[SchemeData]:

@@ -13,6 +13,7 @@ from pandas.api.types import union_categoricals
 from ppql._base.errors import PpqlError
 from ppql._base.notes import Caution, Notes, listing, prefixed
 from ppql._base.types import Array
+from ppql._covariates.sources import Roles
 from ppql._design.columns import Design, build_design
 from ppql._design.expression import quoted
 from ppql._design.formula import Parsed
@@ -47,6 +48,14 @@ class Setting:
     def cell_count(self) -> int:
         """The whole cells that are used, at least in part."""
         return sum(len(region.grouping.cells) for region in self.regions)
+
+    @property
+    def roles(self) -> Roles:
+        """How to read the covariates elsewhere."""
+        data = self.design.data
+        factors = {str(n): v.cat.categories for n, v in data.select_dtypes("category").items()}
+        numbers = [str(name) for name in data if name not in factors]
+        return Roles(factors, numbers, self.offset, [mesh.window for mesh in self.meshes])
 
     def is_void(self, plot: int) -> Array:
         """Which rows of a plot's mesh have an offset of zero, and so can hold no points."""
@@ -139,6 +148,11 @@ def build_setting(
         for name in parsed.variables:
             known &= ~pd.isna(mesh.columns[name])
         if not known.any():
+            if (offsets[plot] == 0).all():
+                raise PpqlError(
+                    f"The offset {offset!r} is zero in all the window, so no point can lie there. "
+                    "Check that it is the right layer."
+                )
             needed = [*parsed.variables, *filter(None, [offset])]
             raise PpqlError(
                 f"No cell has a value of all of {listing(needed)}. "

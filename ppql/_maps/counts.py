@@ -23,7 +23,7 @@ from ppql._maps.mosaic import is_mosaic
 from ppql._maps.regions import Regions, polygonal, read_regions
 from ppql._maps.totals import Total, Totals
 from ppql._quadrature.clip import clip
-from ppql._quadrature.grid import Grid
+from ppql._quadrature.grid import NUDGES, Grid
 from ppql._quadrature.region import Region
 from ppql.pcf import PairCorrelation, Poisson
 
@@ -88,7 +88,7 @@ def _observed(fitted: Estimate, plots: Sequence[int], shapes: Array, window: Any
     step = 1e-9 * np.sqrt(window.area) + 32 * np.spacing(np.abs(window.bounds).max())
     shapely.prepare(window)
     nudged, is_open = xy.copy(), np.ones(len(xy), bool)
-    for shift in step * np.array([(1, 0.7), (-1, 0.7), (1, -0.7), (-1, -0.7)]):
+    for shift in step / 2 * NUDGES:
         places = np.flatnonzero(is_open)
         places = places[shapely.contains_xy(window, *(xy[places] + shift).T)]
         nudged[places], is_open[places] = xy[places] + shift, False

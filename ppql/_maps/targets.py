@@ -280,8 +280,7 @@ def target(
         place = settle(place.geometry, home.window.crs)
     is_same_grid = window is None and cell_size is None
     chosen = {n: given[n] if n in given else _own(home, n) for n in needed}
-    factors = list(data.select_dtypes("category"))
-    sources, place = gather(chosen, place, factors, home.window, fitted.options.offset)
+    sources, place = gather(chosen, place, fitted.setting.roles, home.window)
     frame = Frame.between(home.window, place)
     placed = [n for n in needed if n not in given and isinstance(sources[n], Function)]
     placed += [n for n in (*data, fitted.options.offset) if n in COORDINATES]

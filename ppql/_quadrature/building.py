@@ -12,7 +12,8 @@ from ppql._base.limits import CELLS, DEFAULT_CELLS
 from ppql._base.notes import Caution, Notes
 from ppql._base.types import Array, CellSize
 from ppql._base.wrapping import unwrap
-from ppql._covariates.sources import Function, Source, gather, origin
+from ppql._covariates.polygons import Polygons
+from ppql._covariates.sources import Function, Roles, Source, gather, origin
 from ppql._covariates.surfaces import Surface
 from ppql._crs import crs as crs_
 from ppql._patterns import placing
@@ -29,35 +30,28 @@ from ppql._rasters.classes import likely_codes
 from ppql._rasters.raster import Raster
 
 
-def build_mesh(
-    plot: Window,
-    given: Mapping[str, Any],
-    cell_size: CellSize | None,
-    wanted: Collection[str] | None = None,
-    factors: Collection[str] = (),
-) -> Mesh:
-    """Sample the ``wanted`` covariates, by default all, on the grid that they call for."""
-    return build_meshes(plot, given, cell_size, wanted, factors, may_split=False)[1][0]
+def build_mesh(plot: Window, given: Mapping[str, Any], cell_size: CellSize | None) -> Mesh:
+    """Sample all the covariates on the grid that they call for."""
+    return build_meshes(plot, given, cell_size, given, Roles(), may_split=False)[1][0]
 
 
 def build_meshes(
     plot: Window,
     given: Mapping[str, Any],
     cell_size: CellSize | None,
-    wanted: Collection[str] | None,
-    factors: Collection[str],
+    wanted: Collection[str],
+    roles: Roles,
     may_split: bool,
-    offset: str | None = None,
 ) -> tuple[WindowData, list[Mesh]]:
     """The window, which may have taken a covariate's CRS, and its mesh or those of its parts."""
-    chosen = {name: given[name] for name in given if wanted is None or name in wanted}
-    sources, window = gather(chosen, unwrap(plot), factors, offset=offset)
+    chosen = {name: given[name] for name in given if name in wanted}
+    sources, window = gather(chosen, unwrap(plot), roles)
     parts, reason = distant_parts(window, sources, cell_size)
     notes: Notes = ()
     if not (may_split and are_few(parts)):
         grid, reason = choose_grid(window, sources, cell_size, DEFAULT_CELLS, CELLS)
         parts, notes = [(window, grid)], spread_thin(grid, parts)
-    meshes = [lay(window, part.geometry, grid, sources, offset) for part, grid in parts]
+    meshes = [lay(window, part.geometry, grid, sources, roles.offset) for part, grid in parts]
     require_values(meshes, sources)
     origins = {name: origin(value) for name, value in chosen.items()}
     return window, [
@@ -71,6 +65,25 @@ def build_meshes(
         )
         for mesh, (part, _) in zip(meshes, parts, strict=True)
     ]
+
+
+def in_roles(mesh: Mesh, roles: Roles) -> Mesh:
+    """A mesh that was laid before its model was known: again, if that reads a covariate anew."""
+    own = {name: mesh.sources.get(name) for name in mesh.values}
+    is_new = (
+        (isinstance(source, Raster) and name in roles.factors and source.classes is None)
+        or (isinstance(source, Raster | Function) and name == roles.offset)
+        or (isinstance(source, Polygons) and name in (*roles.numbers, roles.offset))
+        for name, source in own.items()
+    )
+    if not any(is_new) or any(source is None for source in own.values()):
+        return mesh
+    sources, _ = gather(own, mesh.window, roles)
+    laid = lay(mesh.window, mesh.window.geometry, mesh.grid, sources, roles.offset)
+    known = {**mesh.sources, **sources}
+    notes = tuple(n for n in mesh.notes if n.kind != "numbers_as_classes" or n in laid.notes)
+    laid = replace(laid, reason=mesh.reason, notes=notes, sources=known, origins=mesh.origins)
+    return _inspected(laid, sources)
 
 
 def _inspected(mesh: Mesh, sources: Mapping[str, Source]) -> Mesh:

@@ -11,7 +11,7 @@ from pyproj import CRS
 
 from ppql._base.notes import Caution, Notes
 from ppql._base.types import Array, Bounds
-from ppql._covariates.sources import Polygons
+from ppql._covariates.polygons import Polygons
 from ppql._crs import crs as crs_
 from ppql._crs import seams
 from ppql._crs.outline import spots

@@ -82,6 +82,11 @@ class Grid:
                 yield row, column, Grid(*corner, self.dx, self.dy, *shape)
 
 
+# A point on an edge is moved by the first of these that keeps it in the window, so that an area
+# holds its western and southern edges. No drawn edge is likely to run along them.
+NUDGES = np.array([(1, 1), (-1, 1), (1, -1), (-1, -1)]) * (2, np.sqrt(5) - 1)
+
+
 def rounding(bounds: Bounds) -> float:
     """The distance below which coordinates differ only by rounding or reprojection."""
     size = min(bounds[2] - bounds[0], bounds[3] - bounds[1])

@@ -10,7 +10,8 @@ import shapely
 from ppql._base.errors import PpqlError
 from ppql._base.notes import Notes
 from ppql._base.types import Array
-from ppql._covariates.sources import Function, Polygons, Source
+from ppql._covariates.polygons import Polygons
+from ppql._covariates.sources import Function, Source
 from ppql._covariates.surfaces import Surface
 from ppql._crs import crs as crs_
 from ppql._crs import seams

@@ -11,7 +11,7 @@ import pandas as pd
 from ppql._base.types import Array
 from ppql._quadrature.clip import locate
 from ppql._quadrature.faces import Faces
-from ppql._quadrature.grid import Grid, rounding
+from ppql._quadrature.grid import NUDGES, Grid, rounding
 from ppql._quadrature.grouping import Grouping
 from ppql._quadrature.overlay import Column
 from ppql._quadrature.tiles import Tiles
@@ -74,8 +74,7 @@ class Pieces:
         """Each point's piece. As a cell does, a piece holds its western and southern edges."""
         found = self._shared[0][locate(xy, self.grid, self.grouping.cells)]
         rest = np.flatnonzero(np.isin(found, self._shared[1], kind="table"))
-        # The further shifts are for points on the window's own edge.
-        for shift in rounding(self.grid.bounds) * np.array([(2, 1), (-2, 1), (2, -1), (-2, -1)]):
+        for shift in rounding(self.grid.bounds) * NUDGES:
             codes = [layer.at(xy[rest] + shift) for layer in self.layers.values()]
             own = self._exactly(self.cells[found[rest]], codes)
             found[rest[own >= 0]], rest = own[own >= 0], rest[own < 0]

@@ -11,7 +11,8 @@ import xarray as xr
 from pyproj import CRS
 
 from ppql._base.types import Array
-from ppql._covariates.sources import Function, Polygons
+from ppql._covariates.polygons import Polygons
+from ppql._covariates.sources import Function
 from ppql._patterns.window_data import WindowData
 from ppql._quadrature.clip import clip
 from ppql._quadrature.grid import Grid

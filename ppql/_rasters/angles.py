@@ -11,7 +11,8 @@ import numpy as np
 
 from ppql._base.types import Array
 
-_NAMES = re.compile(r"(?<![a-z])(aspect|azimuth|bearing|direction|exposition)(?![a-z])")
+_NAMES = re.compile(r"(?<![a-z])(asp|aspect|azimuth|bearing|direction|exposition)(?![a-z])")
+_HUMPS = re.compile(r"(?<=[a-z])(?=[A-Z][a-z])")
 # Values that span less of the circle than this have no seam to average across.
 _ROUND = 0.75
 # The aspect of flat ground, in ArcGIS.
@@ -39,7 +40,7 @@ def may_be_angles(names: Iterable[str], stated: Any) -> bool:
     """``stated`` is the raster's attribute ``circular``."""
     if stated is not None:
         return str(stated).lower() not in ("0", "false")
-    return any(_NAMES.search(name.lower()) for name in names)
+    return any(_NAMES.search(_HUMPS.sub(" ", name).lower()) for name in names)
 
 
 def circle_of(values: Array, stated: Any) -> Circle | None:

@@ -28,7 +28,7 @@ from ppql._rasters.georeference import (
     stated_crs,
 )
 
-_SENTINELS = -9999, -99999, -999999, -32768, -32767, -2147483648, -2147483647
+SENTINELS = -9999, -99999, -999999, -32768, -32767, -2147483648, -2147483647
 _SAMPLED_PIXELS = 1_000_000
 # These may be real values, so they are only pointed out, and only where they stand far apart.
 _SUSPECTS = -999, -99, 255, 999, 9999, 32767, 65535, 99999
@@ -104,7 +104,7 @@ class Raster:
             value = extreme.reduce(values, axis=None, initial=np.nan)
             stored = np.round((value - offset) / scale, 1) if abs(value) < HUGE else value
             is_zero = value == offset and self._may_hide_zeros()
-            if not (abs(stored) >= HUGE or stored in _SENTINELS + _SUSPECTS or is_zero):
+            if not (abs(stored) >= HUGE or stored in SENTINELS + _SUSPECTS or is_zero):
                 continue
             others = values[(values != value) & (np.abs(values) < HUGE)]
             gap = np.abs(others - value).min(initial=np.inf)

@@ -12,6 +12,7 @@ from ppql._draw.canvas import picture
 from ppql._draw.paths import lasso
 from ppql._fitting.estimate import Estimate
 from ppql._report.style import Style
+from ppql._selection.cross_validation import baseline
 from ppql._selection.lasso import path_table
 
 if TYPE_CHECKING:
@@ -92,17 +93,17 @@ def blocks_in_words(fitted: Estimate, scores: pd.DataFrame) -> str:
 def held_out_section(fitted: Estimate, scores: pd.DataFrame, noun: str) -> dict[str, Any]:
     gain, error = scores.attrs["gain"], scores.attrs["std_error"]
     ratio = f"it makes the locations of the {noun} {np.exp(gain):.2f} times as likely"
+    plain = baseline(fitted)
     if gain < 0:
-        text = f"worse than a constant: {ratio}. Do not take its map to other ground."
+        text = f"worse than {plain}: {ratio}. Do not take its map to other ground."
     elif gain == 0:
-        text = "as a constant does."
+        text = f"as {plain} does."
     else:
-        text = f"better than a constant: {ratio}." + " This could be chance." * (
-            not gain > 2 * error
-        )
+        text = f"better than {plain}: {ratio}." + " This could be chance." * (not gain > 2 * error)
     return {
         "text": f"On ground that it was not fitted to, the model predicts {text}",
         "is_worse": gain < 0,
+        "baseline": plain,
         "table": scores_as_text(scores),
         "blocks": blocks_in_words(fitted, scores),
     }

@@ -59,7 +59,9 @@ def _model(fitted: Estimate, noun: str) -> Iterator[str]:
     unit, plots = area_unit(fitted), len(setting.meshes)
     area = f"{amount(setting.area.sum() / unit.size)} {unit.name}"
     kind = "separate parts of one window" if setting.is_split else "plots"
-    where = f"a window of {area}" if plots == 1 else f"{plots} {kind}, of {area} in all,"
+    is_whole = all(used.all() for used in setting.used)
+    window = f"a window of {area}" if is_whole else f"{area} of the window"
+    where = window if plots == 1 else f"{plots} {kind}, of {area} in all,"
     terms = [term for term in setting.design.terms if term != "Intercept"]
     shape = fitted.link.form.replace("linear", "additive" if fitted.smoothing else "linear")
     form = f"{shape} in {_and(terms)}" if terms else "constant"
@@ -91,7 +93,7 @@ def _cells(fitted: Estimate, noun: str) -> Iterator[str]:
     points = sum(len(scheme.pattern) for scheme in fitted.schemes) - fitted.cells.counts.sum()
     if lost or points:
         cause = "a covariate" + " or a positive offset" * bool(fitted.options.offset)
-        ground = f"{lost:,} further cells" if lost else "parts of cells"
+        ground = f"{lost:,} further cell{'s' * (lost > 1)}" if lost else "parts of cells"
         yield f"We left out {ground}, with {points:,.0f} {noun}, that lacked {cause}."
     if any(note.kind == "kriged" for note in fitted.notes):
         yield (

@@ -120,7 +120,7 @@ def _meshes(name: Any, fitted: Estimate, home: Estimate) -> Sequence[Mesh]:
                 f"The saved fit {name!r} holds {listing(lost)} only on its own grid, and the "
                 "other fits are on another. Fit it again, or give all the same cell_size."
             )
-        sources, _ = gather(given, mesh.window, list(data.select_dtypes("category")))
+        sources, _ = gather(given, mesh.window, fitted.setting.roles)
         outline = mesh.window.geometry
         (old, _), (new, _) = in_common(
             [mesh, lay(mesh.window, outline, mesh.grid, sources)], outline

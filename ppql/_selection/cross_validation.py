@@ -50,6 +50,11 @@ def cross_validate(
     return table, _cautions(fitted, table, failures)
 
 
+def baseline(fitted: Estimate) -> str:
+    """What a gain is measured against."""
+    return "the offset alone" if fitted.options.offset else "a constant"
+
+
 def _portable(fitted: Estimate) -> Estimate:
     setting = portable(fitted.setting)
     pairs = zip(fitted.schemes, setting.meshes, strict=True)
@@ -117,8 +122,9 @@ def _cautions(fitted: Estimate, table: pd.DataFrame, failures: list[str]) -> Not
         "folds_failed",
     )
     worse = Caution(
-        f"On held-out blocks the model predicts worse than a constant: its gain is {gain:.2g} per "
-        f"point, with a standard error of {error:.2g}. Do not take its map to other ground."
+        f"On held-out blocks the model predicts worse than {baseline(fitted)}: its gain is "
+        f"{gain:.2g} per point, with a standard error of {error:.2g}. Do not take its map to "
+        "other ground."
         + " Use fewer terms, as select_lasso does." * (not fitted.selections)
         + ' Try method="cl", which follows broad trends.' * (fitted.method != "cl"),
         "worse_than_constant",

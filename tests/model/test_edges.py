@@ -306,3 +306,71 @@ def test_the_command_takes_districts_and_their_offset(census, tmp_path, monkeypa
     assert result.exit_code == 0, result.output
     fit = ppql.fit("z", cases, {name: (frame, name) for name in ("z", "density")}, offset="density")
     np.testing.assert_allclose(ppql.load("out/fit.ppql").params, fit.params, rtol=1e-6)
+
+
+def halves(**columns):
+    return gpd.GeoDataFrame(columns, geometry=[FENCE, PLOT.geometry - FENCE])
+
+
+@pytest.mark.parametrize(
+    "values", [("inside", "outside"), ("a", "b"), (True, False), (1.5, 0.0), (1, 2)]
+)
+def test_a_scenario_with_one_value_everywhere_is_that_value(values):
+    points = fenced()
+    fit = ppql.fit("z", points, {"z": halves(z=values)}, cell_size=10, pcf="poisson")
+    bare = (~shapely.contains_xy(FENCE, *points.xy.T)).sum() / (10_000 - FENCE.area)
+    same = int(values[1]) if isinstance(values[1], float) else values[1]
+    found = fit.count(covariates={"z": halves(z=[same] * 2)})
+    assert found["estimate"][0] == pytest.approx(10_000 * bare)
+
+
+def test_a_scheme_is_cut_by_what_its_model_takes_as_classes_or_an_offset():
+    y, x = np.mgrid[1:100:2, 1:100:2]
+    given = {"h": raster(1.0 + (x // 7 + y // 13) % 3, size=2), "effort": raster(x > 24, size=2)}
+    points = ppql.PointPattern((xy := fenced().xy)[xy[:, 0] > 24], PLOT)
+    scheme, options = ppql.build_quadrature(points, given, cell_size=10), {"offset": "effort"}
+    direct = ppql.fit("C(h)", points, given, cell_size=10, **options)
+    pd.testing.assert_series_equal(ppql.fit("C(h)", scheme, **options).params, direct.params)
+    assert len(scheme.pieces) == 100
+
+
+def test_ground_far_from_a_fence_is_outside_it(fit):
+    far = ppql.Window.from_bounds(300, 0, 400, 100)
+    bare = np.exp(fit.params["Intercept"])
+    assert fit.predict(window=far)["intensity"].to_numpy() == pytest.approx(bare)
+    assert fit.count(far)["estimate"][0] == pytest.approx(10_000 * bare)
+    control = ppql.simulate_pattern(far, 0.1, rng=1)
+    both = ppql.fit("fence", [fenced(), control], {"fence": FENCE}, cell_size=10, pcf="poisson")
+    outside = (~shapely.contains_xy(FENCE, *fenced().xy.T)).sum() + len(control)
+    assert np.exp(both.params["Intercept"]) == pytest.approx(outside / (20_000 - FENCE.area))
+    with pytest.raises(ppql.PpqlError, match="do not meet"):
+        ppql.fit("fence", control, {"fence": FENCE})
+
+
+def test_whole_numbers_are_a_quantity_in_arithmetic_and_many_classes_earn_a_warning(census):
+    frame, cases = census
+    whole, options = frame.assign(people=frame["people"] // 150 * 7), {"pcf": "poisson"}
+    real = whole.astype({"people": float})
+    fits = [ppql.fit("log(people)", cases, {"people": own}, **options) for own in (whole, real)]
+    pd.testing.assert_series_equal(fits[0].params, fits[1].params)
+    with pytest.warns(ppql.PpqlWarning, match="each was taken as a class"):
+        ppql.fit("people", cases, {"people": whole}, **options)
+    assert not ppql.fit("C(people)", cases, {"people": whole}, **options).warnings
+
+
+@pytest.mark.parametrize("kind", [int, float])
+def test_nodata_in_a_column_of_polygons_is_missing(kind):
+    strips = [shapely.box(x, 0, x + 25, 100) for x in range(0, 100, 25)]
+    frame = gpd.GeoDataFrame({"z": np.array([1, 2, 4, -9999], kind)}, geometry=strips)
+    with pytest.warns(ppql.PpqlWarning) as caught:
+        fit = ppql.fit("z", fenced(), {"z": frame}, cell_size=10, pcf="poisson")
+    assert "looks like nodata" in str(caught[0].message)
+    assert fit.count()["area"][0] == pytest.approx(7500)
+
+
+def test_points_on_a_slanted_edge_are_counted_on_the_side_on_which_they_are_fitted():
+    wedge = shapely.Polygon([(0, 0), (100, 60), (100, 100), (0, 50)])
+    x = np.arange(5.0, 100, 5)
+    points = ppql.PointPattern(np.r_[np.c_[x, 0.6 * x], np.c_[x, 50 + x / 2], fenced().xy], PLOT)
+    found = ppql.fit("z", points, {"z": wedge}, cell_size=10, pcf="poisson").count(wedge)
+    assert found["estimate"][0] == pytest.approx(found["observed"][0])
