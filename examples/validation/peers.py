@@ -1,4 +1,4 @@
-"""The programs that the studies of model choice compare with: mgcv and MaxEnt."""
+"""The programs that the studies of models and maps compare with: mgcv, spatstat and MaxEnt."""
 
 import subprocess
 import tempfile
@@ -7,6 +7,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import shapely
+
+import ppql
 
 MOST_PRESENCES = 1000
 
@@ -24,6 +27,22 @@ def mgcv(
         printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
         pairs = zip(files, printed.split(), strict=True)
         return [pd.read_csv(file).assign(seconds=float(time)) for file, time in pairs]
+
+
+def kernel_density(pattern: ppql.PointPattern, sites: pd.DataFrame) -> np.ndarray:
+    """λ up to a constant, by spatstat. A floor keeps a tree far from all others from scoring −∞."""
+    parts = map(shapely.geometry.polygon.orient, shapely.get_parts(pattern.window.geometry))
+    rings = [np.array(ring.coords)[:-1] for ring in shapely.get_rings(list(parts))]
+    rings = [pd.DataFrame(xy, columns=["x", "y"]).assign(ring=n) for n, xy in enumerate(rings)]
+    tables = pd.DataFrame(pattern.xy, columns=["x", "y"]), sites, pd.concat(rings)
+    with tempfile.TemporaryDirectory() as folder:
+        files = [f"{folder}/{number}.csv" for number in range(3)]
+        for table, file in zip(tables, files, strict=True):
+            table.to_csv(file, index=False)
+        command = ["Rscript", Path(__file__).with_name("kernel_density.R"), *files]
+        printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    values = np.array(printed.split(), float)
+    return values + 1e-3 * values.mean()
 
 
 def maxent(table: pd.DataFrame, names: list[str]) -> np.ndarray:

@@ -25,7 +25,7 @@ from ppql._fitting.weight_function import weights_at
 from ppql._inference import effects, hypotheses, tables, terms
 from ppql._inference.bootstrap import Bootstrap, bootstrap
 from ppql._inference.shifts import ShiftTest, shift_test
-from ppql._maps import counts, targets
+from ppql._maps import counts, predicting, sites
 from ppql._maps.frames import in_fitted_unit
 from ppql._maps.mosaic import scheme_of
 from ppql._maps.surfaces import VARIABLES, image, on_fitted_cells
@@ -46,6 +46,8 @@ _PLAIN_FIGURES: dict[str, Callable[..., Plan]] = {
     "intensity": figures.intensity,
     "uncertainty": figures.uncertainty,
     "cluster": figures.cluster,
+    "local": figures.local,
+    "local_uncertainty": figures.local_uncertainty,
     "coefficients": figures.coefficients,
     "residuals": figures.residual_map,
 }
@@ -150,7 +152,7 @@ class Fit(Wrapper[Estimate]):
     @property
     def intensity(self) -> xr.DataArray:
         """Points per unit area, NaN outside the window."""
-        mesh, surfaces = on_fitted_cells(self._fitted, 0.05, clusters=False)
+        mesh, surfaces = on_fitted_cells(self._fitted)
         return image(mesh, surfaces, "intensity")
 
     def cov_params(self) -> pd.DataFrame:
@@ -496,28 +498,34 @@ class Fit(Wrapper[Estimate]):
         window: Window | None = None,
         cell_size: CellSize | None = None,
         alpha: float = 0.05,
+        like: Any = None,
     ) -> xr.Dataset:
-        """Maps of the intensity and its uncertainty.
+        """Maps of the intensity, from the covariates alone and given the points, with intervals.
 
         Parameters
         ----------
         covariates
-            New values for some or all of the covariates.
+            New values for some or all of the covariates: maps, or one number or class for all the
+            ground, as in ``{"access": 0}``.
         window
             Where to predict. By default, the fitted window.
         cell_size
             By default the fitted grid, or in a new window the finest raster's.
         alpha
             One minus the confidence level.
+        like
+            A raster, or its path, whose grid and CRS the maps take. They fill it as far as the
+            covariates reach, unless a ``window`` is given.
 
         Returns
         -------
         Dataset
             Rasters on y and x, NaN outside the window: the ``intensity`` in points per unit area,
-            its ``se``, and its interval from ``lower`` to ``upper``. Within the fitted window,
-            ``cluster`` is the factor by which unexplained clustering raises or lowers the
-            intensity, and ``local_intensity`` is their product. ``extrapolation`` is 1 where the
-            covariates are unlike any that were fitted, and 0 elsewhere.
+            its ``se``, and its interval from ``lower`` to ``upper``. ``local_intensity`` also uses
+            the points that were seen, and runs from ``local_lower`` to ``local_upper``. ``cluster``
+            is its ratio to ``intensity``, which fades to one far from the fitted window.
+            ``extrapolation`` is 1 where the covariates are unlike any that were fitted, and 0
+            elsewhere.
 
         Examples
         --------
@@ -530,8 +538,47 @@ class Fit(Wrapper[Estimate]):
         True
         """
         fraction("alpha", alpha)
-        mesh, surfaces = targets.predict(self._fitted, covariates, window, cell_size, alpha, True)
-        return xr.Dataset({name: image(mesh, surfaces, name) for name in surfaces})
+        return predicting.predict(self._fitted, covariates, window, cell_size, like, alpha)
+
+    def predict_at(
+        self, locations: Any, covariates: Covariates | None = None, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """The values of the maps at sites, within the fitted window or beyond it.
+
+        Parameters
+        ----------
+        locations
+            Rows of x and y in the fit's CRS; a data frame with columns of coordinates; or a
+            GeoDataFrame, `PointPattern`, path or (path, layer), in any CRS.
+        covariates
+            As for `predict`. One may also be a list or column, with a value for each location.
+        alpha
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            A row for each location, in order, with its own columns. One with the name of a result
+            gains ``_site``. Then ``intensity``, ``se``, ``lower``, ``upper``, ``cluster``,
+            ``local_intensity``, ``extrapolation``, ``local_lower`` and ``local_upper``, as in
+            `predict`. They are NaN where a covariate is missing.
+
+        Examples
+        --------
+        >>> import ppql
+        >>> plot = ppql.Window.from_bounds(0, 0, 1, 1)
+        >>> trees = ppql.simulate_pattern(plot, lambda x, y: 50 + 900 * x**2, rng=1)
+        >>> fit = ppql.fit("x + y", trees, cell_size=0.1)
+        >>> west, east = fit.predict_at([[0.1, 0.5], [0.9, 0.5]])["local_intensity"]
+        >>> east > 5 * west
+        True
+        """
+        with waiting("Predicting"):
+            table, notes = sites.predict_at(
+                self._fitted, locations, covariates, fraction("alpha", alpha)
+            )
+        announce(notes, self.notes)
+        return table
 
     def count(
         self,
@@ -540,6 +587,7 @@ class Fit(Wrapper[Estimate]):
         covariates: Covariates | None = None,
         alpha: float = 0.05,
         clip: bool = False,
+        local: bool = False,
     ) -> pd.DataFrame:
         """The points expected in regions, and what new covariates would change.
 
@@ -556,15 +604,18 @@ class Fit(Wrapper[Estimate]):
             One minus the confidence level.
         clip
             Whether to take only the part of each region that is within the fitted window.
+        local
+            Whether to count the pattern that was seen, not a new one. Surveyed ground then gives
+            its own points, and the rest is predicted by ``local_intensity``.
 
         Returns
         -------
         DataFrame
             A row for each region. The expected number is ``estimate``, from ``lower`` to ``upper``.
             ``count_lower`` and ``count_upper`` bound the count itself, in a new pattern with the
-            same covariates and clustering. ``area`` is what could be predicted, and
-            ``extrapolation`` a share of that. ``observed`` is NaN for a region that was not all
-            surveyed. With new covariates there are also ``change``, ``change_lower``,
+            same covariates and clustering, or if ``local``, in this one. ``area`` is what could be
+            predicted, and ``extrapolation`` a share of that. ``observed`` is NaN for a region that
+            was not all surveyed. With new covariates there are also ``change``, ``change_lower``,
             ``change_upper``, ``ratio``, ``ratio_lower`` and ``ratio_upper``.
 
         Examples
@@ -577,7 +628,7 @@ class Fit(Wrapper[Estimate]):
         >>> fit.count(east)[["area", "observed"]].round(1).values.tolist()
         [[0.5, 294.0]]
         """
-        checked = fraction("alpha", alpha), bool(clip)
+        checked = fraction("alpha", alpha), bool(clip), bool(local)
         table, notes = counts.count(self._fitted, regions, covariates, *checked)
         announce(notes, self.notes)
         return table
@@ -591,6 +642,7 @@ class Fit(Wrapper[Estimate]):
         window: Window | None = None,
         cell_size: CellSize | None = None,
         alpha: float = 0.05,
+        like: Any = None,
     ) -> None:
         """Write one variable of `predict` as a GeoTIFF, block by block, so that any size will do.
 
@@ -600,8 +652,8 @@ class Fit(Wrapper[Estimate]):
             The file, which is replaced only once the new one is whole.
         variable
             ``"intensity"``, ``"se"``, ``"lower"``, ``"upper"``, ``"cluster"``,
-            ``"local_intensity"`` or ``"extrapolation"``.
-        covariates, window, cell_size, alpha
+            ``"local_intensity"``, ``"local_lower"``, ``"local_upper"`` or ``"extrapolation"``.
+        covariates, window, cell_size, alpha, like
             As for `predict`.
 
         Examples
@@ -616,7 +668,7 @@ class Fit(Wrapper[Estimate]):
         """
         one_of("variable", variable, VARIABLES)
         fraction("alpha", alpha)
-        targets.write(self._fitted, path, variable, covariates, window, cell_size, alpha)
+        predicting.write(self._fitted, path, variable, covariates, window, cell_size, like, alpha)
 
     def simulate(
         self, n: int = 1, *, window: Window | None = None, rng: Seed = None
@@ -647,7 +699,7 @@ class Fit(Wrapper[Estimate]):
         3
         """
         window = in_fitted_unit(self._fitted, window)
-        ground = targets.intensity_in_pieces(self._fitted, window)
+        ground = predicting.intensity_in_pieces(self._fitted, window)
         return draw_patterns(*ground, *self._fitted.clustering[:2], streams(rng, whole("n", n)))
 
     def bootstrap(
@@ -695,6 +747,7 @@ class Fit(Wrapper[Estimate]):
         rng: Seed = None,
         n_jobs: int | None = 1,
         progress: bool | None = None,
+        local: bool = False,
     ) -> pd.DataFrame:
         """Predict each fold of square blocks from a fit to the rest, making any selection again.
 
@@ -707,6 +760,9 @@ class Fit(Wrapper[Estimate]):
             the same, and the same ``rng``.
         rng, n_jobs, progress
             As for `bootstrap`.
+        local
+            Whether to score ``local_intensity``, not ``intensity``. Its gain depends on
+            ``block_size``, so choose that of the gaps that the map is to fill.
 
         Returns
         -------
@@ -726,7 +782,7 @@ class Fit(Wrapper[Estimate]):
         """
         size = None if block_size is None else positive("block_size", block_size)
         folds = whole("folds", folds, 2)
-        table, notes = cross_validate(self._fitted, folds, size, rng, n_jobs, progress)
+        table, notes = cross_validate(self._fitted, folds, size, bool(local), rng, n_jobs, progress)
         announce(notes)
         return table
 
@@ -887,9 +943,10 @@ class Fit(Wrapper[Estimate]):
         Parameters
         ----------
         kind
-            A map of ``"intensity"``, ``"uncertainty"``, ``"cluster"`` or ``"residuals"``, or a
-            chart of ``"coefficients"``, ``"effect"``, ``"by_scale"``, ``"g"``, ``"k"`` or the
-            ``"lasso"``'s path.
+            A map of ``"intensity"``, ``"uncertainty"``, ``"local"`` intensity,
+            ``"local_uncertainty"``, ``"cluster"`` or ``"residuals"``, or a chart of
+            ``"coefficients"``, ``"effect"``, ``"by_scale"``, ``"g"``, ``"k"`` or the ``"lasso"``'s
+            path.
         covariate
             The covariate of ``"effect"`` or ``"by_scale"``, or along which to draw ``"residuals"``.
         ax

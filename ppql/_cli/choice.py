@@ -43,7 +43,7 @@ def _is_wanted(flags: Mapping[str, Any]) -> bool:
 
 
 def _scores(fitted: Estimate, flags: Mapping[str, Any], n_jobs: int) -> tuple[pd.DataFrame, Notes]:
-    blocks = flags["folds"] or _FOLDS, flags["block_size"], _SEED
+    blocks = flags["folds"] or _FOLDS, flags["block_size"], False, _SEED
     return cross_validate(fitted, *blocks, n_jobs, False if flags["by"] else None)
 
 

@@ -21,7 +21,10 @@ _FAMILIES = (
     "mixture",
 )
 _TERRAIN = "elevation", "slope", "northness", "eastness", "convexity", "twi"
-_MAPS = "intensity", "se", "lower", "upper", "cluster", "local_intensity", "extrapolation"
+_MAPS = (
+    *("intensity", "se", "lower", "upper", "cluster", "local_intensity", "extrapolation"),
+    *("local_lower", "local_upper"),
+)
 
 
 class _Commands(click.Group):
@@ -140,8 +143,8 @@ _COVARIATE_CRS = click.option("--covariate-crs", help="The CRS of covariates tha
 def fit(**flags: Any) -> None:
     """Fit the POINTS in a vector file, a table or an R file.
 
-    Writes intensity.tif, coefficients.csv, fit.ppql and report.html. The exit status is 1 for bad
-    input, 2 for a bad flag, and 3 for a fit that did not converge.
+    Writes intensity.tif, local_intensity.tif, coefficients.csv, fit.ppql and report.html. The exit
+    status is 1 for bad input, 2 for a bad flag, and 3 for a fit that did not converge.
     """
     with _starting():
         from ppql._cli.job import run
@@ -173,13 +176,22 @@ def demo(out: Path, seed: int) -> None:
 @click.argument("fit")
 @_COVARIATE
 @click.option(
+    "--hold",
+    multiple=True,
+    metavar="NAME=VALUE",
+    help="One number or class for a covariate everywhere. Repeat for more.",
+)
+@click.option(
     "--out",
     type=click.Path(path_type=Path),
-    help="A .tif for a map, or a .csv for counts.  [default: map.tif, or counts.csv for --regions]",
+    help="A .tif for a map, or a .csv for a table.  [default: map.tif, counts.csv or sites.csv]",
 )
 @click.option("--variable", type=click.Choice(_MAPS), help="What to map.  [default: intensity]")
+@click.option("--local", is_flag=True, help="Map or count given the points that were seen.")
 @click.option("--window", metavar="FILE|BOUNDS", help="Where to predict.  [default: the fit's]")
 @click.option("--cell-size", metavar="SIZE|DX,DY", help="The map's grid.")
+@click.option("--like", metavar="RASTER", help="A raster whose grid and CRS the map takes.")
+@click.option("--at", metavar="FILE", help="Sites, each of which gets a row of the maps' values.")
 @click.option("--regions", metavar="FILE", help="Polygons, each of which gets a row of counts.")
 @click.option("--regions-layer", help="The layer of the regions.")
 @click.option("--clip", is_flag=True, help="Count only within the fitted window.")
@@ -192,10 +204,10 @@ def demo(out: Path, seed: int) -> None:
 @_WINDOW_CRS
 @_COVARIATE_CRS
 def predict(**flags: Any) -> None:
-    """Take the saved FIT to new covariates, a new window, or regions.
+    """Take the saved FIT to new covariates, a new window, regions or sites.
 
-    Writes one GeoTIFF, or a table of expected counts. Covariates that are not given stay as they
-    were fitted.
+    Writes one GeoTIFF, or a table of expected counts or of values at sites. Covariates that are not
+    given stay as they were fitted.
     """
     with _starting():
         from ppql._cli.predict import run

@@ -7,6 +7,9 @@ from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
 
+import rasterio
+from rasterio.errors import RasterioError
+
 from ppql._api.fit_class import Fit
 from ppql._base.errors import PpqlError
 from ppql._base.notes import listing
@@ -19,7 +22,8 @@ from ppql._files.table import write_table
 from ppql._fitting.estimate import Estimate
 from ppql._storage.loading import load
 
-_OF_ONE = "intensity.tif", "coefficients.csv", "fit.ppql", "report.html"
+_LOCAL = "local_intensity.tif"
+_OF_ONE = "intensity.tif", _LOCAL, "coefficients.csv", "fit.ppql", "report.html"
 _OF_MANY = "coefficients.csv", "failures.csv", "index.html"
 _RESULTS = *_OF_ONE, *_OF_MANY, SCORES
 # No group's folder starts with an underscore.
@@ -55,6 +59,7 @@ def check_targets(out: Path, targets: Collection[Path], sources: Iterable[Path])
 def write_fit(result: Fit, folder: Path) -> None:
     """The saved fit comes last, so that it marks the others as whole."""
     result.to_geotiff(folder / "intensity.tif")
+    result.to_geotiff(folder / _LOCAL, "local_intensity")
     write_table(result.tidy(), folder / "coefficients.csv")
     result.save(folder / "fit.ppql")
 
@@ -76,8 +81,22 @@ def _earlier_results(out: Path) -> list[Path]:
 
 
 def _is_foreign(path: Path) -> bool:
-    """Pages are optional, so the other results do not vouch for one."""
+    """Not every run wrote a page or a local map, so its other results do not vouch for one."""
+    if path.name == _LOCAL:
+        return not _is_local_map(path)
     return path.suffix == ".html" and not any(_PAGE in line for line in _lines(path))
+
+
+def _is_local_map(path: Path) -> bool:
+    """Whether it is one of ppql's, on the grid of the intensity beside it."""
+    with (
+        suppress(RasterioError),
+        rasterio.open(path) as own,
+        rasterio.open(path.with_name(_OF_ONE[0])) as other,
+    ):
+        is_alike = (own.shape, own.transform) == (other.shape, other.transform)
+        return is_alike and own.descriptions == (path.stem,)
+    return False
 
 
 def _lines(path: Path) -> list[bytes]:

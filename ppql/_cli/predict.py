@@ -1,11 +1,12 @@
-"""``ppql predict``: from a saved fit to a GeoTIFF, or to a table of counts."""
+"""``ppql predict``: from a saved fit to a GeoTIFF, or to a table of counts or of sites."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 from typing import Any
 
 import click
+import pandas as pd
 
 from ppql._api.fit_class import Fit
 from ppql._api.fit_functions import load
@@ -15,24 +16,31 @@ from ppql._base.wrapping import unwrap
 from ppql._cli import folder, inputs
 from ppql._cli.terminal import say
 from ppql._cli.wording import in_flags
+from ppql._covariates.sources import COORDINATES, Function
 from ppql._files.table import write_table
+from ppql._maps.constants import held
+from ppql._maps.surfaces import PLAIN
 from ppql._report.summary import bullets
 
 _MOST_ROWS = 30
 
 
 def run(flags: dict[str, Any]) -> None:
-    out: Path = (flags["out"] or Path("counts.csv" if flags["regions"] else "map.tif")).expanduser()
-    is_table = _is_table(out, flags)
+    usual = "sites.csv" if flags["at"] else "counts.csv" if flags["regions"] else "map.tif"
+    out: Path = (flags["out"] or Path(usual)).expanduser()
+    write = _writer(out, flags)
     covariates = inputs.find_covariates(flags)
-    sources = [Path(flags[name]) for name in ("fit", "window", "regions") if flags[name]]
+    sources = [
+        Path(flags[name]) for name in ("fit", "window", "regions", "like", "at") if flags[name]
+    ]
     folder.check_targets(out.parent, [out], sources + [own.path for own in covariates.values()])
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", PpqlWarning)
         fit = load(flags["fit"], trust=flags["trust"])
         fit = fit if flags["plot"] is None else fit.for_plot(flags["plot"])
-        _tell_sources(fit, covariates)
-        (_table if is_table else _map)(fit, covariates or None, flags, out)
+        given = covariates | _held(fit, flags["hold"], covariates)
+        _tell_sources(fit, given)
+        write(fit, given or None, flags, out)
     cautions = [note for note in fit.warnings if note.kind == "not_converged"]
     cautions += [w.message.args[0] for w in caught if isinstance(w.message, PpqlWarning)]
     if cautions:
@@ -42,18 +50,42 @@ def run(flags: dict[str, Any]) -> None:
         raise SystemExit(3)
 
 
-def _is_table(out: Path, flags: dict[str, Any]) -> bool:
-    """Whether counts are wanted. A flag that would go unused is an error."""
+def _writer(out: Path, flags: dict[str, Any]) -> Callable[..., None]:
+    """That of a map, of counts or of sites. A flag that would go unused is an error."""
     if out.suffix.lower() not in (".csv", ".tif", ".tiff"):
         raise click.UsageError("--out must end in .tif for a map, or in .csv for counts.")
     is_table = out.suffix.lower() == ".csv"
-    unused = ["variable", "cell_size"] if is_table else ["regions", "regions_layer", "clip"]
+    if flags["at"]:
+        others = "variable", "cell_size", "like", "window", "regions", "regions_layer", "clip"
+        for name in filter(flags.get, others):
+            raise click.UsageError(
+                f"--{name.replace('_', '-')} has no use with --at. Leave it out."
+            )
+        if not is_table:
+            raise click.UsageError("--at gives a table: end --out in .csv.")
+        return _sites
+    if flags["local"] and flags["variable"] in PLAIN:
+        raise click.UsageError(f"{flags['variable']} is not a local map. Leave out --local.")
+    unused = ["variable", "cell_size", "like"] if is_table else ["regions", "regions_layer", "clip"]
     for name in filter(flags.get, unused):
         remedy = "a map: end --out in .tif" if is_table else "counts: end --out in .csv"
         raise click.UsageError(f"--{name.replace('_', '-')} is for {remedy}.")
     if flags["regions"] and flags["window"]:
         raise click.UsageError("Give --regions or --window, not both.")
-    return is_table
+    return _counts if is_table else _map
+
+
+def _held(fit: Fit, pairs: Iterable[str], mapped: Collection[str]) -> dict[str, Function]:
+    fitted, found = unwrap(fit), {}
+    needed = [*fitted.setting.design.data, *filter(None, [fitted.options.offset])]
+    for name, sign, value in (pair.partition("=") for pair in pairs):
+        if not sign or name not in needed or name in COORDINATES:
+            names = listing(own for own in needed if own not in COORDINATES) or "none"
+            raise PpqlError(f"--hold takes NAME=VALUE, with one of the fit's covariates: {names}.")
+        if name in mapped or name in found:
+            raise PpqlError(f"Covariate {name!r} is given twice. Give it one map or one value.")
+        found[name] = held(fitted, name, value)
+    return found
 
 
 def _tell_sources(fit: Fit, given: Iterable[str]) -> None:
@@ -79,23 +111,32 @@ def _tell_sources(fit: Fit, given: Iterable[str]) -> None:
 def _map(fit: Fit, covariates: Any, flags: dict[str, Any], out: Path) -> None:
     fit.to_geotiff(
         out,
-        flags["variable"] or "intensity",
+        flags["variable"] or ("local_intensity" if flags["local"] else "intensity"),
         covariates=covariates,
         window=inputs.read_window(flags) if flags["window"] else None,
         cell_size=inputs.cell_size(flags["cell_size"]),
         alpha=flags["alpha"],
+        like=flags["like"],
     )
 
 
-def _table(fit: Fit, covariates: Any, flags: dict[str, Any], out: Path) -> None:
+def _counts(fit: Fit, covariates: Any, flags: dict[str, Any], out: Path) -> None:
     regions = inputs.read_window(flags) if flags["window"] else flags["regions"]
     if flags["regions_layer"] and flags["regions"]:
         regions = regions, flags["regions_layer"]
     try:
-        table = fit.count(regions, covariates=covariates, alpha=flags["alpha"], clip=flags["clip"])
+        options = {name: flags[name] for name in ("alpha", "clip", "local")}
+        table = fit.count(regions, covariates=covariates, **options)
     except PpqlError as error:
         raise PpqlError(str(error).replace(" layer=", " --regions-layer ")) from error
-    table = table.reset_index(drop=table.index.name is None)
+    _write(table.reset_index(drop=table.index.name is None), out)
+
+
+def _sites(fit: Fit, covariates: Any, flags: dict[str, Any], out: Path) -> None:
+    _write(fit.predict_at(flags["at"], covariates, alpha=flags["alpha"]), out)
+
+
+def _write(table: pd.DataFrame, out: Path) -> None:
     write_table(table, out)
     shown = table.to_string(index=False, max_rows=_MOST_ROWS, float_format=lambda v: rounded(v, 4))
     say(f"\n{shown}")

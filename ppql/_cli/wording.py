@@ -11,6 +11,7 @@ _CALLS = {
     "fit.for_plot(0)": "--plot 0",
     "ppql.load(path, trust=True)": "--trust",
     "clip=True": "--clip",
+    "like=": "--like",
     "select_lasso": "--select lasso",
     "block_size or folds": "block_size or --folds",
 }

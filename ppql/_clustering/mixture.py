@@ -57,9 +57,7 @@ class MixtureSearch:
     def _lay(self, bearings: list[float]) -> None:
         """Scales that at most double from a fraction of a cell: round, then in each direction."""
         cell = min(min(plot.lattice.dx, plot.lattice.dy) for plot in self._plots)
-        smallest = min(_SMALLEST * cell, self._rmax)
-        count = 1 + int(np.ceil(np.log2(self._rmax / smallest) - 1e-6))
-        scales = np.geomspace(smallest, self._rmax, count).tolist()
+        scales = _octaves(cell, self._rmax).tolist()
         stretched = [s for s in scales[:-1] if s >= _SMALLEST_STRETCHED * cell]
         shapes = [Component(1.0, scale) for scale in scales]
         shapes += [Component(1.0, s, _STRETCH, bearing) for bearing in bearings for s in stretched]
@@ -168,6 +166,17 @@ def _sizes(parts: list[Component]) -> tuple[float, ...]:
         for group in groups
         if group.any()
     )
+
+
+def round_scales(surveys: Sequence[Survey]) -> Array:
+    """Those of the default's round Gaussians."""
+    cell = min(min(survey.region.grid.dx, survey.region.grid.dy) for survey in surveys)
+    return _octaves(cell, _longest(surveys))
+
+
+def _octaves(cell: float, longest: float) -> Array:
+    smallest = min(_SMALLEST * cell, longest)
+    return np.geomspace(smallest, longest, 1 + int(np.ceil(np.log2(longest / smallest) - 1e-6)))
 
 
 def _longest(surveys: Sequence[Survey]) -> float:

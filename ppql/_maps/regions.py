@@ -35,15 +35,16 @@ class Regions(NamedTuple):
     labels: pd.DataFrame
     notes: Notes = ()
 
-    def beside(self, table: pd.DataFrame) -> pd.DataFrame:
-        """The labels, then a table's columns. A label whose name is taken gains "_region"."""
-        names: list[Any] = []
-        for name in self.labels.columns.to_flat_index():
-            own = name
-            while own in table or own in names or (own != name and own in self.labels):
-                own = f"{own}_region"
-            names.append(own)
-        return pd.concat([self.labels.set_axis(names, axis=1), table], axis=1) if names else table
+
+def beside(labels: pd.DataFrame, table: pd.DataFrame, suffix: str) -> pd.DataFrame:
+    """The labels, then a table's columns. A label whose name is taken gains the suffix."""
+    names: list[Any] = []
+    for name in labels.columns.to_flat_index():
+        own = name
+        while own in table or own in names or (own != name and own in labels):
+            own = f"{own}{suffix}"
+        names.append(own)
+    return pd.concat([labels.set_axis(names, axis=1), table], axis=1) if names else table
 
 
 def polygonal(shape: Any, least: float = 0.0) -> Any:

@@ -1,40 +1,45 @@
 """The fitted intensity, its uncertainty, and the clustering that it leaves unexplained."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
+from scipy import special
 
 from ppql._base.normal import deviate
-from ppql._base.parallel import one_blas_thread
 from ppql._base.types import Array
 from ppql._fitting.estimate import Estimate
-from ppql._maps.mosaic import pooled, shown_plots
+from ppql._maps.local import Sight, local_of
+from ppql._maps.mosaic import is_mosaic, pooled, shown_plots
 from ppql._patterns.window_data import WindowData
 from ppql._quadrature.mesh import Mesh
 
-OF_CLUSTERS = "cluster", "local_intensity"
-VARIABLES = "intensity", "se", "lower", "upper", *OF_CLUSTERS, "extrapolation"
+_OF_PATCHES, LOCAL_ENDS = ("cluster", "local_intensity"), ("local_lower", "local_upper")
+_OF_ERROR = "se", "lower", "upper"
+VARIABLES = "intensity", *_OF_ERROR, *_OF_PATCHES, "extrapolation", *LOCAL_ENDS
+PLAIN = "intensity", *_OF_ERROR, "extrapolation"
+# Standard deviations of a log intensity, between which the ends of its interval are interpolated.
+_SPREADS = np.linspace(0, 6, 601)
+
+
+def needs_design(wanted: Collection[str]) -> bool:
+    return bool({*_OF_ERROR, *LOCAL_ENDS} & set(wanted))
+
+
+def needs_patches(wanted: Collection[str]) -> bool:
+    return bool({*_OF_PATCHES, *LOCAL_ENDS} & set(wanted))
+
+
+def needs_local_error(wanted: Collection[str]) -> bool:
+    return bool(set(LOCAL_ENDS) & set(wanted))
 
 
 def units(variable: str, window: WindowData) -> str:
-    return "1" if variable in ("cluster", "extrapolation") else f"points per {window.unit}2"
+    return "1" if variable.endswith(("cluster", "extrapolation")) else f"points per {window.unit}2"
 
 
 def image(mesh: Mesh, surfaces: Mapping[str, Array], variable: str) -> xr.DataArray:
     return mesh.image(surfaces[variable], variable, units(variable, mesh.window))
-
-
-@one_blas_thread()
-def cluster_field(fitted: Estimate) -> Array:
-    """The best linear predictor of the random intensity over λ: 1 + C M V⁻¹ (Y − μ)."""
-    if fitted.saved_cluster is not None:
-        return fitted.saved_cluster
-    mean, covariance = fitted.mean, fitted.covariance
-    root = np.sqrt(mean)
-    taper = None if hasattr(fitted.clustering.pcf, "excess") else fitted.options.taper or 0.01
-    solved = covariance.solver(mean, taper)((fitted.cells.counts - mean)[None] / root, 1e-8)
-    return 1 + covariance.correlate(root * solved.solution)[0]
 
 
 def intensity_at(fitted: Estimate, predictor: Array, offset: Array | float) -> Array:
@@ -65,30 +70,88 @@ def from_design(
 
 
 def on_plots(
-    fitted: Estimate, plots: Sequence[int], alpha: float, clusters: bool
+    fitted: Estimate, plots: Sequence[int], alpha: float, wanted: Collection[str]
 ) -> dict[int, dict[str, Array]]:
     """Over the rows of each of these plots' meshes."""
     setting = fitted.setting
     surfaces = from_design(fitted, setting.design.matrix, setting.exposure / setting.area, alpha)
-    if clusters:
-        surfaces |= with_clusters(surfaces, cluster_field(fitted))
-    surfaces |= {"extrapolation": np.zeros(len(setting.area))}
     found = {n: {name: setting.on_mesh(n, own) for name, own in surfaces.items()} for n in plots}
     for plot, own in found.items():
-        is_void = setting.is_void(plot)
-        for name in own.keys() - {"cluster"}:
-            own[name][is_void] = 0
+        for values in own.values():
+            values[setting.is_void(plot)] = 0
+        if needs_patches(wanted):
+            with_error = needs_local_error(wanted)
+            design = setting.on_mesh(plot, setting.design.matrix) if with_error else None
+            sight = local_of(fitted).on_rows(plot, with_error)
+            own |= with_patches(fitted, own, sight, design, alpha)
+        own["extrapolation"] = np.where(np.isnan(own["intensity"]), np.nan, 0)
+        if fitted.saved_cluster is not None and "cluster" in wanted:
+            own["saved_cluster"] = setting.on_mesh(plot, fitted.saved_cluster)
     return found
 
 
 def on_fitted_cells(
-    fitted: Estimate, alpha: float, clusters: bool
+    fitted: Estimate, alpha: float = 0.05, wanted: Collection[str] = PLAIN
 ) -> tuple[Mesh, dict[str, Array]]:
-    return pooled(fitted, on_plots(fitted, shown_plots(fitted), alpha, clusters))
+    mesh, surfaces = pooled(fitted, on_plots(fitted, shown_plots(fitted), alpha, wanted))
+    return mesh, with_ratio(surfaces) if is_mosaic(fitted) else surfaces
 
 
-def with_clusters(surfaces: Mapping[str, Array], cluster: Array) -> dict[str, Array]:
-    return {
-        "cluster": cluster,
-        "local_intensity": offset_by(surfaces["intensity"], np.maximum(cluster, 0)),
-    }
+def with_ratio(means: dict[str, Array]) -> dict[str, Array]:
+    """Means over coarse cells, with ``cluster`` as the ratio of two of them again."""
+    if "cluster" in means:
+        local, intensity = means["local_intensity"], means["intensity"]
+        np.divide(local, intensity, out=means["cluster"], where=(intensity > 0) & (local < np.inf))
+    return means
+
+
+def with_patches(
+    fitted: Estimate,
+    surfaces: Mapping[str, Array],
+    sight: Sight,
+    design: Array | None,
+    alpha: float,
+) -> dict[str, Array]:
+    """The local map; and its interval, if the sight has what that needs."""
+    intensity, (values, covariance) = surfaces["intensity"], fitted.coefficients
+    with np.errstate(over="ignore"):
+        local = intensity * sight.cluster
+    found = {"cluster": np.where(np.isnan(local), np.nan, sight.cluster), "local_intensity": local}
+    if sight.absorbed is None or design is None:
+        return found
+    if local_of(fitted).is_flat:
+        return found | {"local_lower": surfaces["lower"], "local_upper": surfaces["upper"]}
+    gradient = np.nan_to_num(design)
+    is_positive = intensity > 0
+    if not fitted.link.is_multiplicative:
+        gradient /= np.where(is_positive, values @ gradient, np.inf)
+    gradient -= sight.absorbed
+    error = np.abs(np.einsum("ij,ij->j", gradient, covariance @ gradient))
+    with np.errstate(over="ignore"):
+        lower, upper = local * margins(sight.variance, error, alpha)
+    if fitted.link.is_multiplicative:
+        lower[surfaces["lower"] == 0] = 0
+    else:
+        # Near zero an error is no multiple of the intensity.
+        most = surfaces["upper"] * sight.cluster * margins(sight.variance, 0 * error, alpha)[1]
+        upper = np.where(is_positive, np.minimum(upper, most), most)
+    return found | {"local_lower": lower, "local_upper": upper}
+
+
+def margins(variance: Array, error: Array, alpha: float) -> Array:
+    """The ends of an interval over its mean, from the log's variances: the patches', and β's.
+
+    Patches may be log-normal, or leave ground all but empty as a gamma variable does. The data
+    hardly tell which, so the interval holds that of either.
+    """
+    spreads, level = _SPREADS[1:], deviate(alpha)
+    shape = 1 / np.expm1(spreads**2)
+    lower = special.gammaincinv(shape, alpha / 2) / shape
+    upper = special.gammainccinv(shape, alpha / 2) / shape
+    upper = np.maximum.accumulate(np.maximum(upper, np.exp(level * spreads - spreads**2 / 2)))
+    table = np.pad(np.abs(np.log([np.maximum(lower, 1e-30), upper])), [(0, 0), (1, 0)])
+    below, above = (
+        np.sqrt(np.interp(np.sqrt(variance), _SPREADS, own) ** 2 + level**2 * error)
+        for own in table
+    )
+    return np.exp([-np.minimum(below, 300), np.minimum(above, 300)])

@@ -1,6 +1,6 @@
 """Prediction on new covariates and windows, whole or block by block."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,38 +10,32 @@ from scipy.linalg import blas
 
 from ppql._base.errors import PpqlError
 from ppql._base.limits import CELLS, DEFAULT_CELLS, STREAMED_CELLS
-from ppql._base.notes import Caution, Notes, announce, listing, share
+from ppql._base.notes import Caution, Notes, listing, share
 from ppql._base.parallel import one_blas_thread
 from ppql._base.progress import Progress, waiting
-from ppql._base.types import Array, CellSize, PathLike
+from ppql._base.types import Array, CellSize
 from ppql._base.wrapping import unwrap
 from ppql._covariates.sources import COORDINATES, Function, Source, gather, named
 from ppql._crs import crs as crs_
-from ppql._crs.outline import spots
 from ppql._design.setting import offset_values
-from ppql._files.geotiff import write_geotiff
 from ppql._fitting.estimate import Estimate
+from ppql._maps.constants import constant
 from ppql._maps.extrapolation import Support, Tally, any_cause
 from ppql._maps.frames import Frame
+from ppql._maps.local import local_of
 from ppql._maps.mosaic import (
     in_cells,
     is_mosaic,
-    on_whole_grid,
-    shown_plots,
-    whole_grid,
     whole_mesh,
 )
 from ppql._maps.regions import polygonal
 from ppql._maps.surfaces import (
-    OF_CLUSTERS,
-    VARIABLES,
-    cluster_field,
     from_design,
     intensity_at,
-    on_fitted_cells,
-    on_plots,
-    units,
-    with_clusters,
+    needs_design,
+    needs_local_error,
+    needs_patches,
+    with_patches,
 )
 from ppql._patterns.window import Window, require_window
 from ppql._patterns.window_data import WindowData, settle
@@ -49,93 +43,19 @@ from ppql._quadrature.choice import choose_grid
 from ppql._quadrature.grid import Grid
 from ppql._quadrature.laying import lay
 from ppql._quadrature.mesh import Mesh
-from ppql._quadrature.overlay import Column, overlay
+from ppql._quadrature.overlay import Column
 from ppql._quadrature.registration import register
 from ppql._rasters.raster import Raster, as_raster
 
 _BLOCK_SIDE = 768
-# A GeoTIFF lists even its empty tiles, at 16 bytes for every 65,536 cells.
-_MOST_SPARSE_CELLS = 10**11
 
 
-def predict(
-    fitted: Estimate,
-    covariates: Any,
-    window: Window | None,
-    cell_size: CellSize | None,
-    alpha: float,
-    clusters: bool,
-) -> tuple[Mesh, dict[str, Array]]:
-    if covariates is None and window is None and cell_size is None:
-        return on_fitted_cells(fitted, alpha, clusters)
-    place = target(fitted, covariates, window, cell_size, clusters=clusters)
-    mesh, surfaces = place.whole(alpha)
-    announce(place.notes(), fitted.notes)
-    return mesh.whole, _pixels(mesh, surfaces)
-
-
-def intensity_in_pieces(fitted: Estimate, window: Window | None) -> tuple[Mesh, Array]:
-    """Where a simulation needs it."""
-    if window is not None:
-        place = target(fitted, None, window, None)
-        mesh, surfaces = place.whole(0.05)
-        announce(place.notes(), fitted.notes)
-    elif is_mosaic(fitted):
-        mesh, surfaces = on_fitted_cells(fitted, 0.05, False)
-    else:
-        plot = fitted.the_plot
-        mesh, surfaces = fitted.setting.meshes[plot], on_plots(fitted, [plot], 0.05, False)[plot]
-    return mesh, surfaces["intensity"]
-
-
-def _pixels(mesh: Mesh, surfaces: Mapping[str, Array]) -> dict[str, Array]:
+def pixels(mesh: Mesh, surfaces: Mapping[str, Array]) -> dict[str, Array]:
     """A cell is extrapolated if any of its pieces is."""
     found = in_cells(mesh.grouping, surfaces)
     return found | {
         name: np.ceil(found[name] - 1e-9) + 0 for name in found.keys() & {"extrapolation"}
     }
-
-
-def write(
-    fitted: Estimate,
-    path: PathLike,
-    variable: str,
-    covariates: Any,
-    window: Window | None,
-    cell_size: CellSize | None,
-    alpha: float,
-) -> None:
-    clusters = variable in OF_CLUSTERS
-    blocks: Iterable[tuple[int, int, Array]]
-    place = None
-    is_as_fitted = covariates is None and window is None and cell_size is None
-    setting, is_tiled = fitted.setting, is_as_fitted and is_mosaic(fitted)
-    is_tiled = is_tiled and whole_grid(setting, np.inf).size <= _MOST_SPARSE_CELLS
-    if is_tiled:
-        grid, outline = whole_grid(setting, np.inf), setting.meshes[0].window
-        parts = on_plots(fitted, shown_plots(fitted), alpha, clusters).values()
-        blocks = (
-            on_whole_grid(mesh, _pixels(mesh, own)[variable], grid)
-            for mesh, own in zip(setting.meshes, parts, strict=True)
-        )
-    elif is_as_fitted:
-        mesh, surfaces = on_fitted_cells(fitted, alpha, clusters)
-        grid, outline = mesh.grid, mesh.window
-        blocks = [(0, 0, grid.image(mesh.cells, surfaces[variable]))]
-    else:
-        place = target(fitted, covariates, window, cell_size, clusters=clusters, streamed=True)
-        grid, outline, blocks = place.grid, place.window, place.blocks(variable, alpha)
-    write_geotiff(
-        path,
-        blocks,
-        shape=grid.shape,
-        transform=grid.transform,
-        crs=outline.crs,
-        name=variable,
-        units=units(variable, outline),
-        sparse=is_tiled,
-    )
-    announce(place.notes() if place else (), fitted.notes)
 
 
 @dataclass(eq=False)
@@ -146,7 +66,6 @@ class Target:
     window: WindowData
     grid: Grid
     sources: Mapping[str, Source]
-    cluster: Raster | None
     remarks: Notes
     frame: Frame
     _cells: int = 0
@@ -157,9 +76,9 @@ class Target:
         self._tally = Tally(self._support)
 
     @waiting("Predicting")
-    def whole(self, alpha: float) -> tuple[Mesh, dict[str, Array]]:
+    def whole(self, alpha: float, wanted: Collection[str]) -> tuple[Mesh, dict[str, Array]]:
         mesh = self.mesh(self.window.geometry, self.grid)
-        return mesh, self._surfaces(mesh, alpha, VARIABLES)
+        return mesh, self.surfaces(mesh, alpha, wanted)
 
     def parts(self) -> Iterator[tuple[int, int, Any, Grid]]:
         """Each block that meets the window: its first row and column, outline and grid."""
@@ -174,7 +93,7 @@ class Target:
         with Progress("Predicting", across * -(-self.grid.rows // _BLOCK_SIDE)) as bar:
             for row, column, outline, grid in self.parts():
                 mesh = self.mesh(outline, grid)
-                values = _pixels(mesh, self._surfaces(mesh, alpha, [variable]))[variable]
+                values = pixels(mesh, self.surfaces(mesh, alpha, [variable]))[variable]
                 mesh = mesh.whole
                 is_full = len(values) == grid.size
                 yield (
@@ -217,11 +136,18 @@ class Target:
         return predictor
 
     @one_blas_thread()
-    def _surfaces(self, mesh: Mesh, alpha: float, wanted: Collection[str]) -> dict[str, Array]:
-        """The intensity, and those others that are wanted or come with them."""
+    def surfaces(
+        self, mesh: Mesh, alpha: float, wanted: Collection[str], are_sites: bool = False
+    ) -> dict[str, Array]:
+        """The intensity, and those others that are wanted or come with them.
+
+        If the rows ``are_sites``, the patches are those at their centroids, not of their cells.
+        """
         fitted, columns, count = self.fitted, self.columns(mesh), len(mesh.cells)
-        if {"se", "lower", "upper"} & set(wanted):
-            surfaces = from_design(fitted, *self.design(columns), alpha)
+        design = None
+        if needs_design(wanted):
+            design, offset = self.design(columns)
+            surfaces = from_design(fitted, design, offset, alpha)
         else:
             predictor = self._predictor(columns)
             surfaces = {"intensity": intensity_at(fitted, predictor, self._offset(columns))}
@@ -230,25 +156,24 @@ class Target:
         self._blank += int(np.count_nonzero(mesh.grouping.most(~is_blank) == 0))
         self._tally.add(causes, mesh.area, surfaces["intensity"])
         self.remarks = tuple(dict.fromkeys(self.remarks + mesh.notes))
-        if set(OF_CLUSTERS) & set(wanted):
-            cluster: Column = np.full(count, np.nan)
-            if self.cluster is not None:
-                whole = mesh.whole
-                cluster = overlay(
-                    self.cluster, mesh.window, mesh.grid, whole.cells, whole.centroids
-                )[0][mesh.grouping.place]
-            surfaces |= with_clusters(surfaces, cluster)
+        if needs_patches(wanted):
+            local, with_error = local_of(fitted), needs_local_error(wanted)
+            if are_sites:
+                sight = local.at(local.placed(mesh.centroids, mesh.window.crs), with_error)
+            else:
+                sight = local.in_cells(mesh.grid, mesh.cells, mesh.window.crs, with_error)
+            surfaces |= with_patches(fitted, surfaces, sight, design, alpha)
         if "extrapolation" in wanted:
             surfaces["extrapolation"] = np.where(is_blank, np.nan, any_cause(causes))
         return surfaces
 
-    def notes(self) -> Notes:
+    def notes(self, noun: str = "cells") -> Notes:
         """What to tell of the cells so far; an error if none got a value."""
         cause = f"a value of {listing(self.sources)}, or have a class that the fit did not see"
         if self._blank == self._cells:
-            raise PpqlError(f"All cells lack {cause}. Check that the covariates cover the window.")
+            raise PpqlError(f"All {noun} lack {cause}. Check that the covariates cover them.")
         blank = Caution(
-            f"{share(self._blank, self._cells, 'cells')} lack {cause}, and got no prediction. "
+            f"{share(self._blank, self._cells, noun)} lack {cause}, and got no prediction. "
             "Fill the gaps to cover them.",
             "cells_not_predicted",
         )
@@ -261,7 +186,6 @@ def target(
     window: Window | None,
     cell_size: CellSize | None,
     *,
-    clusters: bool = False,
     streamed: bool = False,
 ) -> Target:
     """New covariates take the place of the fit's; the window and grid default to the fit's."""
@@ -272,13 +196,14 @@ def target(
             f"The fit uses {listing(needed)}, but these are {listing(given)}. Rename them."
         )
     is_free = window is not None and all(name in given for name in needed)
-    is_whole = is_mosaic(fitted)
-    plot = (fitted.plot or 0) if is_free or is_whole else fitted.the_plot
-    home = whole_mesh(fitted.setting) if is_whole else fitted.setting.meshes[plot]
+    home = (
+        home_of(fitted) if is_free or is_mosaic(fitted) else fitted.setting.meshes[fitted.the_plot]
+    )
     place = home.window if window is None else unwrap(require_window(window))
     if place.crs is None and home.window.crs is not None:
         place = settle(place.geometry, home.window.crs)
     is_same_grid = window is None and cell_size is None
+    given = {n: constant(fitted, n, value) if n in needed else value for n, value in given.items()}
     chosen = {n: given[n] if n in given else _own(home, n) for n in needed}
     sources, place = gather(chosen, place, fitted.setting.roles, home.window)
     frame = Frame.between(home.window, place)
@@ -300,16 +225,13 @@ def target(
     cap, limit = (STREAMED_CELLS.most, STREAMED_CELLS) if streamed else (DEFAULT_CELLS, CELLS)
     _require_reach({n: sources[n] for n in needed if n not in given}, place)
     grid = home.grid if is_same_grid else choose_grid(place, sources, cell_size, cap, limit)[0]
-    cluster = None
-    reached = crs_.bounds_of(np.column_stack(frame.xy(*spots(place.geometry).T)))
-    is_near = not frame.is_far and bool(place.crs) == bool(home.window.crs)
-    is_near = is_near and crs_.overlap(reached, home.window.bounds)
-    if clusters and is_near and (fitted.plot is not None or len(fitted.schemes) == 1):
-        field = home.grouping.known_mean(fitted.setting.on_mesh(plot, cluster_field(fitted)))
-        cluster = as_raster(home.image(field, "cluster"), "the cluster map")
-    return Target(
-        fitted, place, grid, sources, cluster, (note,) * bool(stale and not is_same_grid), frame
-    )
+    return Target(fitted, place, grid, sources, (note,) * bool(stale and not is_same_grid), frame)
+
+
+def home_of(fitted: Estimate) -> Mesh:
+    """The mesh of a window's parts together, or of the plot that was chosen, or else the first."""
+    setting = fitted.setting
+    return whole_mesh(setting) if is_mosaic(fitted) else setting.meshes[fitted.plot or 0]
 
 
 def _require_reach(own: Mapping[str, Source], window: WindowData) -> None:

@@ -19,6 +19,8 @@ from ppql._design.setting import offset_values
 from ppql._fitting.estimate import Estimate
 from ppql._maps.extrapolation import Support, Tally, any_cause
 from ppql._maps.frames import Frame
+from ppql._maps.local import local_of
+from ppql._maps.local_totals import Shares, shares_of
 from ppql._maps.regions import Regions, polygonal
 from ppql._maps.surfaces import offset_by
 from ppql._maps.targets import Target, target
@@ -40,6 +42,8 @@ class Total:
 
     ``before`` is under the fit's own covariates. ``samples`` are rows of x, y and the intensity.
     ``parts`` are what each of a sample of the cells adds to ``now`` and to ``before``.
+    Given the points, the sums leave out the ground where those were ``seen``, and ``shares`` say
+    where the rest lies.
     """
 
     now: Array
@@ -48,6 +52,8 @@ class Total:
     extrapolated: float = 0.0
     samples: list[Array] = field(default_factory=list)
     parts: list[Array] = field(default_factory=list)
+    shares: list[Shares] = field(default_factory=list)
+    seen: int = 0
 
     def curvature(self, step: Array) -> float:
         """What a step in β does to log(now / before) under the log link, beyond the first order."""
@@ -69,15 +75,26 @@ class _Ground(NamedTuple):
     now: Array
     before: Array
     causes: dict[str | None, Array]
+    # Given the points: the cluster factor, or zero on ground that is as it was surveyed.
+    cluster: Array | None = None
 
 
 class Totals:
-    """The sums of each region: over the fitted cells of ``plots``, and over new ones beyond."""
+    """The sums of each region: over the fitted cells of ``plots``, and over new ones beyond.
+
+    Given the points, ``seen`` has those that stand on ground that is as it was surveyed.
+    """
 
     def __init__(
-        self, fitted: Estimate, plots: Sequence[int], regions: Regions, covariates: Any
+        self,
+        fitted: Estimate,
+        plots: Sequence[int],
+        regions: Regions,
+        covariates: Any,
+        is_local: bool,
     ) -> None:
         self._fitted, self._regions, self._given = fitted, regions, named(covariates)
+        self._local, self.seen = local_of(fitted) if is_local else None, [np.empty((0, 2))]
         self._support = Support(fitted.setting.design)
         self._tally, self._remarks = Tally(self._support), regions.notes
         size = 1 + len(fitted.coefficients.values)
@@ -90,12 +107,32 @@ class Totals:
     def _grounds(self, plots: Sequence[int]) -> Iterator[_Ground]:
         shapes, meshes = self._regions.shapes, self._fitted.setting.meshes
         for plot in plots:
-            yield self._within(plot)
+            yield self._given_points(self._within(plot), plot)
         surveyed = shapely.union_all([meshes[plot].window.geometry for plot in plots])
         rests = shapely.difference(shapes, surveyed) if plots else shapes
         rests = [polygonal(r, _SLIVER * s.area) for r, s in zip(rests, shapes, strict=True)]
         if not (rest := shapely.union_all(rests)).is_empty:
-            yield from self._beyond(wrap(Window, settle(rest, self._regions.crs)))
+            yield from map(
+                self._given_points, self._beyond(wrap(Window, settle(rest, self._regions.crs)))
+            )
+
+    def _given_points(self, ground: _Ground, plot: int | None = None) -> _Ground:
+        if self._local is None:
+            return ground
+        mesh, cluster = ground.meshes[0], np.zeros(ground.now.shape[1])
+        if plot is None:
+            cluster = self._local.in_cells(mesh.grid, mesh.cells, mesh.window.crs, False).cluster
+            return ground._replace(cluster=cluster)
+        is_same, xy = (
+            np.isclose(ground.now[0], ground.before[0], 1e-5, 0),
+            self._fitted.schemes[plot].pattern.xy,
+        )
+        self.seen.append(xy[is_same[mesh.locate(xy)]])
+        if self._given:
+            cluster[~is_same] = self._local.at(
+                mesh.grid.centres(mesh.cells[~is_same]), False, [plot]
+            ).cluster
+        return ground._replace(cluster=cluster)
 
     def _within(self, plot: int) -> _Ground:
         """New covariates are laid on the fitted cells, and the others stay as they were."""
@@ -162,6 +199,10 @@ class Totals:
         offset = self._fitted.setting.offset
         weights = np.array([parts.exposure(mesh, offset) for mesh in ground.meshes])
         intensity = ground.now[0, places]
+        if ground.cluster is not None:
+            weights *= ground.cluster[places]
+            means = np.nan_to_num(intensity) * weights[0]
+            total.shares += shares_of(ground.meshes[0], places, means, shape)
         kept = slice(None, None, 1 + len(places) // _MOST_KEPT)
         total.samples.append(np.column_stack([centroids[kept], np.nan_to_num(intensity[kept])]))
         is_known = ~np.isnan(intensity)

@@ -93,7 +93,7 @@ def blocks_in_words(fitted: Estimate, scores: pd.DataFrame) -> str:
 def held_out_section(fitted: Estimate, scores: pd.DataFrame, noun: str) -> dict[str, Any]:
     gain, error = scores.attrs["gain"], scores.attrs["std_error"]
     ratio = f"it makes the locations of the {noun} {np.exp(gain):.2f} times as likely"
-    plain = baseline(fitted)
+    plain, subject = baseline(fitted), "local map" if scores.attrs.get("local") else "model"
     if gain < 0:
         text = f"worse than {plain}: {ratio}. Do not take its map to other ground."
     elif gain == 0:
@@ -101,7 +101,7 @@ def held_out_section(fitted: Estimate, scores: pd.DataFrame, noun: str) -> dict[
     else:
         text = f"better than {plain}: {ratio}." + " This could be chance." * (not gain > 2 * error)
     return {
-        "text": f"On ground that it was not fitted to, the model predicts {text}",
+        "text": f"On ground that it was not fitted to, the {subject} predicts {text}",
         "is_worse": gain < 0,
         "baseline": plain,
         "table": scores_as_text(scores),

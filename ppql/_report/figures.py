@@ -19,7 +19,7 @@ from ppql._fitting.estimate import Estimate
 from ppql._inference import effects, tables
 from ppql._inference.hypotheses import Hypotheses
 from ppql._maps.mosaic import scheme_of
-from ppql._maps.surfaces import on_fitted_cells
+from ppql._maps.surfaces import LOCAL_ENDS, on_fitted_cells
 from ppql._report.style import Style, area_unit
 
 if TYPE_CHECKING:
@@ -64,21 +64,34 @@ def _map(
 
 
 def intensity(fitted: Estimate, style: Style) -> Plan:
-    _, surfaces = on_fitted_cells(fitted, 0.05, clusters=False)
+    _, surfaces = on_fitted_cells(fitted)
     unit, factor = _density(fitted, style)
     style = style._replace(points=True) if style.points is None else style
     return _map(fitted, style, factor * surfaces["intensity"], f"Intensity\n({unit})")
 
 
 def uncertainty(fitted: Estimate, style: Style) -> Plan:
-    _, surfaces = on_fitted_cells(fitted, 0.05, clusters=False)
+    _, surfaces = on_fitted_cells(fitted)
     relative = 100 * surfaces["se"] / np.maximum(surfaces["intensity"], 1e-300)
     return _map(fitted, style, relative, "Standard error\n(% of intensity)")
 
 
 def cluster(fitted: Estimate, style: Style) -> Plan:
-    _, surfaces = on_fitted_cells(fitted, 0.05, clusters=True)
+    _, surfaces = on_fitted_cells(fitted, wanted=["cluster"])
     return _map(fitted, style, surfaces["cluster"], "Local density over\nfitted intensity", 1)
+
+
+def local(fitted: Estimate, style: Style) -> Plan:
+    _, surfaces = on_fitted_cells(fitted, wanted=["local_intensity"])
+    unit, factor = _density(fitted, style)
+    return _map(fitted, style, factor * surfaces["local_intensity"], f"Local intensity\n({unit})")
+
+
+def local_uncertainty(fitted: Estimate, style: Style) -> Plan:
+    _, surfaces = on_fitted_cells(fitted, wanted=LOCAL_ENDS)
+    unit, factor = _density(fitted, style)
+    width = factor * (surfaces["local_upper"] - surfaces["local_lower"])
+    return _map(fitted, style, width, f"Width of 95% interval\n({unit})")
 
 
 def residual_map(fitted: Estimate, style: Style) -> Plan:

@@ -157,6 +157,8 @@ def _maps(fitted: Estimate, style: Style, tag: str) -> Iterator[_Figure]:
     captions = {
         figures.intensity: "The fitted intensity, with the points.",
         figures.uncertainty: "The uncertainty of the fitted intensity.",
+        figures.local: "The local intensity, which uses the points as well as the covariates.",
+        figures.local_uncertainty: "The uncertainty of the local intensity.",
         figures.cluster: "Clustering that the covariates leave unexplained; 1 is as expected.",
         figures.residual_map: "Smoothed residuals: red has more points than fitted, blue fewer.",
     }

@@ -15,6 +15,7 @@ from ppql._design.setting import Setting, on_same_cells
 from ppql._fitting.estimate import Estimate
 from ppql._fitting.steps import estimate
 from ppql._inference.replicates import portable
+from ppql._maps.local import local_of
 from ppql._selection.folds import deal, default_block_size
 from ppql._selection.rules import selected_again
 
@@ -26,6 +27,7 @@ def cross_validate(
     fitted: Estimate,
     folds: int,
     block_size: float | None,
+    is_local: bool,
     rng: Seed,
     n_jobs: int | None,
     progress: bool | None,
@@ -35,7 +37,7 @@ def cross_validate(
     fold = deal(fitted.setting, folds, size, generator(rng))
     held = [fold == number for number in range(folds)]
     bare = fitted if fitted.options.score == "points" else _portable(fitted)
-    task = partial(_predicted, bare, _fullest(bare))
+    task = partial(_predicted, bare, _fullest(bare), is_local)
     maps = run_all(task, held, n_jobs=n_jobs, progress=progress, label="Folds")
     failures = [own for own in maps if isinstance(own, str)]
     counts, exposure = fitted.cells.counts, fitted.setting.exposure
@@ -46,7 +48,9 @@ def cross_validate(
     table = pd.DataFrame(rows, columns=["fold", "points", "gain", "auc"])
     if table["gain"].isna().all():
         raise PpqlError(f"No fold with points could be predicted. {failures[0]}")
-    table.attrs |= _pooled(table.dropna()) | {"block_size": size}
+    table.attrs |= (
+        _pooled(table.dropna()) | {"block_size": size} | ({"local": True} if is_local else {})
+    )
     return table, _cautions(fitted, table, failures)
 
 
@@ -71,7 +75,7 @@ def _fullest(fitted: Estimate) -> Setting:
     return on_same_cells(fitted.setting, parsed, fitted.options.offset)
 
 
-def _predicted(fitted: Estimate, setting: Setting, held: Array) -> Array | str:
+def _predicted(fitted: Estimate, setting: Setting, is_local: bool, held: Array) -> Array | str:
     """μ in the held cells, from a fit to the others; or why there is none."""
     try:
         trained = _trained(fitted, setting, held)
@@ -83,7 +87,21 @@ def _predicted(fitted: Estimate, setting: Setting, held: Array) -> Array | str:
     except PpqlError as error:
         return str(error)
     predictor = trained.natural().values @ setting.design.columns[:, held]
-    return setting.exposure[held] * np.maximum(fitted.link.shape(predictor), _FLOOR)
+    shape = fitted.link.shape(predictor)
+    if is_local:
+        shape = shape * _cluster(trained, setting, held)
+    return setting.exposure[held] * np.maximum(shape, _FLOOR)
+
+
+def _cluster(trained: Estimate, setting: Setting, held: Array) -> Array:
+    """In the held cells. A replicate that is held out whole has no patches to go by."""
+    local, found, seen = local_of(trained), [], 0
+    for plot, region in enumerate(setting.regions):
+        own = held[setting.span(plot)]
+        plots = None if setting.is_split else [seen] * (not own.all())
+        found.append(local.at(region.grid.centres(region.cells[own]), False, plots).cluster)
+        seen += not own.all()
+    return np.concatenate(found)
 
 
 def _trained(fitted: Estimate, setting: Setting, held: Array) -> Estimate:

@@ -13,7 +13,6 @@ from ppql._base.types import Array, PathLike
 from ppql._files.publishing import atomic
 from ppql._fitting.estimate import Estimate
 from ppql._inference.tables import smooths
-from ppql._maps.surfaces import cluster_field
 from ppql._patterns.window_data import WindowData
 from ppql._quadrature.overlay import Column
 from ppql._quadrature.scheme_data import SchemeData
@@ -45,7 +44,7 @@ def _document(fitted: Estimate, archive: Archive) -> dict[str, Any]:
     boxes = np.array([mesh.grid.bounds for mesh in setting.meshes])
     longest = 2 * float(np.hypot(*(boxes[:, 2:] - boxes[:, :2]).T).max())
     pcf = clustering.encode(found.pcf, longest)
-    is_custom = pcf["family"] in ("table", "function") and fitted.converged
+    cluster = fitted.saved_cluster
     options = asdict(replace(fitted.options, pcf=()))
     return {
         "format": FORMAT,
@@ -71,7 +70,7 @@ def _document(fitted: Estimate, archive: Archive) -> dict[str, Any]:
         "coefficients": [part.tolist() for part in fitted.coefficients],
         "poisson": [part.tolist() for part in fitted.poisson],
         "clustering": found._asdict() | {"pcf": pcf, "notes": _notes(found.notes)},
-        "cluster": archive.array("cluster", cluster_field(fitted)) if is_custom else None,
+        "cluster": None if cluster is None else archive.array("cluster", cluster),
         "hausman": fitted.agreement,
         "cic": fitted.cic,
         "converged": bool(fitted.converged),

@@ -1,0 +1,239 @@
+"""Where the patches are, given the points that were seen: a fit's latent field, at any place."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import shapely
+from pyproj import CRS
+from scipy import ndimage
+
+from ppql._base.parallel import one_blas_thread
+from ppql._base.types import Array
+from ppql._clustering.mixture import MixtureSearch, round_scales
+from ppql._clustering.region_covariance import count_covariance
+from ppql._crs import crs as crs_
+from ppql._engine.latent import LatentField, Patches
+from ppql._fitting.estimate import Estimate
+from ppql._fitting.problem import linearised
+from ppql._lattice.correlation import Stationary
+from ppql._lattice.gaussians import Gaussians
+from ppql._lattice.lattice import lattice_of
+from ppql._lattice.pieces import InPieces
+from ppql._quadrature.grid import Grid
+from ppql._quadrature.grouping import Grouping
+from ppql._quadrature.resample import samples_in
+from ppql.pcf import PairCorrelation, Poisson
+
+# The least prior variance of a slope on a covariate of unit variance, and some greater ones.
+_SLOPE_VARIANCES = np.geomspace(0.02, 200, 81)
+# Cells that are coarser than the fit's are averaged over so many locations between them.
+_MOST_SAMPLES = 2_000_000
+
+_REL = _KEEP = 1.0
+_KNOWN: WeakKeyDictionary[Estimate, "Local"] = WeakKeyDictionary()
+
+
+def local_of(fitted: Estimate) -> "Local":
+    """It is worked out plot by plot when first needed, and kept for as long as the fit is."""
+    if fitted not in _KNOWN:
+        # A copy, since the fit itself would keep its own entry alive.
+        _KNOWN[fitted] = Local(replace(fitted).knowing(vars(fitted)))
+    return _KNOWN[fitted]
+
+
+class Sight(NamedTuple):
+    """What the points tell of some places.
+
+    ``variance`` is that of the log of the ``cluster`` factor. An error in the coefficients is
+    made up for by the patches, as far as the gradient of log λ in them is ``absorbed``.
+    """
+
+    cluster: Array
+    variance: Array
+    absorbed: Array | None
+
+
+class Local:
+    """``plots`` are those that share one map. Replicates that overlap share none."""
+
+    def __init__(self, fitted: Estimate) -> None:
+        self._fitted, self._fields = fitted, dict[int, LatentField]()
+        self._nearest, self.size = dict[int, Array](), len(fitted.coefficients.values)
+        self.crs = fitted.setting.meshes[fitted.plot or 0].window.crs
+
+    @cached_property
+    def plots(self) -> list[int]:
+        fitted = self._fitted
+        windows = [mesh.window for mesh in fitted.setting.meshes]
+        if fitted.setting.is_split or len(windows) == 1:
+            return list(range(len(windows)))
+        if fitted.plot is not None:
+            return [fitted.plot]
+        shapes = [window.geometry for window in windows]
+        is_apart = shapely.union_all(shapes).area > 0.999 * shapely.area(shapes).sum()
+        is_one_map = is_apart and all(crs_.same(own.crs, self.crs) for own in windows)
+        return list(range(len(windows))) * is_one_map
+
+    @property
+    def is_flat(self) -> bool:
+        return isinstance(self.pcf, Poisson)
+
+    @cached_property
+    def pcf(self) -> PairCorrelation:
+        """The fit's own. A g(u, v) says nothing of other ground, so a mixture stands in for it."""
+        fitted = self._fitted
+        if isinstance(fitted.clustering.pcf, PairCorrelation):
+            return fitted.clustering.pcf
+        beta = fitted.coefficients.values
+        scores = fitted.cells.design * fitted.cells.mean(beta).slope
+        first = linearised(fitted.cells, beta, scores, fitted.penalty)
+        found = MixtureSearch(fitted.surveys, "average", None).rough(first).pcf
+        assert isinstance(found, PairCorrelation)
+        return found
+
+    @cached_property
+    def _base(self) -> Array:
+        """μ with the slopes shrunk by their own errors, which predicts better with patches."""
+        fitted, (beta, covariance) = self._fitted, self._fitted.coefficients
+        cells = fitted.cells
+        if fitted.link.is_multiplicative and cells.has_constant and np.isfinite(covariance).all():
+            slopes = np.eye(len(beta)) - np.outer(cells.flattest, cells.flattest)
+            errors, axes = np.linalg.eigh(slopes @ covariance @ slopes)
+            errors, along = errors.clip(0), beta @ slopes @ axes
+            totals = _SLOPE_VARIANCES[:, None] + errors
+            # The level is among the axes, with no error, and must not count as a slope of zero.
+            deviance = (np.log(totals) + along**2 / totals).sum(axis=1) - np.log(_SLOPE_VARIANCES)
+            beta = beta - axes @ (along * errors / totals[deviance.argmin()])
+        return np.maximum(cells.mean(cells.levelled(beta)).value, 0)
+
+    def prior(self, plot: int) -> Gaussians:
+        """The log of g, as round Gaussians, and as much again spread evenly over their scales."""
+        fitted, setting = self._fitted, self._fitted.setting
+        own = setting.regions[plot]
+        if setting.is_split:
+            plot = max(range(len(setting.regions)), key=lambda n: setting.regions[n].grid.size)
+        if self.pcf is fitted.clustering.pcf and fitted.options.cell_pcf == "average":
+            block = fitted.covariance.blocks[plot]
+        else:
+            block = count_covariance([setting.regions[plot]], self.pcf, "average", 1).blocks[0]
+        block = block.cells if isinstance(block, InPieces) else block
+        assert isinstance(block, Stationary)
+        scales = round_scales(fitted.surveys)
+        found = Gaussians(block.lattice, scales, 0 * scales).matching(
+            np.log1p(block.kernel.clip(0))
+        )
+        floor = _REL * found.in_cell.sum() / len(scales) + 1e-6
+        return Gaussians(lattice_of(own.grid, own.grouping.cells), scales, _KEEP * found.variances + floor)
+
+    @one_blas_thread()
+    def field(self, plot: int) -> LatentField:
+        if plot not in self._fields:
+            fitted, rows = self._fitted, self._fitted.setting.span(plot)
+            counts, mean, base = (
+                fitted.setting.regions[plot].grouping.total(values[rows])
+                for values in (fitted.cells.counts, fitted.mean, self._base)
+            )
+            shift = np.log(np.maximum(base, 1e-300) / np.maximum(mean, 1e-300))
+            given = counts, base, shift, fitted.clustering.dispersion
+            self._fields[plot] = LatentField(self.prior(plot), *given)
+        return self._fields[plot]
+
+    def gradient(self, plot: int) -> Array:
+        """That of log μ in the coefficients, in each of a plot's whole cells."""
+        fitted, rows = self._fitted, self._fitted.setting.span(plot)
+        mean, grouping = fitted.cells.mean(fitted.coefficients.values), self._grouping(plot)
+        scores = (fitted.cells.design * mean.slope)[:, rows]
+        if not grouping.is_cut:
+            return scores
+        weights = np.maximum(mean.value[rows], 1e-300)
+        return grouping.total(scores * weights) / grouping.total(weights)
+
+    def grid(self, plot: int) -> Grid:
+        return self._fitted.setting.meshes[plot].grid
+
+    def _grouping(self, plot: int) -> Grouping:
+        return self._fitted.setting.regions[plot].grouping
+
+    def on_rows(self, plot: int, with_error: bool) -> Sight:
+        """Over the rows of a plot's mesh."""
+        mesh, used = self._fitted.setting.meshes[plot], self._fitted.setting.used[plot]
+        if self.is_flat or not used.all():
+            return self.at(mesh.grid.centres(mesh.cells), with_error, [plot])
+        field, place = self.field(plot), self._grouping(plot).place
+        patches = Patches(*(values[place] for values in field.in_cells))
+        gradient = self.gradient(plot)[:, place] if with_error else None
+        return _sight(patches, field.variance, gradient)
+
+    @one_blas_thread()
+    def at(self, xy: Array, with_error: bool, plots: list[int] | None = None) -> Sight:
+        """At locations in the fit's CRS, each by the plot that is nearest."""
+        plots, size = self.plots if plots is None else plots, len(xy)
+        absorbed = np.zeros((self.size, size)) if with_error else None
+        found = Sight(np.ones(size), np.zeros(size), absorbed)
+        if self.is_flat:
+            return found
+        if not plots:
+            return found._replace(variance=np.full(size, self.prior(0).in_cell.sum()))
+        xy = np.where(np.isfinite(xy), xy, 1e30)
+        for plot, rows in self._by_plot(plots, xy):
+            field = self.field(plot)
+            column, row = self.grid(plot).to_cells(xy[rows])
+            gradient = self._gradient_near(plot, row, column) if with_error else None
+            own = _sight(field.at(row, column), field.variance, gradient)
+            for whole, part in zip(found, own, strict=True):
+                if whole is not None:
+                    whole[..., rows] = part
+        return found
+
+    def _by_plot(self, plots: list[int], xy: Array) -> list[tuple[int, Array | slice]]:
+        if len(plots) == 1:
+            return [(plots[0], slice(None))]
+        shapes = [self._fitted.setting.meshes[plot].window.geometry for plot in plots]
+        owner = shapely.STRtree(shapes).nearest(shapely.points(xy))
+        order = np.argsort(owner, kind="stable")
+        owners, starts = np.unique(owner[order], return_index=True)
+        return list(zip([plots[n] for n in owners], np.split(order, starts[1:]), strict=True))
+
+    def _gradient_near(self, plot: int, row: Array, column: Array) -> Array:
+        """That of the nearest fitted cell."""
+        lattice = self.field(plot).lattice
+        if plot not in self._nearest:
+            number = lattice.scatter(np.arange(1, lattice.size + 1))
+            where = ndimage.distance_transform_edt(number == 0, None, False, True)
+            self._nearest[plot] = number[tuple(where)] - 1
+        ends = zip((row, column), lattice.shape, strict=True)
+        cell = tuple(along.clip(0, size - 1).astype(int) for along, size in ends)
+        return self.gradient(plot)[:, self._nearest[plot][cell]]
+
+    def in_cells(self, grid: Grid, cells: Array, crs: CRS | None, with_error: bool) -> Sight:
+        """At the cells' centres; but a coarse cell near the points has the mean over its area."""
+        xy = self.placed(grid.centres(cells), crs)
+        found = self.at(xy, with_error)
+        if self.is_flat or not self.plots:
+            return found
+        unit = crs_.metres(crs) / crs_.metres(self.crs) if crs and self.crs else 1
+        sides = unit * np.array([grid.dx, grid.dy])
+        own = self.grid(self.plots[0])
+        splits = np.ceil(sides / (own.dx, own.dy) - 0.05)
+        if splits.max() <= 1:
+            return found
+        boxes = np.array([self.grid(plot).bounds for plot in self.plots])
+        around = shapely.union_all(shapely.box(*(boxes + 2 * np.append(-sides, sides)).T))
+        near = np.flatnonzero(shapely.contains_xy(around, *xy.T))
+        splits = splits.clip(1, max(2, np.sqrt(_MOST_SAMPLES / max(len(near), 1)))).astype(int)
+        if len(near):
+            fine = self.at(self.placed(samples_in(grid, cells[near], splits), crs), False)
+            for whole, part in zip(found[:2], fine[:2], strict=True):
+                whole[near] = part.reshape(len(near), -1).mean(axis=1)
+        return found
+
+    def placed(self, xy: Array, crs: CRS | None) -> Array:
+        return crs_.move(xy, crs, self.crs)
+
+
+def _sight(patches: Patches, prior: float, gradient: Array | None) -> Sight:
+    absorbed = None if gradient is None else gradient * (1 - patches.variance / prior)
+    return Sight(patches.cluster, patches.variance, absorbed)

@@ -1,0 +1,131 @@
+"""The error of the local map's sum over a region.
+
+The patches' covariance is a sum of products along rows and columns. So a region of any extent is
+taken as an image on its own occupied rows and columns, with no lattice that joins it to a plot.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import shapely
+
+from ppql._base.types import Array
+from ppql._crs import crs as crs_
+from ppql._lattice.gaussians import Gaussians, between
+from ppql._maps.local import Local
+from ppql._quadrature.grid import Grid
+from ppql._quadrature.mesh import Mesh
+
+_MOST_LINES = 512
+
+
+class Shares(NamedTuple):
+    """The points expected at some locations, each of which stands for a cell of the grid."""
+
+    xy: Array
+    means: Array
+    grid: Grid
+    crs: Any
+
+
+class _Image(NamedTuple):
+    """Shares that add to one, in boxes of some ``widths`` about each x and y."""
+
+    x: Array
+    y: Array
+    widths: tuple[float, float]
+    shares: Array
+
+    def spread(self, scale: float, x: Array, y: Array, widths: tuple[float, float]) -> Array:
+        """The mean of a Gaussian between the image and other boxes."""
+        across = between(scale, self.x, x, (self.widths[0], widths[0]))
+        return between(scale, y, self.y, (widths[1], self.widths[1])) @ self.shares @ across
+
+
+def shares_of(mesh: Mesh, rows: Array, means: Array, shape: Any) -> list[Shares]:
+    """Those of some rows of a mesh, on cells that are merged if the region has very many."""
+    if not (is_open := means > 0).any():
+        return []
+    xy, means, grid = mesh.grid.centres(mesh.cells[rows[is_open]]), means[is_open], mesh.grid
+    factor = int(np.sqrt(shape.area / (grid.dx * grid.dy)) / (2 * _MOST_LINES)) + 1
+    if factor > 1:
+        grid = Grid.covering(grid.bounds, (grid.left, grid.top), factor * grid.dx, factor * grid.dy)
+        column, row = np.array(grid.to_cells(xy)).astype(int)
+        cells, place = np.unique(row * grid.columns + column, return_inverse=True)
+        xy, means = grid.centres(cells), np.bincount(place, means)
+    return [Shares(xy, means, grid, mesh.window.crs)]
+
+
+def error_of_sum(
+    local: Local, shares: Sequence[Shares], shape: Any, length: float
+) -> tuple[float, Array]:
+    """Its relative variance, and the gradient of its log in β that the patches make up for.
+
+    ``length`` is the region's unit in that of the fit.
+    """
+    absorbed = np.zeros(local.size)
+    if local.is_flat:
+        return 0.0, absorbed
+    image = _binned(shares, shape, length)
+    is_near = all(crs_.same(own.crs or local.crs, local.crs or own.crs) for own in shares)
+    plots = local.plots * is_near
+    prior = local.field(plots[0]).prior if plots else local.prior(0)
+    own = image.x, image.y, image.widths
+    pairs = np.array([np.vdot(image.spread(scale, *own), image.shares) for scale in prior.scales])
+    linear = prior.variances @ pairs
+    for plot in plots:
+        field = local.field(plot)
+        covariance = _with_cells(image, field.prior, local.grid(plot))
+        if covariance.max() > 1e-4 * field.variance:
+            weights = field.kriging_weights(covariance)
+            linear, absorbed = (
+                linear - weights @ covariance,
+                absorbed + local.gradient(plot) @ weights,
+            )
+    row, column = np.nonzero(image.shares)
+    some = slice(None, None, 1 + len(row) // 10_000)
+    xy = np.column_stack([image.x[column[some]], image.y[row[some]]])
+    unseen = np.average(
+        local.at(xy, False, plots).variance, weights=image.shares[row, column][some]
+    )
+    # The points tell most of the broad patches, so the covariance is taken to lose its base.
+    known = prior.in_cell.sum() - unseen
+    curved = prior.transformed(lambda kernel: _beyond_linear(np.maximum(kernel - known, 0)))
+    linear = max(linear, 0)
+    return float(linear + max(curved.variances @ pairs, _beyond_linear(linear))), absorbed
+
+
+def _beyond_linear(covariance: Any) -> Any:
+    return np.expm1(np.minimum(covariance, 50)) - covariance
+
+
+def _with_cells(image: _Image, prior: Gaussians, grid: Grid) -> Array:
+    """The covariance of the field's mean over the image with that over each fitted cell."""
+    x = grid.left + grid.dx * (np.arange(grid.columns) + 0.5)
+    y = grid.top - grid.dy * (np.arange(grid.rows) + 0.5)
+    whole = np.zeros(grid.shape)
+    for scale, variance in zip(prior.scales, prior.variances, strict=True):
+        whole += variance * image.spread(scale, x, y, (grid.dx, grid.dy))
+    return prior.lattice.gather(whole)
+
+
+def _binned(parts: Sequence[Shares], shape: Any, length: float) -> _Image:
+    """On the lines of the grid that has the most, merged until few enough are occupied."""
+    grid = max(parts, key=lambda own: own.means.sum()).grid
+    xy, means = np.vstack([own.xy for own in parts]), np.concatenate([own.means for own in parts])
+    box, axes = np.reshape(shapely.bounds(shape), (2, 2)).T, []
+    for along, first, width, ends in zip(
+        xy.T, (grid.left, grid.top), (grid.dx, grid.dy), box, strict=True
+    ):
+        if np.ptp(ends) < width:
+            first, width, along = ends[0], np.ptp(ends), np.full(len(along), ends.mean())
+        while (
+            len((lines := np.unique((along - first) // width, return_inverse=True))[0])
+            > _MOST_LINES
+        ):
+            width *= 2
+        axes.append((length * (first + width * (lines[0] + 0.5)), length * width, lines[1]))
+    (x, dx, column), (y, dy, row) = axes
+    image = np.bincount(row * len(x) + column, means / means.sum(), len(x) * len(y))
+    return _Image(x, y, (dx, dy), image.reshape(len(y), len(x)))

@@ -1,0 +1,117 @@
+"""Maps as a dataset or a GeoTIFF: on the fitted cells, on new ones, or on a raster's own."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ppql._base.notes import announce
+from ppql._base.types import Array, CellSize, PathLike
+from ppql._files.geotiff import write_geotiff
+from ppql._fitting.estimate import Estimate
+from ppql._maps.mosaic import (
+    is_mosaic,
+    on_whole_grid,
+    shown_plots,
+    whole_grid,
+)
+from ppql._maps.surfaces import (
+    PLAIN,
+    VARIABLES,
+    image,
+    on_fitted_cells,
+    on_plots,
+    units,
+)
+from ppql._maps.targets import pixels, target
+from ppql._maps.templates import Template
+from ppql._patterns.window import Window
+from ppql._quadrature.mesh import Mesh
+
+# A GeoTIFF lists even its empty tiles, at 16 bytes for every 65,536 cells.
+_MOST_SPARSE_CELLS = 10**11
+
+
+def predict(
+    fitted: Estimate,
+    covariates: Any,
+    window: Window | None,
+    cell_size: CellSize | None,
+    like: Any,
+    alpha: float,
+) -> xr.Dataset:
+    if like is not None:
+        template = Template(fitted, like, covariates, window, cell_size)
+        maps = template.dataset(alpha)
+        announce(template.notes(), fitted.notes)
+        return maps
+    if covariates is None and window is None and cell_size is None:
+        mesh, surfaces = on_fitted_cells(fitted, alpha, VARIABLES)
+    else:
+        place = target(fitted, covariates, window, cell_size)
+        mesh, surfaces = place.whole(alpha, VARIABLES)
+        announce(place.notes(), fitted.notes)
+        mesh, surfaces = mesh.whole, pixels(mesh, surfaces)
+    names = [name for name in (*VARIABLES, "saved_cluster") if name in surfaces]
+    return xr.Dataset({name: image(mesh, surfaces, name) for name in names})
+
+
+def intensity_in_pieces(fitted: Estimate, window: Window | None) -> tuple[Mesh, Array]:
+    """Where a simulation needs it."""
+    if window is not None:
+        place = target(fitted, None, window, None)
+        mesh, surfaces = place.whole(0.05, ["intensity"])
+        announce(place.notes(), fitted.notes)
+    elif is_mosaic(fitted):
+        mesh, surfaces = on_fitted_cells(fitted)
+    else:
+        plot = fitted.the_plot
+        mesh, surfaces = fitted.setting.meshes[plot], on_plots(fitted, [plot], 0.05, PLAIN)[plot]
+    return mesh, surfaces["intensity"]
+
+
+def write(
+    fitted: Estimate,
+    path: PathLike,
+    variable: str,
+    covariates: Any,
+    window: Window | None,
+    cell_size: CellSize | None,
+    like: Any,
+    alpha: float,
+) -> None:
+    if like is not None:
+        template = Template(fitted, like, covariates, window, cell_size)
+        template.write(path, variable, alpha)
+        return announce(template.notes(), fitted.notes)
+    blocks: Iterable[tuple[int, int, Array]]
+    place = None
+    is_as_fitted = covariates is None and window is None and cell_size is None
+    setting, is_tiled = fitted.setting, is_as_fitted and is_mosaic(fitted)
+    is_tiled = is_tiled and whole_grid(setting, np.inf).size <= _MOST_SPARSE_CELLS
+    if is_tiled:
+        grid, outline = whole_grid(setting, np.inf), setting.meshes[0].window
+        parts = on_plots(fitted, shown_plots(fitted), alpha, [variable]).values()
+        blocks = (
+            on_whole_grid(mesh, pixels(mesh, own)[variable], grid)
+            for mesh, own in zip(setting.meshes, parts, strict=True)
+        )
+    elif is_as_fitted:
+        mesh, surfaces = on_fitted_cells(fitted, alpha, [variable])
+        grid, outline = mesh.grid, mesh.window
+        blocks = [(0, 0, grid.image(mesh.cells, surfaces[variable]))]
+    else:
+        place = target(fitted, covariates, window, cell_size, streamed=True)
+        grid, outline, blocks = place.grid, place.window, place.blocks(variable, alpha)
+    write_geotiff(
+        path,
+        blocks,
+        shape=grid.shape,
+        transform=grid.transform,
+        crs=outline.crs,
+        name=variable,
+        units=units(variable, outline),
+        sparse=is_tiled,
+    )
+    announce(place.notes() if place else (), fitted.notes)

@@ -1,0 +1,86 @@
+"""Whatever a user gives as locations, as coordinates with their CRS."""
+
+import os
+from typing import Any, NamedTuple
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+from pyproj import CRS
+
+from ppql._base.errors import PpqlError
+from ppql._base.notes import Caution, Notes, share
+from ppql._base.types import Array
+from ppql._crs import crs as crs_
+from ppql._files.paths import existing
+from ppql._patterns import locations, placing
+from ppql._patterns.pattern import PointPattern, coordinates_of
+from ppql._patterns.window_data import WindowData
+
+
+class SiteList(NamedTuple):
+    """``rows`` has the place of each of ``xy`` among the ``labels``, some of which have none."""
+
+    xy: Array
+    crs: CRS | None
+    rows: Array
+    labels: pd.DataFrame
+    notes: Notes = ()
+
+
+def read_sites(given: Any, home: WindowData) -> SiteList:
+    """They may lie anywhere. Those without a CRS share the fit's."""
+    path, layer = given if isinstance(given, tuple) and len(given) == 2 else (given, None)
+    is_file, source, notes = isinstance(path, str | os.PathLike), "the locations", Notes()
+    if is_file:
+        records = locations.read_points(existing(path), layer, None, None)
+        frame, source, notes = (
+            records.frame.reset_index(drop=True),
+            existing(path).name,
+            records.notes,
+        )
+    else:
+        frame = _frame(given)
+    labels = pd.DataFrame(frame).select_dtypes(exclude="geometry")
+    if not len(frame):
+        return SiteList(np.empty((0, 2)), None, np.empty(0, int), labels, notes)
+    readings = locations.from_frame(frame.reset_index(drop=True), None, None, None, source)
+    found = readings[0].in_unit_of(home)
+    if len(readings) > 1:
+        found = locations.place_one(readings, home, keeps_outside=True)[0]
+    notes += tuple(note for note in found.notes if note.kind != "missing_locations")
+    bounds, rows = crs_.bounds_of(found.xy), found.marks.index.to_numpy()
+    try:
+        crs, assumed = placing.assume(home, found.crs, bounds, found.subject, found.xy, is_file)
+    except PpqlError:
+        if is_file:
+            raise
+        in_degrees = home.given_crs and home.given_crs.is_geographic
+        crs, assumed = (
+            home.given_crs if in_degrees and crs_.could_be_degrees(bounds) else home.crs,
+            (),
+        )
+    if lost := len(frame) - len(set(rows)):
+        text = f"{share(lost, len(frame), 'rows')} have no location. Fill it in to predict."
+        assumed += (Caution(text, "missing_locations"),)
+    if isinstance(frame, gpd.GeoDataFrame) and not {"x", "y"} & set(labels):
+        central = frame.geometry.to_numpy()
+        central = np.where(shapely.is_empty(central), None, central)
+        labels = labels.assign(x=shapely.get_x(central), y=shapely.get_y(central))
+    return SiteList(found.xy, crs, rows, labels, notes + assumed)
+
+
+def _frame(given: Any) -> pd.DataFrame:
+    if isinstance(given, PointPattern):
+        return given.to_geopandas()
+    if isinstance(given, pd.DataFrame):
+        return given
+    if isinstance(given, dict):
+        return pd.DataFrame(given)
+    if isinstance(given, shapely.Geometry):
+        given = list(shapely.get_parts(given))
+    is_shapes = isinstance(given, list | tuple | np.ndarray) and np.ndim(given) == 1 and len(given)
+    if isinstance(given, gpd.GeoSeries) or (is_shapes and isinstance(given[0], shapely.Geometry)):
+        return gpd.GeoDataFrame(geometry=gpd.GeoSeries(given))
+    return pd.DataFrame(coordinates_of([given] if is_shapes else given), columns=["x", "y"])

@@ -1,0 +1,153 @@
+"""Prediction at single locations, in any CRS."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+from pyproj import CRS
+
+from ppql._base.errors import PpqlError
+from ppql._base.notes import Notes
+from ppql._base.types import Array
+from ppql._base.wrapping import wrap
+from ppql._covariates.polygons import Polygons
+from ppql._covariates.sources import Function, Source, named
+from ppql._crs import crs as crs_
+from ppql._crs.projection import keeps_areas
+from ppql._fitting.estimate import Estimate
+from ppql._maps.constants import by_site
+from ppql._maps.regions import beside
+from ppql._maps.site_list import read_sites
+from ppql._maps.surfaces import VARIABLES
+from ppql._maps.targets import home_of, target
+from ppql._patterns.window import Window
+from ppql._patterns.window_data import WindowData, settle
+from ppql._quadrature.grid import Grid
+from ppql._quadrature.mesh import Mesh
+from ppql._quadrature.overlay import Column, factor, overlay
+from ppql._quadrature.registration import register
+from ppql._quadrature.resample import nearest
+from ppql._rasters.raster import Raster
+
+
+def predict_at(
+    fitted: Estimate, locations: Any, covariates: Any, alpha: float
+) -> tuple[pd.DataFrame, Notes]:
+    """The locations' own columns, and then the variables of the maps."""
+    given, found = named(covariates), read_sites(locations, home_of(fitted).window)
+    for name, values in given.items():
+        if _is_listed(values):
+            if len(values) != len(found.labels):
+                raise PpqlError(
+                    f"Covariate {name!r} has {len(values):,} values for {len(found.labels):,} "
+                    "locations. Give one for each, or one for all, or a map."
+                )
+            given[name] = _listed(fitted, name, values, found.rows)
+    table, notes = pd.DataFrame(columns=list(VARIABLES), dtype=float), found.notes
+    if len(found.xy):
+        sites = Sites(fitted, given, found.xy, found.crs)
+        surfaces = sites.surfaces(sites.placed(found.xy), alpha, VARIABLES)
+        table = pd.DataFrame(surfaces, found.rows, list(VARIABLES))
+        notes += sites.notes("locations")
+    rows = pd.DataFrame(index=range(len(found.labels))).join(table)
+    joined = beside(
+        found.labels.iloc[rows.index].reset_index(drop=True), rows.reset_index(drop=True), "_site"
+    )
+    return joined.set_axis(found.labels.index[rows.index]), notes
+
+
+def _is_listed(values: Any) -> bool:
+    is_column = isinstance(values, list | np.ndarray | pd.Series | pd.Categorical)
+    return is_column and np.ndim(values) == 1 and not hasattr(values, "geometry")
+
+
+def _listed(fitted: Estimate, name: str, values: Any, rows: Array) -> Any:
+    if name not in (*fitted.setting.design.data, fitted.options.offset):
+        return values
+    column = by_site(fitted, name, values)[rows]
+    return Function(lambda *_: column, f"covariate {name!r}")
+
+
+class Sites:
+    """Predicts anywhere among some locations, with continuous maps averaged over ``grid``.
+
+    That is the fit's own grid, run on, so that the covariates mean what they did in the fit.
+    """
+
+    def __init__(self, fitted: Estimate, covariates: Any, xy: Array, crs: CRS | None) -> None:
+        self._crs, self._home = crs, home_of(fitted).window
+        own = fitted.setting.meshes[fitted.plot or 0].grid
+        around = _around(self._home, xy, crs, max(own.dx, own.dy))
+        self.target = target(fitted, covariates, wrap(Window, around), None, streamed=True)
+        self.window, length = self.target.window, np.sqrt(self.target.frame.area)
+        corner = (own.left, own.top) if self.target.frame.own is None else self.window.bounds[:2]
+        self.grid = Grid.covering(self.window.bounds, corner, own.dx / length, own.dy / length)
+
+    def placed(self, xy: Array) -> Array:
+        return crs_.move(xy, self._crs or self.window.crs, self.window.crs)
+
+    def surfaces(self, xy: Array, alpha: float, wanted: Collection[str]) -> dict[str, Array]:
+        """At locations that are `placed`."""
+        grid, nudged = self.grid, self._nudged(xy)
+        column, row = grid.to_cells(nudged)
+        cells = np.ravel_multi_index((row.astype(int), column.astype(int)), grid.shape, "clip")
+        distinct = np.unique(cells, return_inverse=True)
+        values, notes = dict[str, Column](), list[Any]()
+        for name, source in self.target.sources.items():
+            own = xy if isinstance(source, Function) else nudged
+            values[name], more = self._values(name, source, own, *distinct)
+            notes += source.notes + more
+        mesh = Mesh(self.window, grid, cells, np.ones(len(xy)), xy, values, notes=tuple(notes))
+        return self.target.surfaces(mesh, alpha, wanted, are_sites=True)
+
+    def _nudged(self, xy: Array) -> Array:
+        """A cell holds its western and southern edges, but the plot holds all of its own."""
+        step, far = 1e-6 * self.grid.dx, np.array(self._home.bounds[2:])
+        return xy + np.where(np.abs(xy - far) <= step, -2 * step, step)
+
+    def _values(
+        self, name: str, source: Source, xy: Array, cells: Array, place: Array
+    ) -> tuple[Column, Notes]:
+        window, grid = self.window, self.grid
+        if isinstance(source, Function | Polygons):
+            return overlay(source, window, grid, cells[place], xy)
+        if isinstance(source, Raster) and self.is_sharp(name):
+            pixels = nearest(register(source, window), xy)
+            return pixels if source.classes is None else factor(pixels, source.classes), ()
+        means, notes = overlay(source, window, grid, cells, grid.centres(cells))
+        values = np.asarray(means)[place]
+        if isinstance(source, Raster) and (is_blank := np.isnan(values)).any():
+            values[is_blank] = nearest(register(source, window), xy[is_blank])
+        return values, notes
+
+    def is_sharp(self, name: str) -> bool:
+        """Whether a raster is read pixel by pixel, as classes and offsets are in a fit."""
+        source = self.target.sources[name]
+        is_class = getattr(source, "classes", None) is not None
+        return is_class or name == self.target.fitted.options.offset
+
+    def notes(self, noun: str) -> Notes:
+        """That a saved fit has only its own cells matters only if some location is beyond them."""
+        notes = self.target.notes(noun)
+        is_short = any(note.kind == "cells_not_predicted" for note in notes)
+        return tuple(note for note in notes if is_short or note.kind != "covariates_resampled")
+
+
+def _around(home: WindowData, xy: Array, crs: CRS | None, cell: float) -> WindowData:
+    """A box over the locations: in the fit's CRS and over its window too, if that CRS will do."""
+    if home.crs or not crs:
+        corners = np.vstack([crs_.move(xy, crs, home.crs), np.reshape(home.bounds, (2, 2))])
+        if np.isfinite(corners).all():
+            box = shapely.box(*crs_.bounds_of(corners)).buffer(cell, join_style="mitre")
+            if not home.crs or keeps_areas(home.crs, box, home.crs):
+                return replace(settle(box, home.crs), plot_unit=home.plot_unit)
+    margin = cell * crs_.metres(home.crs) / crs_.rough_metres(crs)
+    bounds = np.add(crs_.bounds_of(xy), np.repeat([-margin, margin], 2))
+    if crs and crs.is_geographic:
+        bounds[1::2] = bounds[1::2].clip(-90, 90)
+        bounds[2] = min(bounds[2], bounds[0] + 360)
+    outline = shapely.segmentize(shapely.box(*bounds), np.ptp(bounds[::2]) / 16)
+    return settle(outline, crs, (), "The extent of the locations")
