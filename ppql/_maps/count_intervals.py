@@ -12,9 +12,9 @@ from ppql._base.types import Array
 from ppql._clustering.region_covariance import count_covariance
 from ppql._fitting.estimate import Estimate
 from ppql._fitting.steps import for_tests
+from ppql._maps import local_interval
 from ppql._maps.local import local_of
-from ppql._maps.local_totals import error_of_sum
-from ppql._maps.surfaces import margins as local_margins
+from ppql._maps.local_totals import SumError, error_of_sum
 from ppql._maps.totals import Total
 from ppql._quadrature.clip import clip
 from ppql._quadrature.grid import Grid
@@ -144,14 +144,11 @@ class LocalEstimator(Estimator):
         if not total.area and not shape.is_empty:
             return super().__call__(region)
         if mean > 0:
-            excess, absorbed = error_of_sum(
-                local_of(self._fitted), total.shares, shape, self._length
-            )
-            now, before = (
-                own - own[0] * np.append(0, absorbed) for own in (total.now, total.before)
-            )
-            total, patches = replace(total, now=now, before=before), np.log1p(excess)
-            unseen = self._unseen(mean, now[1:] / mean, excess)
+            error = error_of_sum(local_of(self._fitted), total.shares, shape, self._length)
+            absorbed, patches = np.append(0, error.absorbed), np.log1p(error.excess)
+            now, before = (own - own[0] * absorbed for own in (total.now, total.before))
+            total = replace(total, now=now, before=before)
+            unseen = self._unseen(mean, now[1:] / mean, error)
         row = [total.seen + number for number in unseen]
         if not self._is_changed:
             return row
@@ -160,12 +157,22 @@ class LocalEstimator(Estimator):
         whole = replace(total, now=total.now + seen, before=total.before + seen, parts=parts)
         return row + self._change(total, patches)[:3] + self._change(whole)[3:]
 
-    def _unseen(self, mean: float, gradient: Array, excess: float) -> list[float]:
-        error = min(abs(gradient @ self._covariance @ gradient), 300)
-        ends = local_margins(np.log1p([excess]), np.array([error]), self._alpha).ravel()
-        means = mean * np.exp(np.sqrt(error) * _DEVIATES)
-        excess += (self._fitted.clustering.dispersion - 1) / mean
-        return [mean, *mean * ends, *_Count(means, excess).interval(self._alpha)]
+    def _unseen(self, mean: float, gradient: Array, error: SumError) -> list[float]:
+        """Whole numbers leave less than α/2 below the count's interval. Its top takes the rest."""
+        of_slopes, alpha = min(abs(gradient @ self._covariance @ gradient), 300), self._alpha
+        excess, cluster = np.array(error[:2])
+        ends = local_interval.margins(np.log1p(excess), cluster, np.array(of_slopes), alpha)
+        means, repeats = (
+            mean * np.exp(np.sqrt(of_slopes) * _DEVIATES),
+            self._fitted.clustering.dispersion,
+        )
+        plain, barren = (
+            _Count(means, float(own) + (repeats - 1) / mean)
+            for own in (excess, local_interval.barren_excess(excess, cluster))
+        )
+        lower = barren.quantile(alpha / 2)
+        upper = plain.quantile(1 - alpha + (barren.at_most(lower - 1) if lower else 0))
+        return [mean, *mean * ends, lower, upper]
 
 
 def _sites(shape: Any, reach: float) -> list[Any]:
@@ -205,8 +212,3 @@ class _Count(NamedTuple):
             middle = np.floor((low + high) / 2)
             low, high = (low, middle) if self.at_most(middle) >= chance else (middle, high)
         return float(high)
-
-    def interval(self, alpha: float) -> tuple[float, float]:
-        """Whole numbers leave less than α/2 below the lower end. The upper tail takes the rest."""
-        lower = self.quantile(alpha / 2)
-        return lower, self.quantile(1 - alpha + (self.at_most(lower - 1) if lower else 0))

@@ -29,10 +29,11 @@ from ppql.pcf import PairCorrelation, Poisson
 
 # The least prior variance of a slope on a covariate of unit variance, and some greater ones.
 _SLOPE_VARIANCES = np.geomspace(0.02, 200, 81)
+# Of the variance in log g, the share that keeps its scales, and that which is spread over all.
+_KEPT, _SPREAD = 0.5, 1.25
 # Cells that are coarser than the fit's are averaged over so many locations between them.
 _MOST_SAMPLES = 2_000_000
 
-_REL = _KEEP = 1.0
 _KNOWN: WeakKeyDictionary[Estimate, "Local"] = WeakKeyDictionary()
 
 
@@ -110,7 +111,10 @@ class Local:
         return np.maximum(cells.mean(cells.levelled(beta)).value, 0)
 
     def prior(self, plot: int) -> Gaussians:
-        """The log of g, as round Gaussians, and as much again spread evenly over their scales."""
+        """The log of g as round Gaussians, evened out over their scales.
+
+        One pattern shows its scales only roughly, and the trend takes up some of the broad ones.
+        """
         fitted, setting = self._fitted, self._fitted.setting
         own = setting.regions[plot]
         if setting.is_split:
@@ -125,8 +129,12 @@ class Local:
         found = Gaussians(block.lattice, scales, 0 * scales).matching(
             np.log1p(block.kernel.clip(0))
         )
-        floor = _REL * found.in_cell.sum() / len(scales) + 1e-6
-        return Gaussians(lattice_of(own.grid, own.grouping.cells), scales, _KEEP * found.variances + floor)
+        spread = _SPREAD * found.in_cell.sum() * np.sqrt(scales) / np.sqrt(scales).sum()
+        return Gaussians(
+            lattice_of(own.grid, own.grouping.cells),
+            scales,
+            _KEPT * found.variances + spread + 1e-6,
+        )
 
     @one_blas_thread()
     def field(self, plot: int) -> LatentField:

@@ -29,6 +29,14 @@ class Shares(NamedTuple):
     crs: Any
 
 
+class SumError(NamedTuple):
+    """A sum's relative variance, and its ``cluster`` and ``absorbed``, as in a `Sight`."""
+
+    excess: float
+    cluster: float
+    absorbed: Array
+
+
 class _Image(NamedTuple):
     """Shares that add to one, in boxes of some ``widths`` about each x and y."""
 
@@ -57,16 +65,11 @@ def shares_of(mesh: Mesh, rows: Array, means: Array, shape: Any) -> list[Shares]
     return [Shares(xy, means, grid, mesh.window.crs)]
 
 
-def error_of_sum(
-    local: Local, shares: Sequence[Shares], shape: Any, length: float
-) -> tuple[float, Array]:
-    """Its relative variance, and the gradient of its log in β that the patches make up for.
-
-    ``length`` is the region's unit in that of the fit.
-    """
+def error_of_sum(local: Local, shares: Sequence[Shares], shape: Any, length: float) -> SumError:
+    """``length`` is the region's unit in that of the fit."""
     absorbed = np.zeros(local.size)
     if local.is_flat:
-        return 0.0, absorbed
+        return SumError(0.0, 1.0, absorbed)
     image = _binned(shares, shape, length)
     is_near = all(crs_.same(own.crs or local.crs, local.crs or own.crs) for own in shares)
     plots = local.plots * is_near
@@ -86,14 +89,14 @@ def error_of_sum(
     row, column = np.nonzero(image.shares)
     some = slice(None, None, 1 + len(row) // 10_000)
     xy = np.column_stack([image.x[column[some]], image.y[row[some]]])
-    unseen = np.average(
-        local.at(xy, False, plots).variance, weights=image.shares[row, column][some]
-    )
+    sight = local.at(xy, False, plots)
+    cluster, unseen = np.average(sight[:2], 1, image.shares[row, column][some])
     # The points tell most of the broad patches, so the covariance is taken to lose its base.
     known = prior.in_cell.sum() - unseen
     curved = prior.transformed(lambda kernel: _beyond_linear(np.maximum(kernel - known, 0)))
     linear = max(linear, 0)
-    return float(linear + max(curved.variances @ pairs, _beyond_linear(linear))), absorbed
+    excess = linear + max(curved.variances @ pairs, _beyond_linear(linear))
+    return SumError(float(excess), float(cluster), absorbed)
 
 
 def _beyond_linear(covariance: Any) -> Any:

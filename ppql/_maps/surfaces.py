@@ -4,12 +4,12 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
-from scipy import special
 
 from ppql._base.normal import deviate
 from ppql._base.types import Array
 from ppql._fitting.estimate import Estimate
 from ppql._maps.local import Sight, local_of
+from ppql._maps.local_interval import margins
 from ppql._maps.mosaic import is_mosaic, pooled, shown_plots
 from ppql._patterns.window_data import WindowData
 from ppql._quadrature.mesh import Mesh
@@ -18,8 +18,6 @@ _OF_PATCHES, LOCAL_ENDS = ("cluster", "local_intensity"), ("local_lower", "local
 _OF_ERROR = "se", "lower", "upper"
 VARIABLES = "intensity", *_OF_ERROR, *_OF_PATCHES, "extrapolation", *LOCAL_ENDS
 PLAIN = "intensity", *_OF_ERROR, "extrapolation"
-# Standard deviations of a log intensity, between which the ends of its interval are interpolated.
-_SPREADS = np.linspace(0, 6, 601)
 
 
 def needs_design(wanted: Collection[str]) -> bool:
@@ -128,30 +126,12 @@ def with_patches(
     gradient -= sight.absorbed
     error = np.abs(np.einsum("ij,ij->j", gradient, covariance @ gradient))
     with np.errstate(over="ignore"):
-        lower, upper = local * margins(sight.variance, error, alpha)
+        lower, upper = local * margins(sight.variance, sight.cluster, error, alpha)
     if fitted.link.is_multiplicative:
         lower[surfaces["lower"] == 0] = 0
     else:
         # Near zero an error is no multiple of the intensity.
-        most = surfaces["upper"] * sight.cluster * margins(sight.variance, 0 * error, alpha)[1]
+        widest = margins(sight.variance, sight.cluster, 0 * error, alpha)[1]
+        most = surfaces["upper"] * sight.cluster * widest
         upper = np.where(is_positive, np.minimum(upper, most), most)
     return found | {"local_lower": lower, "local_upper": upper}
-
-
-def margins(variance: Array, error: Array, alpha: float) -> Array:
-    """The ends of an interval over its mean, from the log's variances: the patches', and β's.
-
-    Patches may be log-normal, or leave ground all but empty as a gamma variable does. The data
-    hardly tell which, so the interval holds that of either.
-    """
-    spreads, level = _SPREADS[1:], deviate(alpha)
-    shape = 1 / np.expm1(spreads**2)
-    lower = special.gammaincinv(shape, alpha / 2) / shape
-    upper = special.gammainccinv(shape, alpha / 2) / shape
-    upper = np.maximum.accumulate(np.maximum(upper, np.exp(level * spreads - spreads**2 / 2)))
-    table = np.pad(np.abs(np.log([np.maximum(lower, 1e-30), upper])), [(0, 0), (1, 0)])
-    below, above = (
-        np.sqrt(np.interp(np.sqrt(variance), _SPREADS, own) ** 2 + level**2 * error)
-        for own in table
-    )
-    return np.exp([-np.minimum(below, 300), np.minimum(above, 300)])
