@@ -29,8 +29,8 @@ from ppql.pcf import PairCorrelation, Poisson
 
 # The least prior variance of a slope on a covariate of unit variance, and some greater ones.
 _SLOPE_VARIANCES = np.geomspace(0.02, 200, 81)
-# Of the variance in log g, the share that keeps its scales, and that which is spread over all.
-_KEPT, _SPREAD = 0.5, 1.25
+# The variance that is added over all scales, as a share of that in log g.
+_SPREAD = 0.75
 # Cells that are coarser than the fit's are averaged over so many locations between them.
 _MOST_SAMPLES = 2_000_000
 
@@ -111,7 +111,7 @@ class Local:
         return np.maximum(cells.mean(cells.levelled(beta)).value, 0)
 
     def prior(self, plot: int) -> Gaussians:
-        """The log of g as round Gaussians, evened out over their scales.
+        """The log of g as round Gaussians, evened out over their scales, and with some added.
 
         One pattern shows its scales only roughly, and the trend takes up some of the broad ones.
         """
@@ -129,11 +129,12 @@ class Local:
         found = Gaussians(block.lattice, scales, 0 * scales).matching(
             np.log1p(block.kernel.clip(0))
         )
+        evened = ndimage.convolve1d(found.variances, [0.25, 0.5, 0.25])
         spread = _SPREAD * found.in_cell.sum() * np.sqrt(scales) / np.sqrt(scales).sum()
         return Gaussians(
             lattice_of(own.grid, own.grouping.cells),
             scales,
-            _KEPT * found.variances + spread + 1e-6,
+            evened + spread + 1e-6,
         )
 
     @one_blas_thread()

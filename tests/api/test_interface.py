@@ -108,13 +108,14 @@ def test_every_column_variable_and_attribute_of_a_result_is_named(stand):
         *map(partial, (differences.tidy, differences.terms)),
         partial(fit.count, covariates={"wet": stand.covariates["wet"] + 0.1}),
         partial(fit.cross_validate, 2, rng=0),
+        partial(fit.predict_at, stand.trees.xy[:2]),
         partial(fit.envelope, 19, rng=0),
         partial(ppql.compare, [fit, ppql.fit("x", fit.scheme)]),
     ]
     for call in calls:
         result, text = call(), inspect.getdoc(call.func).partition("\nReturns\n")[2]
         named = set(re.findall(r"``(?:attrs\[)?\"?(\w+)", text))
-        assert {*result.keys(), *result.attrs} - {"sp"} <= named, call.func
+        assert {*result.keys(), *result.attrs} - {"sp", "x", "y"} <= named, call.func
         assert "pvalue" not in result.attrs or result.attrs["p_value"] == result.attrs["pvalue"]
     for test in fit.test("x"), fit.shift_test("poly(wet, 2)", rng=0):
         assert test.p_value == test.pvalue

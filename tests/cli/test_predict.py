@@ -1,3 +1,5 @@
+import re
+
 import geopandas as gpd
 import numpy as np
 import pandas as pd
@@ -73,3 +75,44 @@ def test_bad_flags_write_nothing(predict, tmp_path, flags, status, words):
 def test_every_variable_can_be_asked_for():
     flags = {flag.name: flag for flag in main.commands["predict"].params}
     assert tuple(flags["variable"].type.choices) == VARIABLES
+
+
+def test_the_local_map_with_a_held_covariate_on_a_given_grid(predict, fitted):
+    assert "New 'soil'" in " ".join(
+        predict("--local --hold soil=sand --like wet.tif").output.split()
+    )
+    expected = fitted.predict({"soil": "sand"})["local_intensity"]
+    found = ppql.read_raster("map.tif")
+    assert found.shape == ppql.read_raster("wet.tif").shape
+    assert abs(found / expected - 1).max() < 1e-5
+
+
+def test_local_counts_and_sites(predict, fitted):
+    predict("--local --out counts.csv")
+    assert pd.read_csv("counts.csv")["count_upper"][0] == len(fitted.scheme.pattern)
+    sites = gpd.GeoDataFrame(
+        {"name": ["a"]}, geometry=[shapely.Point(WEST + 9, SOUTH + 9)], crs=CRS
+    )
+    sites.to_file("sites.gpkg")
+    predict("--at sites.gpkg --hold wet=2")
+    pd.testing.assert_frame_equal(
+        pd.read_csv("sites.csv"), fitted.predict_at(sites, {"wet": 2}), check_dtype=False
+    )
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--hold damp=2", "'wet' and 'soil'|'wet', 'soil'"),
+        ("--hold wet=2 --covariate wet.tif", "given twice"),
+        ("--hold soil=peat", "no class 'peat'"),
+        ("--like wet.tif --cell-size 5", "--like sets the grid, so --cell-size has no use"),
+        ("--like wet.tif --out wet.tif", "overwrite the input"),
+        ("--at wet.tif --out a.tif", "end --out in .csv"),
+        ("--local --variable se", "not a local map"),
+    ],
+)
+def test_flags_that_clash_are_refused(predict, flags, words):
+    result = predict(flags)
+    assert result.exit_code
+    assert re.search(words, " ".join(result.output.split()))

@@ -66,18 +66,6 @@ def test_an_indefinite_taper_names_the_remedy():
         ppql.fit("z", SCHEME, pcf=ppql.pcf.Gaussian(20, 0.3), taper=0.5)
 
 
-@each_family
-def test_the_cluster_map_is_the_best_linear_predictor(pcf):
-    fit = ppql.fit("z", SCHEME, pcf=pcf, cell_pcf="centre")
-    mean, c = (
-        SCHEME.weights * np.exp(dense.design(SCHEME) @ fit.params),
-        dense.correlation(SCHEME, pcf),
-    )
-    expected = 1 + c @ (mean * np.linalg.solve(dense.variance(mean, c), SCHEME.counts - mean))
-    cluster = fit.predict()["cluster"].values
-    np.testing.assert_allclose(cluster[~np.isnan(cluster)], expected, atol=1e-6)
-
-
 def test_the_information_criterion_penalises_by_the_sandwich():
     pcf, z = cases.FAMILIES[0], dense.design(SCHEME)
     beta, covariance = dense.solve([SCHEME], dense.correlation(SCHEME, pcf), "cl")

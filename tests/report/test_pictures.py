@@ -12,7 +12,9 @@ def ax():
     return Figure().subplots()
 
 
-@pytest.mark.parametrize("kind", ["intensity", "uncertainty", "cluster", "residuals"])
+@pytest.mark.parametrize(
+    "kind", ["intensity", "uncertainty", "local", "local_uncertainty", "cluster", "residuals"]
+)
 def test_maps_show_their_values_in_place_with_equal_aspect_and_units(fitted, ax, kind):
     surfaces = fitted.predict()
     expected = {
@@ -20,6 +22,8 @@ def test_maps_show_their_values_in_place_with_equal_aspect_and_units(fitted, ax,
         "residuals": 1e4 * fitted.residuals()["smoothed"],
         "intensity": 1e4 * surfaces["intensity"],
         "cluster": surfaces["cluster"],
+        "local": 1e4 * surfaces["local_intensity"],
+        "local_uncertainty": 1e4 * (surfaces["local_upper"] - surfaces["local_lower"]),
     }
     assert fitted.plot(kind, ax=ax) is ax
     (image,) = ax.images

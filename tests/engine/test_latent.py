@@ -1,0 +1,94 @@
+"""The latent field against dense matrices, and against its exact posterior."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import integrate
+
+from ppql._engine.latent import LatentField
+from ppql._lattice.gaussians import Gaussians, between
+from ppql._lattice.lattice import Lattice
+
+SHAPE, SCALES = (22, 30), np.array([0.5, 1.5, 4, 12])
+ROW, COLUMN = np.indices(SHAPE).reshape(2, -1) + 0.5
+SEEN = np.flatnonzero(np.hypot(ROW - 9, COLUMN - 12) > 4)
+
+
+def covariance(variances, row=ROW, column=COLUMN):
+    """Of cell means, by the midpoint rule."""
+    steps = (np.arange(12) + 0.5) / 12
+    within = (steps[:, None] - steps).ravel()
+
+    def along(where, scale):
+        gaps, place = np.unique(where[:, None] - where, return_inverse=True)
+        means = np.exp(-(((gaps[:, None] + within) / scale) ** 2)).mean(axis=1)
+        return means[place].reshape(len(where), -1)
+
+    return sum(v * along(row, s) * along(column, s) for v, s in zip(variances, SCALES, strict=True))
+
+
+def drawn(variances, base, seed=0, dispersion=1):
+    rng, whole = np.random.default_rng(seed), covariance(variances)
+    field = rng.multivariate_normal(np.zeros(len(whole)), whole, method="eigh")
+    counts = dispersion * rng.poisson(base / dispersion * np.exp(field - whole[0, 0] / 2))[SEEN]
+    prior = Gaussians(Lattice(SHAPE, 1.0, 1.0, SEEN), SCALES, np.array(variances, float))
+    base = np.full(len(SEEN), float(base))
+    return LatentField(prior, counts, base, 0 * base, dispersion), counts
+
+
+def variational(whole, counts, base, dispersion):
+    """The mean factor and the variance everywhere, by Newton's method with dense matrices."""
+    own, cross, prior = whole[np.ix_(SEEN, SEEN)], whole[:, SEEN], whole[0, 0]
+    weights, variance = np.zeros(len(SEEN)), np.full(len(whole), prior / 4)
+    for _ in range(25):
+        mean = base * np.exp(own @ weights + (variance[SEEN] - prior) / 2)
+        inverse = np.linalg.inv(own + np.diag(dispersion / mean))
+        weights += 0.5 * inverse @ np.minimum((counts - mean - dispersion * weights) / mean, 3)
+        variance = prior - ((cross @ inverse) * cross).sum(axis=1)
+    return np.exp(cross @ weights + (variance - prior) / 2), variance
+
+
+@pytest.mark.parametrize(
+    ("variances", "base", "dispersion"),
+    [([0.3, 0.4, 0.4, 0.3], 1, 1), ([0, 0, 1, 0.5], 0.1, 1), ([1, 1, 0, 0], 20, 3)],
+)
+def test_it_is_the_dense_variational_solution_in_cells_and_holes(variances, base, dispersion):
+    field, counts = drawn(variances, base, dispersion=dispersion)
+    factor, variance = variational(covariance(variances), counts, base, dispersion)
+    found = field.at(ROW, COLUMN)
+    assert np.abs(np.log(found.cluster / factor)).max() < 0.2
+    assert np.log(found.cluster / factor).std() < 0.04
+    assert np.abs(np.log(found.variance / variance)).max() < 0.4
+    assert np.median(found.variance / variance) == pytest.approx(1, abs=0.1)
+    np.testing.assert_allclose(found.cluster[SEEN], field.in_cells.cluster)
+
+
+def test_beyond_the_cells_it_fades_to_the_prior_without_a_jump():
+    field, _ = drawn([0.3, 0.4, 0.4, 0.8], 3)
+    column = np.arange(30, 400, 0.25)
+    found = field.at(np.full(len(column), 11.0), column)
+    assert (found.cluster[-1], found.variance[-1]) == pytest.approx((1, field.variance))
+    assert found.variance[0] < 0.6 * field.variance
+    assert np.abs(np.diff(np.log(found.cluster))[8:]).max() < 0.03
+
+
+@pytest.mark.parametrize("count", [0, 1, 5, 400])
+def test_lone_cells_have_the_mean_of_their_exact_posterior(count):
+    prior = Gaussians(Lattice((9, 9), 1.0, 1.0, np.arange(81)), np.array([0.02]), np.array([800.0]))
+    field = LatentField(prior, np.full(81, count), np.full(81, 2.0), np.zeros(81), 1)
+    logs = np.linspace(-9, 9, 4001)
+    mean = 2 * np.exp(logs - field.variance / 2)
+    chances = count * logs - mean - logs**2 / (2 * field.variance)
+    assert field.mean[40] == pytest.approx(
+        np.average(mean, weights=np.exp(chances - chances.max())), rel=0.04
+    )
+
+
+@given(st.floats(-3, 3), st.floats(-1, 2), st.floats(0.2, 2), st.floats(0.2, 2))
+def test_the_mean_of_a_gaussian_between_intervals_is_its_integral(gap, power, first, second):
+    scale = 10**power
+    ends = gap - first / 2, gap + first / 2, -second / 2, second / 2
+    total = integrate.dblquad(lambda a, b: np.exp(-(((a - b) / scale) ** 2)), *ends)[0]
+    found = between(scale, np.array([gap]), np.zeros(1), (first, second)).item()
+    assert found == pytest.approx(total / (first * second), abs=1e-6)
