@@ -1,15 +1,18 @@
 """Whether the local map's intervals hold the true intensity of simulated forests.
 
-Each has one covariate, 10 m cells unless stated, and a quarter of its 40 m blocks cut out.
+Each has one covariate, 10 m cells unless stated, and a quarter of its 40 m blocks cut out. The sweep's
+fits, of every sort, show whether any map is odd.
 """
 
+import argparse
 from typing import NamedTuple
 
 import numpy as np
 import shapely
 import xarray as xr
-from harness import by_setting, make_parser, print_table
+from harness import by_setting, make_parser, print_table, results
 from scipy import special
+from sweep_cases import case
 
 import ppql
 
@@ -88,8 +91,37 @@ def measure(forest: Forest, rng: np.random.Generator) -> list[float]:
     ]
 
 
+def swept(number: int, seed: int) -> dict:
+    own = case(number, seed)
+    fit = ppql.fit(" + ".join(own.covariates), own.pattern, own.covariates)
+    maps = fit.predict()[["local_lower", "local_intensity", "local_upper"]]
+    lower, middle, upper = maps.to_array().to_numpy()
+    is_sound = (lower >= 0) & (lower < middle) & (middle < upper) & (upper < np.inf)
+    return {
+        "converged": fit.converged,
+        "warned": bool(fit.warnings),
+        "sound": bool(is_sound.all()),
+        "total": middle.mean() / len(own.pattern),
+        "upper": upper.mean() / len(own.pattern),
+    }
+
+
+def sweep(given: argparse.Namespace) -> None:
+    runs = results("map_sweep", swept, 20 * given.runs, given)
+    done = runs[runs["converged"]]
+    total, upper = done["total"], done["upper"]
+    row = [len(runs), len(done), done["sound"].sum(), f"{total.min():.2f}–{total.max():.2f}"]
+    widths = f"{upper.median():.1f}; {upper[~done['warned']].max():.3g}; {upper.max():.3g}"
+    header = ["Fits", "Converged", "Positive and finite", "Total over the count"]
+    print_table([*header, "Upper end's total: median; most unwarned; most"], [[*row, widths]])
+
+
 def main() -> None:
-    given = make_parser(__doc__, 100).parse_args()
+    parser = make_parser(__doc__, 100)
+    parser.add_argument("--sweep", action="store_true", help="the sweep, of 20 times the runs")
+    given = parser.parse_args()
+    if given.sweep:
+        return sweep(given)
     found = by_setting("map_intervals", measure, FORESTS.values(), given)
     rows = [
         [

@@ -5,6 +5,7 @@ the counts, F is taken as normal with mean f = K a and variance v. The cell then
 μ = base·exp(f + v/2 − σ²/2), and the best a is (counts − μ)/dispersion.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -17,10 +18,13 @@ from ppql._lattice.count_covariance import CountCovariance
 from ppql._lattice.gaussians import Gaussians
 from ppql._lattice.lattice import Lattice
 
-# The tolerance of each solve, and the typical change in log μ that ends the search.
-_LOOSE, _SETTLED, _MOST_ROUNDS = 0.05, 0.02, 60
+# The tolerance of each solve; and the typical change in log μ that ends the search, before the
+# slopes move and at last.
+_LOOSE, _ROUGH, _SETTLED, _MOST_ROUNDS = 0.05, 0.3, 0.02, 60
 # A shift is carried beyond the cells as if it were seen with this share of the field's variance.
 _NUGGET = 0.02
+# Where it is known, it holds in full if the points tell this many times less than in the cells.
+_TRUST = 4
 
 
 class Patches(NamedTuple):
@@ -35,58 +39,109 @@ class Patches(NamedTuple):
         return np.exp(self.shift) * self.factor
 
 
+class Slopes(NamedTuple):
+    """The base's slopes, the ``gradient`` of its log in them, and their prior's ``precision``."""
+
+    values: Array
+    gradient: Array
+    precision: Array
+
+
 class LatentField:
-    """``shift`` is the log of the base over some other mean. Beyond the cells it fades to zero."""
+    """``shift`` is the log of the base over some other mean. Beyond the cells it fades to zero.
+
+    Any ``slopes`` are estimated again with the field, and the shift takes up their change. From
+    the shift in the cells, ``around`` gives an image of it with the pyramid's margin, or NaN.
+    """
 
     def __init__(
-        self, prior: Gaussians, counts: Array, base: Array, shift: Array, dispersion: float
+        self,
+        prior: Gaussians,
+        counts: Array,
+        base: Array,
+        shift: Array,
+        dispersion: float,
+        slopes: Slopes | None = None,
+        around: Callable[[Array], Array] | None = None,
     ) -> None:
         self.prior, self.lattice, self.variance = prior, prior.lattice, float(prior.in_cell.sum())
-        self._counts, self._shift, self._dispersion = counts, shift, dispersion
+        self._counts, self._dispersion, self._around = counts, dispersion, around
         self._covariance = CountCovariance([prior.on(prior.lattice)], dispersion)
         self._levels: dict[int, Array] = {}
-        self._settle(np.log(np.maximum(base, 1e-300)) - self.variance / 2)
+        self._weights, self._field = np.zeros((2, len(counts)))
+        level = np.log(np.maximum(base, 1e-300)) - self.variance / 2
+        variance = self._variance_at((base + counts) / 2)
+        if slopes is not None:
+            variance = self._settle(level, variance, _ROUGH)
+            change = self._tilt(level + variance / 2, slopes)
+            level, shift = level + change, shift + change
+        variance = self._settle(level, variance, _SETTLED)
+        factor = np.exp(self._field + (variance - self.variance) / 2)
+        self.in_cells = Patches(shift, factor, variance)
 
-    def _settle(self, level: Array) -> None:
-        """Newton's steps in a, each after v has followed the last μ."""
-        self._weights, self._field = np.zeros((2, len(level)))
-        guess = np.exp(level + self.variance / 2)
-        variance, last = self._variance_at((guess + self._counts) / 2), level
+    def _settle(self, level: Array, variance: Array, enough: float) -> Array:
+        """Newton's steps in a, each after v has followed the last μ. Gives v."""
+        last = level + variance / 2 + self._field
         for _ in range(_MOST_ROUNDS):
             self._step(level + variance / 2)
             variance = self._variance_at(np.exp(level + variance / 2 + self._field))
             now = level + variance / 2 + self._field
             self.mean, squares, last = np.exp(now), (now - last) ** 2, now
-            if max(squares.mean(), squares @ self.mean / self.mean.sum()) < _SETTLED**2:
+            if max(squares.mean(), squares @ self.mean / self.mean.sum()) < enough**2:
                 break
-        factor = np.exp(self._field + (variance - self.variance) / 2)
-        self.in_cells = Patches(self._shift, factor, variance)
+        return variance
 
     def _variance_at(self, mean: Array) -> Array:
         self._variances = posterior_variance(self.prior, self._image(mean / self._dispersion))
         return self.lattice.gather(_inner(self._variances[0])).astype(float)
 
     def _step(self, offset: Array) -> None:
-        counts, dispersion = self._counts, self._dispersion
+        gap, curvature = self._gap(offset)
+        self._move(offset, self.kriging_weights(gap[None], curvature, _LOOSE)[0])
+
+    def _gap(self, offset: Array) -> tuple[Array, Array]:
+        """What is left of the counts on the scale of log μ, and the curvature that scales it."""
         mean = np.exp(offset + self._field)
         # A point where next to none is expected would otherwise take up all of a loose solve.
-        curvature = np.maximum(mean, 1e-2 * counts + 1e-12)
-        root = np.sqrt(curvature)
-        gap = (counts - mean - dispersion * self._weights) / root
-        step = root * self._covariance.solver(curvature)(gap[None], _LOOSE).solution[0]
+        curvature = np.maximum(mean, 1e-2 * self._counts + 1e-12)
+        return (self._counts - mean - self._dispersion * self._weights) / curvature, curvature
+
+    def _tilt(self, offset: Array, slopes: Slopes) -> Array:
+        """Newton's step in the slopes, which the field makes up for. Gives the change in log μ."""
+        (values, gradient, precision), (gap, curvature) = slopes, self._gap(offset)
+        kriged = self.kriging_weights(gradient, curvature, _LOOSE)
+        score = gradient @ self._weights + kriged @ gap - precision @ values
+        step = np.linalg.solve(kriged @ gradient.T + precision, score)
+
+        def penalty(length: float) -> float:
+            return float((values + length * step) @ precision @ (values + length * step))
+
+        change = step @ gradient
+        return self._move(offset, -step @ kriged, change, penalty) * change
+
+    def _move(
+        self,
+        offset: Array,
+        step: Array,
+        tilt: Array | float = 0.0,
+        penalty: Callable[[float], float] = lambda _: 0.0,
+    ) -> float:
+        """Take the best of a step in a, its half and so on, with any ``tilt``. Gives that share."""
         change = self._covariance.correlate(step[None].astype(np.float32))[0].astype(float)
 
         def merit(length: float) -> float:
             weights, field = self._weights + length * step, self._field + length * change
+            logs = field + length * tilt
             with np.errstate(over="ignore"):
-                fit = counts @ field - np.exp(offset + field).sum()
-            return float(fit / dispersion - weights @ field / 2)
+                fit = self._counts @ logs - np.exp(offset + logs).sum()
+            return float(fit / self._dispersion - (weights @ field + penalty(length)) / 2)
 
         length, best = 1.0, merit(1.0)
         while length > 1e-9 and ((shorter := merit(length / 2)) > best or not np.isfinite(best)):
             length, best = length / 2, shorter
         self._weights += length * step
         self._field += length * change
+        return length
 
     def _image(self, values: Array) -> Array:
         return np.pad(self.lattice.scatter(values), pyramid.MARGIN)
@@ -98,32 +153,53 @@ class LatentField:
 
     def _level(self, level: int) -> Array:
         if level not in self._levels:
-            images = [self._image(weights) for weights in (self._shift_weights, self._weights)]
-            for _ in range(level):
-                images = list(map(pyramid.coarser, images))
-            shape, steps = images[0].shape, (2**level * self.lattice.dx, 2**level * self.lattice.dy)
-            whole = self.prior.on(Lattice(shape, *steps, np.arange(images[0].size)))
-            shift, field = whole.apply(np.reshape(images, (2, -1))).reshape(2, *shape)
-            variance = self._variances[level]
+            (shift, field), variance = self._kriged(level), self._variances[level]
             found = np.array([shift, np.exp(field + (variance - self.variance) / 2), variance])
             if not level:
+                found[0] = self._as_known(shift, variance)
                 _inner(found)[:, *np.divmod(self.lattice.index, self.lattice.shape[1])] = (
                     self.in_cells
                 )
             self._levels[level] = found
         return self._levels[level]
 
+    def _as_known(self, shift: Array, variance: Array) -> Array:
+        """The known shift, where the points tell enough. It gives way before the margin ends."""
+        if self._around is None:
+            return shift
+        told, typical = (self.variance - own for own in (variance, self.in_cells.variance.mean()))
+        ramps = (
+            np.pad(np.ones(n + 2), pyramid.MARGIN - 1, "linear_ramp") for n in self.lattice.shape
+        )
+        trust = np.clip(_TRUST * told / max(typical, 1e-12), 0, 1) * np.outer(*ramps)
+        return shift + trust * np.nan_to_num(self._around(self.in_cells.shift) - shift, 0, 0, 0, 0)
+
+    def _kriged(self, level: int) -> Array:
+        """The shift and the field. A coarse level is asked only of ground that fine scales miss."""
+        lattice, shape = self.lattice, self._variances[level].shape
+        weights = np.array([self._shift_weights, self._weights])
+        if not level:
+            whole = self.prior.on(Lattice(shape, lattice.dx, lattice.dy, np.arange(np.prod(shape))))
+            return whole.apply(np.array([self._image(own).ravel() for own in weights])).reshape(
+                2, *shape
+            )
+        row, column = ((np.arange(size) + 0.5 - pyramid.MARGIN) * 2**level for size in shape)
+        least = 2**level * min(lattice.dx, lattice.dy) * pyramid.MARGIN / 10
+        return self.prior.at(lattice.scatter(weights), row, column, least)
+
     @cached_property
     def _shift_weights(self) -> Array:
         """Those that krige it."""
         precision = np.full(self.lattice.size, self._dispersion / (_NUGGET * self.variance))
-        return self.kriging_weights(self._shift, precision)
+        return self.kriging_weights(self.in_cells.shift[None], precision)[0]
 
-    def kriging_weights(self, values: Array, mean: Array | None = None) -> Array:
-        """(K + dispersion/μ)⁻¹ times some values over the cells."""
+    def kriging_weights(
+        self, values: Array, mean: Array | None = None, tolerance: float = 1e-3
+    ) -> Array:
+        """(K + dispersion/μ)⁻¹ times each row of some values over the cells."""
         mean = np.maximum(self.mean, 1e-12) if mean is None else mean
         root = np.sqrt(mean)
-        return root * self._covariance.solver(mean)((root * values)[None], 1e-3).solution[0]
+        return root * self._covariance.solver(mean)(root * values, tolerance).solution
 
 
 def _inner(images: Array) -> Array:

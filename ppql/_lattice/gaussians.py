@@ -43,6 +43,21 @@ class Gaussians:
         shapes = [Component(1.0, scale) for scale in self.scales.tolist()]
         return Stationary(weighted(shapes, self.variances), lattice, "average")
 
+    def at(self, images: Array, row: Array, column: Array, least: float) -> Array:
+        """K times images of the cells, at other rows and columns; by the scales from ``least``."""
+        (rows, columns), dx, dy = self.lattice.shape, self.lattice.dx, self.lattice.dy
+        found = np.zeros((len(images), len(row), len(column)))
+        for scale, variance in zip(self.scales, self.variances, strict=True):
+            if scale >= least:
+                down = between(scale / dy, row, np.arange(rows) + 0.5, (1, 1))
+                found += (
+                    variance
+                    * down
+                    @ images
+                    @ between(scale / dx, np.arange(columns) + 0.5, column, (1, 1))
+                )
+        return found
+
     def matching(self, kernel: Array) -> "Gaussians":
         """Those nearest to a kernel at lags from zero, which is zero beyond its own size."""
         padding = np.subtract(self.lattice.shape, kernel.shape).clip(0)

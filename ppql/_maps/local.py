@@ -1,7 +1,7 @@
 """Where the patches are, given the points that were seen: a fit's latent field, at any place."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -22,15 +22,14 @@ from ppql._lattice.correlation import Stationary
 from ppql._lattice.gaussians import Gaussians
 from ppql._lattice.lattice import lattice_of
 from ppql._lattice.pieces import InPieces
+from ppql._maps import local_slopes
 from ppql._quadrature.grid import Grid
 from ppql._quadrature.grouping import Grouping
 from ppql._quadrature.resample import samples_in
 from ppql.pcf import PairCorrelation, Poisson
 
-# The least prior variance of a slope on a covariate of unit variance, and some greater ones.
-_SLOPE_VARIANCES = np.geomspace(0.02, 200, 81)
-# The variance that is added over all scales, as a share of that in log g.
-_SPREAD = 0.75
+# A scale passes this share of its variance on to each next octave, and all are raised by a factor.
+_SPILL, _RAISED = 0.6, 1.3
 # Cells that are coarser than the fit's are averaged over so many locations between them.
 _MOST_SAMPLES = 2_000_000
 
@@ -76,7 +75,7 @@ class Local:
         shapes = [window.geometry for window in windows]
         is_apart = shapely.union_all(shapes).area > 0.999 * shapely.area(shapes).sum()
         is_one_map = is_apart and all(crs_.same(own.crs, self.crs) for own in windows)
-        return list(range(len(windows))) * is_one_map
+        return list(range(len(windows))) if is_one_map else []
 
     @property
     def is_flat(self) -> bool:
@@ -96,22 +95,15 @@ class Local:
         return found
 
     @cached_property
+    def _shrunk(self) -> local_slopes.Shrunk:
+        return local_slopes.shrunk(self._fitted)
+
+    @cached_property
     def _base(self) -> Array:
-        """μ with the slopes shrunk by their own errors, which predicts better with patches."""
-        fitted, (beta, covariance) = self._fitted, self._fitted.coefficients
-        cells = fitted.cells
-        if fitted.link.is_multiplicative and cells.has_constant and np.isfinite(covariance).all():
-            slopes = np.eye(len(beta)) - np.outer(cells.flattest, cells.flattest)
-            errors, axes = np.linalg.eigh(slopes @ covariance @ slopes)
-            errors, along = errors.clip(0), beta @ slopes @ axes
-            totals = _SLOPE_VARIANCES[:, None] + errors
-            # The level is among the axes, with no error, and must not count as a slope of zero.
-            deviance = (np.log(totals) + along**2 / totals).sum(axis=1) - np.log(_SLOPE_VARIANCES)
-            beta = beta - axes @ (along * errors / totals[deviance.argmin()])
-        return np.maximum(cells.mean(cells.levelled(beta)).value, 0)
+        return np.maximum(self._fitted.cells.mean(self._shrunk.coefficients).value, 0)
 
     def prior(self, plot: int) -> Gaussians:
-        """The log of g as round Gaussians, evened out over their scales, and with some added.
+        """The log of g as round Gaussians, spread over the neighbouring scales, and raised.
 
         One pattern shows its scales only roughly, and the trend takes up some of the broad ones.
         """
@@ -129,13 +121,10 @@ class Local:
         found = Gaussians(block.lattice, scales, 0 * scales).matching(
             np.log1p(block.kernel.clip(0))
         )
-        evened = ndimage.convolve1d(found.variances, [0.25, 0.5, 0.25])
-        spread = _SPREAD * found.in_cell.sum() * np.sqrt(scales) / np.sqrt(scales).sum()
-        return Gaussians(
-            lattice_of(own.grid, own.grouping.cells),
-            scales,
-            evened + spread + 1e-6,
-        )
+        spill = _SPILL ** np.abs(np.subtract.outer(*[np.arange(len(scales))] * 2))
+        in_cell = _RAISED * spill @ (found.in_cell / spill.sum(axis=0))
+        variances = in_cell / replace(found, variances=np.ones(len(scales))).in_cell + 1e-6
+        return Gaussians(lattice_of(own.grid, own.grouping.cells), scales, variances)
 
     @one_blas_thread()
     def field(self, plot: int) -> LatentField:
@@ -146,7 +135,10 @@ class Local:
                 for values in (fitted.cells.counts, fitted.mean, self._base)
             )
             shift = np.log(np.maximum(base, 1e-300) / np.maximum(mean, 1e-300))
-            given = counts, base, shift, fitted.clustering.dispersion
+            gradient = self.gradient(plot)
+            slopes = local_slopes.to_estimate(fitted, self._shrunk, gradient, base)
+            around = partial(local_slopes.shift_around, fitted, plot, gradient)
+            given = counts, base, shift, fitted.clustering.dispersion, slopes, around
             self._fields[plot] = LatentField(self.prior(plot), *given)
         return self._fields[plot]
 

@@ -81,7 +81,7 @@ def error_of_sum(local: Local, shares: Sequence[Shares], shape: Any, length: flo
         field = local.field(plot)
         covariance = _with_cells(image, field.prior, local.grid(plot))
         if covariance.max() > 1e-4 * field.variance:
-            weights = field.kriging_weights(covariance)
+            weights = field.kriging_weights(covariance[None])[0]
             linear, absorbed = (
                 linear - weights @ covariance,
                 absorbed + local.gradient(plot) @ weights,

@@ -49,7 +49,7 @@ def predict_at(
     table, notes = pd.DataFrame(columns=list(VARIABLES), dtype=float), found.notes
     if len(found.xy):
         sites = Sites(fitted, given, found.xy, found.crs)
-        surfaces = sites.surfaces(sites.placed(found.xy), alpha, VARIABLES)
+        surfaces = sites.surfaces(sites.placed(found.xy), alpha, VARIABLES, are_sites=True)
         table = pd.DataFrame(surfaces, found.rows, list(VARIABLES))
         notes += sites.notes("locations")
     rows = pd.DataFrame(index=range(len(found.labels))).join(table)
@@ -89,8 +89,10 @@ class Sites:
     def placed(self, xy: Array) -> Array:
         return crs_.move(xy, self._crs or self.window.crs, self.window.crs)
 
-    def surfaces(self, xy: Array, alpha: float, wanted: Collection[str]) -> dict[str, Array]:
-        """At locations that are `placed`."""
+    def surfaces(
+        self, xy: Array, alpha: float, wanted: Collection[str], are_sites: bool
+    ) -> dict[str, Array]:
+        """At locations that are `placed`. Unless they ``are_sites``, they have their cells' patches."""
         grid, nudged = self.grid, self._nudged(xy)
         column, row = grid.to_cells(nudged)
         cells = np.ravel_multi_index((row.astype(int), column.astype(int)), grid.shape, "clip")
@@ -101,7 +103,7 @@ class Sites:
             values[name], more = self._values(name, source, own, *distinct)
             notes += source.notes + more
         mesh = Mesh(self.window, grid, cells, np.ones(len(xy)), xy, values, notes=tuple(notes))
-        return self.target.surfaces(mesh, alpha, wanted, are_sites=True)
+        return self.target.surfaces(mesh, alpha, wanted, are_sites)
 
     def _nudged(self, xy: Array) -> Array:
         """A cell holds its western and southern edges, but the plot holds all of its own."""

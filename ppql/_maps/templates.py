@@ -74,6 +74,9 @@ class Template:
             corner = placed.corner if placed.is_north_up else sites.window.bounds[:2]
             sites.grid = Grid.covering(sites.window.bounds, corner, *sides)
             grain = max(sides)
+        lines = np.array(sites.grid.to_cells(np.add(placed.corner, [(0, 0), sides])))
+        # Pixels that are made of whole cells take those cells' patches, with no interpolation.
+        self._is_aligned = placed.is_north_up and np.allclose(lines, lines.round(), 0, 1e-4)
         for name, source in sites.target.sources.items():
             if isinstance(source, Polygons):
                 grain = min(grain, max(sides) / _SPLITS_OF_POLYGONS)
@@ -115,7 +118,9 @@ class Template:
             return {}
         pixel = (row.astype(int) * shape[1] + column.astype(int))[is_shown]
         images = {}
-        for name, values in sites.surfaces(xy[is_shown], alpha, wanted).items():
+        for name, values in sites.surfaces(
+            xy[is_shown], alpha, wanted, not self._is_aligned
+        ).items():
             is_known = ~np.isnan(values)
             own = pixel[is_known], values[is_known], shape[0] * shape[1]
             with np.errstate(invalid="ignore"):

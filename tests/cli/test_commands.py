@@ -48,6 +48,7 @@ def test_the_demo_recovers_its_truth_and_writes_everything(tmp_path):
         "coefficients.csv",
         "fit.ppql",
         "intensity.tif",
+        "local_intensity.tif",
         "report.html",
     ]
 
@@ -141,6 +142,7 @@ def test_by_writes_a_table_an_index_and_each_species(fit, demo, tmp_path):
         "coefficients.csv",
         "fit.ppql",
         "intensity.tif",
+        "local_intensity.tif",
         "report.html",
     ]
 

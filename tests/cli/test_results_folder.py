@@ -90,7 +90,7 @@ def test_results_without_a_successor_are_set_aside_and_the_users_files_stay(run)
     assert ppql.load("out/松/fit.ppql").scheme.pattern.marks["sp"][0] == "松"
     run()
     top = {name for name in contents() if not name.startswith(("_earlier", "mine", "oak/notes"))}
-    assert top == {"coefficients.csv", "fit.ppql", "intensity.tif"}
+    assert top == {"coefficients.csv", "fit.ppql", "intensity.tif", "local_intensity.tif"}
 
 
 def test_a_second_run_is_refused_until_the_first_ends_or_is_killed(run):

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate
 
-from ppql._engine.latent import LatentField
+from ppql._engine.latent import LatentField, Slopes
 from ppql._lattice.gaussians import Gaussians, between
 from ppql._lattice.lattice import Lattice
 
@@ -64,13 +64,33 @@ def test_it_is_the_dense_variational_solution_in_cells_and_holes(variances, base
     np.testing.assert_allclose(found.cluster[SEEN], field.in_cells.cluster)
 
 
+def test_slopes_are_estimated_as_a_part_of_the_field_would_be():
+    variances, z = [0.3, 0.4, 0.4, 0.3], np.sin(ROW / 2) * np.cos(COLUMN / 3)
+    counts = np.random.default_rng(0).binomial(drawn(variances, 6)[1], np.exp(z[SEEN] - 1))
+    prior = Gaussians(Lattice(SHAPE, 1.0, 1.0, SEEN), SCALES, np.array(variances))
+    slopes = Slopes(np.ones(1), z[None, SEEN], np.array([[20.0]]))
+    field = LatentField(prior, counts, 2 * np.exp(z[SEEN]), z[SEEN], 1, slopes)
+    # At the mode the prior's pull on the slope balances the residuals'.
+    slope = field.in_cells.shift @ z[SEEN] / (z[SEEN] @ z[SEEN])
+    own = covariance(variances)[np.ix_(SEEN, SEEN)] + np.diag(1 / field.mean)
+    working = np.log(field.mean / 2) - (field.in_cells.variance - field.variance) / 2
+    weights = np.linalg.solve(own, z[SEEN])
+    expected = weights @ (working + counts / field.mean - 1) / (weights @ z[SEEN] + 20)
+    assert slope == pytest.approx(expected, abs=0.04)
+    assert slope < 0.7
+
+
 def test_beyond_the_cells_it_fades_to_the_prior_without_a_jump():
-    field, _ = drawn([0.3, 0.4, 0.4, 0.8], 3)
+    field, counts = drawn([0.3, 0.4, 0.4, 0.8], 3)
     column = np.arange(30, 400, 0.25)
     found = field.at(np.full(len(column), 11.0), column)
     assert (found.cluster[-1], found.variance[-1]) == pytest.approx((1, field.variance))
     assert found.variance[0] < 0.6 * field.variance
-    assert np.abs(np.diff(np.log(found.cluster))[8:]).max() < 0.03
+    assert np.abs(np.diff(np.log(found.cluster), 2)[8:]).max() < 0.02
+    beyond = np.arange(30.5, 70)
+    rows, columns = np.append(ROW, 11.5 + 0 * beyond), np.append(COLUMN, beyond)
+    factor, _ = variational(covariance([0.3, 0.4, 0.4, 0.8], rows, columns), counts, 3, 1)
+    np.testing.assert_allclose(field.at(rows, columns).cluster[-40:], factor[-40:], rtol=0.1)
 
 
 @pytest.mark.parametrize("count", [0, 1, 5, 400])

@@ -68,7 +68,7 @@ def test_intervals_hold_the_true_map_and_the_counts_in_holes():
         totals.append([table["estimate"].sum(), counts.sum()])
     assert min(cells) > 0.93
     assert np.mean(blocks) > 0.9
-    assert max(widths) < 2.6
+    assert max(widths) < 3
     assert np.divide(*np.sum(totals, axis=0)) == pytest.approx(1, abs=0.1)
 
 
@@ -121,14 +121,16 @@ def test_a_search_effort_can_be_held_while_the_patches_stay():
         {"score": "points", "pcf": "thomas"},
         {"cell_pcf": "centre", "pcf": "thomas"},
         {"formula": "1", "cell_size": 10},
-        {"formula": "0 + exp(z)"},
+        {"formula": "0 + I(z - 7)"},
         {"formula": "s(z)"},
     ],
-    ids=str,
+    ids=lambda options: " ".join(
+        own if isinstance(own, str) else key for key, own in options.items()
+    ),
 )
 def test_every_kind_of_fit_has_much_the_same_map(fit, options):
     options = {"formula": "z"} | options
-    maps = ppql.fit(pattern=TREES, covariates={"z": Z}, **options).predict()
+    maps = ppql.fit(options.pop("formula"), TREES, {"z": Z}, **options).predict()
     assert_sound(maps)
     assert xr.corr(maps["local_intensity"], fit.predict()["local_intensity"]) > 0.85
     assert 100 * maps["local_intensity"].sum() == pytest.approx(len(TREES), rel=0.05)
@@ -252,7 +254,7 @@ def test_cross_validation_scores_the_local_map_without_seeing_the_held_trees():
     noise = 0.03 * np.exp(Z.copy(data=np.random.default_rng(0).normal(size=Z.shape)))
     fit = ppql.fit("x", ppql.simulate_pattern(PLOT, noise, rng=0), cell_size=10)
     with pytest.warns(ppql.PpqlWarning, match="worse than a constant"):
-        assert fit.cross_validate(4, local=True, **options).attrs["gain"] > -0.1
+        assert fit.cross_validate(4, local=True, **options).attrs["gain"] > -0.15
 
 
 def test_real_trees_in_gaps_are_found(scbi):

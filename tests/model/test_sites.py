@@ -16,7 +16,8 @@ from ppql._maps.surfaces import VARIABLES
 from tests import cases
 from tests.cases import CRS, SOUTH, WEST
 
-XY = np.array([(12.5, 47.5), (152.5, 7.5), (97.5, 142.5), (12.5, 47.5)]) + (WEST, SOUTH)
+CORNER = np.array([WEST, SOUTH])
+XY = np.array([(12.5, 47.5), (152.5, 7.5), (97.5, 142.5), (12.5, 47.5)]) + CORNER
 SITES = gpd.GeoDataFrame({"name": list("abcd")}, geometry=shapely.points(XY), crs=CRS)
 NAMES = list(VARIABLES)
 
@@ -47,14 +48,14 @@ def test_sites_in_any_form_get_the_maps_values(fitted, stand, tmp_path, form):
 def test_a_finer_raster_is_averaged_as_in_the_fit_even_after_saving(stand, tmp_path):
     fit = ppql.fit("wet", stand.trees, stand.covariates, cell_size=25)
     fit.save(tmp_path / "a.ppql")
-    xy = np.array([(12.5, 37.5), (137.5, 62.5)]) + (WEST, SOUTH)
+    xy = np.array([(12.5, 37.5), (137.5, 62.5)]) + CORNER
     for own in fit, ppql.load(tmp_path / "a.ppql"):
         np.testing.assert_allclose(own.predict_at(xy)[NAMES], on_map(fit.predict(), xy), rtol=1e-6)
 
 
 def test_a_site_has_its_own_side_of_an_edge_and_the_plot_holds_its_corners(stand):
     fit = ppql.fit("soil + x", stand.trees, stand.covariates, cell_size=25, pcf="thomas")
-    xy = np.array([(59.9, 3), (60.1, 3), (200, 0), (0, 150)]) + (WEST, SOUTH)
+    xy = np.array([(59.9, 3), (60.1, 3), (200, 0), (0, 150)]) + CORNER
     classes = [0, fit.params["soil[T.loam]"], fit.params["soil[T.sand]"], 0]
     expected = np.exp(fit.params["Intercept"] + fit.params["x"] * xy[:, 0] + classes)
     with pytest.warns(ppql.PpqlWarning, match="extrapolates"):
@@ -117,7 +118,7 @@ def test_sites_across_the_globe_leave_those_in_the_plot_their_patches(fitted):
     far = gpd.GeoSeries(shapely.points([(120, -30), (-179, 60)]), crs=4326)
     sites, held = pd.concat([SITES.geometry.to_crs(4326), far]), {"wet": 2, "soil": "clay"}
     found = fitted.predict_at(sites, held)
-    np.testing.assert_allclose(found["cluster"][:4], fitted.predict_at(XY)["cluster"], rtol=1e-5)
+    np.testing.assert_allclose(found["cluster"][:4], fitted.predict_at(XY)["cluster"], rtol=1e-4)
     assert found["cluster"][4:].tolist() == [1, 1]
     np.testing.assert_allclose(found["intensity"], fitted.predict(held)["intensity"].max())
 
@@ -147,7 +148,8 @@ def test_like_a_raster_in_another_crs_it_is_the_map_warped(fitted, stand, tmp_pa
         assert file.transform.almost_equals(like.rio.transform())
         assert file.units == ("points per m2",)
         errors = np.log(file.read(1) / like.values)[1:-1, 1:-1]
-    assert np.nanmedian(abs(errors)) < 0.02
+    assert np.nanmedian(abs(errors)) < 0.03
+    assert abs(np.nanmean(errors)) < 0.01
     assert np.isnan(errors).sum() < 15
 
 

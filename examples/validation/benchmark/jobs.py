@@ -95,14 +95,18 @@ def simulate(path: str, cells: str, points: str, covariates: str) -> dict:
     return {}
 
 
+def _simulated(path: str) -> tuple[np.ndarray, dict[str, xr.DataArray]]:
+    saved = dict(np.load(path))
+    axes = {"y": saved["y"], "x": saved["x"]}
+    return saved["xy"], {f"z{n}": xr.DataArray(own, axes) for n, own in enumerate(saved["maps"])}
+
+
 def large(path: str) -> dict:
     """Fit what `simulate` wrote, with all defaults, and then make its table."""
-    saved, fit = dict(np.load(path)), ppql.fit
-    axes = {"y": saved["y"], "x": saved["x"]}
-    images = {f"z{n}": xr.DataArray(values, axes) for n, values in enumerate(saved["maps"])}
+    (xy, images), fit = _simulated(path), ppql.fit
 
     def job() -> None:
-        trees = ppql.PointPattern(saved["xy"], ppql.Window.from_bounds(0, 0, SIDE, SIDE))
+        trees = ppql.PointPattern(xy, ppql.Window.from_bounds(0, 0, SIDE, SIDE))
         result = fit(" + ".join(images), trees, images)
         assert result.converged and result.method == "ql"
         result.tidy()
@@ -110,20 +114,38 @@ def large(path: str) -> dict:
     return {"seconds": seconds(job, 3)}
 
 
+def local_map(path: str) -> dict:
+    """That fit's CPU time; and from a new fit each, that of its local map, and with the interval."""
+    xy, images = _simulated(path)
+    trees = ppql.PointPattern(xy, ppql.Window.from_bounds(0, 0, SIDE, SIDE))
+
+    def job(then: Callable[[ppql.Fit], object]) -> list[float]:
+        start = time.process_time()
+        fit = ppql.fit(" + ".join(images), trees, images)
+        fitted = time.process_time()
+        then(fit)
+        return [fitted - start, time.process_time() - fitted]
+
+    def alone(fit: ppql.Fit) -> None:
+        fit.to_geotiff(Path(path).with_suffix(".tif"), "local_intensity")
+
+    times = np.median([[job(alone), job(ppql.Fit.predict)] for _ in range(3)], axis=0)
+    return {"seconds": [times[:, 0].mean(), *times[:, 1]]}
+
+
 def polygons(path: str, *counts: str) -> dict:
     """That fit's CPU time alone, and with one more covariate: on its cells, or on polygons."""
-    saved, window = dict(np.load(path)), ppql.Window.from_bounds(0, 0, SIDE, SIDE)
-    axes, rng = {"y": saved["y"], "x": saved["x"]}, np.random.default_rng(1)
-    images = {f"z{n}": xr.DataArray(values, axes) for n, values in enumerate(saved["maps"])}
+    (xy, images), window = _simulated(path), ppql.Window.from_bounds(0, 0, SIDE, SIDE)
+    rng = np.random.default_rng(1)
     more = {
         "none": {},
-        "raster": {"d": xr.DataArray(rng.normal(size=saved["maps"][0].shape), axes)},
+        "raster": {"d": images["z0"].copy(data=rng.normal(size=images["z0"].shape))},
     }
     for count in map(int, counts):
         seeds = shapely.multipoints(rng.uniform(0, SIDE, (count, 2)))
         shapes = shapely.get_parts(shapely.voronoi_polygons(seeds, extend_to=window.geometry))
         more[count] = {"d": gpd.GeoDataFrame({"d": rng.normal(size=count)}, geometry=shapes)}
-    trees = ppql.PointPattern(saved["xy"], window)
+    trees = ppql.PointPattern(xy, window)
 
     def job(given: dict) -> float:
         start = time.process_time()

@@ -151,6 +151,20 @@ def polygons(data: Path, scratch: Path) -> None:
     table("Polygons over 250,000 cells", ["Added", "Seconds of CPU", "× none"], rows)
 
 
+def local_map(data: Path, scratch: Path) -> None:
+    rows = []
+    for sizes in (2500, 2500), (10**5, 10**5), (10**6, 10**4), (10**6, 10**6):
+        ours("simulate", scratch / "case.npz", *sizes, 2)
+        run = ours("local_map", scratch / "case.npz")
+        fit, *maps = run["seconds"]
+        ratios = [f"{own / fit:.2f}" for own in maps]
+        rows.append(
+            [*(f"{size:,}" for size in sizes), f"{fit:.3g}", *ratios, f"{run['peak']:,.0f}"]
+        )
+    header = ["Cells", "Points", "Fit, s of CPU", "Map, × fit", "With interval, × fit", "Peak MiB"]
+    table("The local map", header, rows)
+
+
 def forest(data: Path, scratch: Path) -> None:
     run = ours("forest", data, scratch / "maps")
     runs = {f"ppql, {run['species']} species, from files to GeoTIFFs": run}
@@ -182,7 +196,7 @@ def landscape(data: Path, scratch: Path) -> None:
 
 def main() -> None:
     parts = {"bei": against_spatstat, "growth": growth, "scbi": forest, "landscape": landscape}
-    parts["polygons"] = polygons
+    parts |= {"polygons": polygons, "local": local_map}
     parts["commands"] = lambda *places: table(*commands.whole_jobs(*places))
     parts["reports"] = lambda *places: table(*commands.report_growth(*places))
     parser = argparse.ArgumentParser(description=__doc__)
