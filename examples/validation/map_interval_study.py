@@ -1,7 +1,7 @@
 """Whether the local map's intervals hold the true intensity of simulated forests.
 
-Each has one covariate, 10 m cells unless stated, and a quarter of its 40 m blocks cut out. The sweep's
-fits, of every sort, show whether any map is odd.
+Each has one covariate, 10 m cells unless stated, and a quarter of its 40 m blocks cut out.
+The sweep's fits, of every sort, show whether any map is odd.
 """
 
 import argparse

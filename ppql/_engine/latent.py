@@ -12,46 +12,45 @@ from typing import NamedTuple
 import numpy as np
 
 from ppql._base.types import Array
+from ppql._engine.latent_slopes import Slopes, prior_precision
 from ppql._engine.posterior_variance import posterior_variance
 from ppql._lattice import pyramid
 from ppql._lattice.count_covariance import CountCovariance
 from ppql._lattice.gaussians import Gaussians
 from ppql._lattice.lattice import Lattice
 
-# The tolerance of each solve; and the typical change in log μ that ends the search, before the
-# slopes move and at last.
-_LOOSE, _ROUGH, _SETTLED, _MOST_ROUNDS = 0.05, 0.3, 0.02, 60
+# The tolerance of each solve.
+_LOOSE = 0.05
+# The typical change in log μ that ends a search: before the slopes move, for them, and at last.
+_ROUGH, _TILTED, _SETTLED = 0.3, 0.2, 0.02
+_MOST_ROUNDS, _MOST_TILTS = 60, 12
 # A shift is carried beyond the cells as if it were seen with this share of the field's variance.
 _NUGGET = 0.02
-# Where it is known, it holds in full if the points tell this many times less than in the cells.
-_TRUST = 4
+# A place is near the points if they tell this share of what they tell in the cells.
+_NEAR = 0.25
 
 
 class Patches(NamedTuple):
-    """At some places: the base's log ``shift``, the field's mean ``factor``, and v."""
+    """At some places: the base's log ``shift``, the field's mean ``factor``, and v.
+
+    ``nearness`` falls from one in and beside the cells to zero where they can tell nothing.
+    """
 
     shift: Array
     factor: Array
     variance: Array
+    nearness: Array
 
     @property
     def cluster(self) -> Array:
         return np.exp(self.shift) * self.factor
 
 
-class Slopes(NamedTuple):
-    """The base's slopes, the ``gradient`` of its log in them, and their prior's ``precision``."""
-
-    values: Array
-    gradient: Array
-    precision: Array
-
-
 class LatentField:
-    """``shift`` is the log of the base over some other mean. Beyond the cells it fades to zero.
+    """Any ``slopes`` of the base are estimated again with the field, and get an ``information``.
 
-    Any ``slopes`` are estimated again with the field, and the shift takes up their change. From
-    the shift in the cells, ``around`` gives an image of it with the pyramid's margin, or NaN.
+    The shift is what that does to log μ, and beyond the cells it fades to zero. From the change in
+    the slopes, ``around`` gives an image of it with the pyramid's margin, or NaN where unknown.
     """
 
     def __init__(
@@ -59,7 +58,6 @@ class LatentField:
         prior: Gaussians,
         counts: Array,
         base: Array,
-        shift: Array,
         dispersion: float,
         slopes: Slopes | None = None,
         around: Callable[[Array], Array] | None = None,
@@ -68,16 +66,24 @@ class LatentField:
         self._counts, self._dispersion, self._around = counts, dispersion, around
         self._covariance = CountCovariance([prior.on(prior.lattice)], dispersion)
         self._levels: dict[int, Array] = {}
-        self._weights, self._field = np.zeros((2, len(counts)))
+        self._weights, self._field, shift = np.zeros((3, len(counts)))
         level = np.log(np.maximum(base, 1e-300)) - self.variance / 2
         variance = self._variance_at((base + counts) / 2)
         if slopes is not None:
-            variance = self._settle(level, variance, _ROUGH)
-            change = self._tilt(level + variance / 2, slopes)
-            level, shift = level + change, shift + change
-        variance = self._settle(level, variance, _SETTLED)
+            self._change = np.zeros(len(slopes.values))
+            for _ in range(_MOST_TILTS):
+                variance, last = self._settle(level + shift, variance, _ROUGH), self._field + shift
+                self._tilt(level + shift + variance / 2, slopes)
+                shift = self._change @ slopes.gradient
+                if self._is_small(self._field + shift - last, _TILTED):
+                    break
+        variance = self._settle(level + shift, variance, _SETTLED)
         factor = np.exp(self._field + (variance - self.variance) / 2)
-        self.in_cells = Patches(shift, factor, variance)
+        self.in_cells = Patches(shift, factor, variance, np.ones(len(counts)))
+
+    def _is_small(self, change: Array, enough: float) -> bool:
+        """Both over the ground and where the points are."""
+        return max(np.mean(change**2), np.average(change**2, weights=self.mean)) < enough**2
 
     def _settle(self, level: Array, variance: Array, enough: float) -> Array:
         """Newton's steps in a, each after v has followed the last μ. Gives v."""
@@ -86,8 +92,8 @@ class LatentField:
             self._step(level + variance / 2)
             variance = self._variance_at(np.exp(level + variance / 2 + self._field))
             now = level + variance / 2 + self._field
-            self.mean, squares, last = np.exp(now), (now - last) ** 2, now
-            if max(squares.mean(), squares @ self.mean / self.mean.sum()) < enough**2:
+            self.mean, change, last = np.exp(now), now - last, now
+            if self._is_small(change, enough):
                 break
         return variance
 
@@ -106,18 +112,21 @@ class LatentField:
         curvature = np.maximum(mean, 1e-2 * self._counts + 1e-12)
         return (self._counts - mean - self._dispersion * self._weights) / curvature, curvature
 
-    def _tilt(self, offset: Array, slopes: Slopes) -> Array:
-        """Newton's step in the slopes, which the field makes up for. Gives the change in log μ."""
-        (values, gradient, precision), (gap, curvature) = slopes, self._gap(offset)
+    def _tilt(self, offset: Array, slopes: Slopes) -> None:
+        """Newton's step in the slopes, which the field makes up for as far as it can."""
+        values, gradient = slopes.values + self._change, slopes.gradient
+        gap, curvature = self._gap(offset)
         kriged = self.kriging_weights(gradient, curvature, _LOOSE)
-        score = gradient @ self._weights + kriged @ gap - precision @ values
-        step = np.linalg.solve(kriged @ gradient.T + precision, score)
+        score, information = gradient @ self._weights + kriged @ gap, kriged @ gradient.T
+        information = (information + information.T) / 2
+        precision = prior_precision(slopes._replace(values=values), score, information)
+        self.information = information + precision
+        step = np.linalg.solve(self.information, score - precision @ values)
 
         def penalty(length: float) -> float:
             return float((values + length * step) @ precision @ (values + length * step))
 
-        change = step @ gradient
-        return self._move(offset, -step @ kriged, change, penalty) * change
+        self._change += step * self._move(offset, -step @ kriged, step @ gradient, penalty)
 
     def _move(
         self,
@@ -148,31 +157,37 @@ class LatentField:
 
     def at(self, row: Array, column: Array) -> Patches:
         """At fractional rows and columns, anywhere."""
-        far = np.array([0, 1, self.variance])
+        far = np.array([0, 1, self.variance, 0])
         return Patches(*pyramid.sample(self._level, self.lattice.shape, row, column, far))
 
     def _level(self, level: int) -> Array:
         if level not in self._levels:
             (shift, field), variance = self._kriged(level), self._variances[level]
-            found = np.array([shift, np.exp(field + (variance - self.variance) / 2), variance])
+            factor = np.exp(field + (variance - self.variance) / 2)
+            found = np.array([shift, factor, variance, self._nearness[level]])
             if not level:
-                found[0] = self._as_known(shift, variance)
-                _inner(found)[:, *np.divmod(self.lattice.index, self.lattice.shape[1])] = (
-                    self.in_cells
-                )
+                found[0] = self._as_known(shift)
+                row, column = np.divmod(self.lattice.index, self.lattice.shape[1])
+                _inner(found)[:, row, column] = self.in_cells
             self._levels[level] = found
         return self._levels[level]
 
-    def _as_known(self, shift: Array, variance: Array) -> Array:
-        """The known shift, where the points tell enough. It gives way before the margin ends."""
+    @cached_property
+    def _nearness(self) -> list[Array]:
+        """At each level: what the cells would tell if all had the mean μ, beside that in them."""
+        even = np.full(self.lattice.size, self.mean.mean() / self._dispersion)
+        told = [self.variance - own for own in posterior_variance(self.prior, self._image(even))]
+        enough = max(_NEAR * self.lattice.gather(_inner(told[0])).mean(), 1e-12)
+        return [np.clip(own / enough, 0, 1) for own in told]
+
+    def _as_known(self, shift: Array) -> Array:
+        """The known shift near the cells. It gives way to the kriged one within the margin."""
         if self._around is None:
             return shift
-        told, typical = (self.variance - own for own in (variance, self.in_cells.variance.mean()))
-        ramps = (
-            np.pad(np.ones(n + 2), pyramid.MARGIN - 1, "linear_ramp") for n in self.lattice.shape
-        )
-        trust = np.clip(_TRUST * told / max(typical, 1e-12), 0, 1) * np.outer(*ramps)
-        return shift + trust * np.nan_to_num(self._around(self.in_cells.shift) - shift, 0, 0, 0, 0)
+        sides = (np.ones(size + 2) for size in self.lattice.shape)
+        ramps = (np.pad(side, pyramid.MARGIN - 1, "linear_ramp") for side in sides)
+        share, known = self._nearness[0] * np.outer(*ramps), self._around(self._change)
+        return shift + share * np.where(np.isfinite(known), known - shift, 0)
 
     def _kriged(self, level: int) -> Array:
         """The shift and the field. A coarse level is asked only of ground that fine scales miss."""

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -29,7 +29,7 @@ from ppql._quadrature.resample import samples_in
 from ppql.pcf import PairCorrelation, Poisson
 
 # A scale passes this share of its variance on to each next octave, and all are raised by a factor.
-_SPILL, _RAISED = 0.6, 1.3
+_SPILL, _RAISED = 0.6, 1.4
 # Cells that are coarser than the fit's are averaged over so many locations between them.
 _MOST_SAMPLES = 2_000_000
 
@@ -94,14 +94,6 @@ class Local:
         assert isinstance(found, PairCorrelation)
         return found
 
-    @cached_property
-    def _shrunk(self) -> local_slopes.Shrunk:
-        return local_slopes.shrunk(self._fitted)
-
-    @cached_property
-    def _base(self) -> Array:
-        return np.maximum(self._fitted.cells.mean(self._shrunk.coefficients).value, 0)
-
     def prior(self, plot: int) -> Gaussians:
         """The log of g as round Gaussians, spread over the neighbouring scales, and raised.
 
@@ -130,15 +122,12 @@ class Local:
     def field(self, plot: int) -> LatentField:
         if plot not in self._fields:
             fitted, rows = self._fitted, self._fitted.setting.span(plot)
-            counts, mean, base = (
-                fitted.setting.regions[plot].grouping.total(values[rows])
-                for values in (fitted.cells.counts, fitted.mean, self._base)
-            )
-            shift = np.log(np.maximum(base, 1e-300) / np.maximum(mean, 1e-300))
-            gradient = self.gradient(plot)
-            slopes = local_slopes.to_estimate(fitted, self._shrunk, gradient, base)
-            around = partial(local_slopes.shift_around, fitted, plot, gradient)
-            given = counts, base, shift, fitted.clustering.dispersion, slopes, around
+            in_rows = fitted.cells.counts[rows], fitted.mean[rows]
+            counts, mean = map(self._grouping(plot).total, in_rows)
+            given: list[Any] = [counts, mean.clip(0), fitted.clustering.dispersion]
+            if local_slopes.are_free(fitted):
+                slopes = local_slopes.to_estimate(fitted, self.gradient(plot))
+                given += [slopes, partial(local_slopes.shift_around, fitted)]
             self._fields[plot] = LatentField(self.prior(plot), *given)
         return self._fields[plot]
 
@@ -166,7 +155,7 @@ class Local:
         field, place = self.field(plot), self._grouping(plot).place
         patches = Patches(*(values[place] for values in field.in_cells))
         gradient = self.gradient(plot)[:, place] if with_error else None
-        return _sight(patches, field.variance, gradient)
+        return self._sight(field, patches, gradient)
 
     @one_blas_thread()
     def at(self, xy: Array, with_error: bool, plots: list[int] | None = None) -> Sight:
@@ -182,12 +171,25 @@ class Local:
         for plot, rows in self._by_plot(plots, xy):
             field = self.field(plot)
             column, row = self.grid(plot).to_cells(xy[rows])
-            gradient = self._gradient_near(plot, row, column) if with_error else None
-            own = _sight(field.at(row, column), field.variance, gradient)
+            gradient = self.gradient_near(plot, row, column) if with_error else None
+            own = self._sight(field, field.at(row, column), gradient)
             for whole, part in zip(found, own, strict=True):
                 if whole is not None:
                     whole[..., rows] = part
         return found
+
+    def _sight(self, field: LatentField, patches: Patches, gradient: Array | None) -> Sight:
+        if gradient is not None:
+            left = gradient * (patches.variance / field.variance)
+            gradient = gradient - self.narrowed(field, left, patches.nearness)
+        return Sight(patches.cluster, patches.variance, gradient)
+
+    def narrowed(self, field: LatentField, gradient: Array, nearness: Array) -> Array:
+        """Near the points, what the patches leave of β's error is that of the map's own slopes."""
+        if not local_slopes.are_free(self._fitted):
+            return gradient
+        own = local_slopes.narrowing(self._fitted, field.information) @ gradient
+        return gradient + nearness * (own - gradient)
 
     def _by_plot(self, plots: list[int], xy: Array) -> list[tuple[int, Array | slice]]:
         if len(plots) == 1:
@@ -198,7 +200,7 @@ class Local:
         owners, starts = np.unique(owner[order], return_index=True)
         return list(zip([plots[n] for n in owners], np.split(order, starts[1:]), strict=True))
 
-    def _gradient_near(self, plot: int, row: Array, column: Array) -> Array:
+    def gradient_near(self, plot: int, row: Array, column: Array) -> Array:
         """That of the nearest fitted cell."""
         lattice = self.field(plot).lattice
         if plot not in self._nearest:
@@ -233,8 +235,3 @@ class Local:
 
     def placed(self, xy: Array, crs: CRS | None) -> Array:
         return crs_.move(xy, crs, self.crs)
-
-
-def _sight(patches: Patches, prior: float, gradient: Array | None) -> Sight:
-    absorbed = None if gradient is None else gradient * (1 - patches.variance / prior)
-    return Sight(patches.cluster, patches.variance, absorbed)

@@ -89,8 +89,13 @@ def error_of_sum(local: Local, shares: Sequence[Shares], shape: Any, length: flo
     row, column = np.nonzero(image.shares)
     some = slice(None, None, 1 + len(row) // 10_000)
     xy = np.column_stack([image.x[column[some]], image.y[row[some]]])
-    sight = local.at(xy, False, plots)
-    cluster, unseen = np.average(sight[:2], 1, image.shares[row, column][some])
+    weights = image.shares[row, column][some]
+    cluster, unseen = np.average(local.at(xy, False, plots)[:2], 1, weights)
+    if len(plots) == 1:
+        field, place = local.field(plots[0]), local.grid(plots[0]).to_cells(xy)[::-1]
+        whole = np.average(local.gradient_near(plots[0], *place), 1, weights)
+        nearness = np.average(field.at(*place).nearness, None, weights)
+        absorbed = whole - local.narrowed(field, whole - absorbed, nearness)
     # The points tell most of the broad patches, so the covariance is taken to lose its base.
     known = prior.in_cell.sum() - unseen
     curved = prior.transformed(lambda kernel: _beyond_linear(np.maximum(kernel - known, 0)))

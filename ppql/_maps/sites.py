@@ -92,7 +92,7 @@ class Sites:
     def surfaces(
         self, xy: Array, alpha: float, wanted: Collection[str], are_sites: bool
     ) -> dict[str, Array]:
-        """At locations that are `placed`. Unless they ``are_sites``, they have their cells' patches."""
+        """At locations that are `placed`. Any but sites have their cells' patches."""
         grid, nudged = self.grid, self._nudged(xy)
         column, row = grid.to_cells(nudged)
         cells = np.ravel_multi_index((row.astype(int), column.astype(int)), grid.shape, "clip")

@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate
 
-from ppql._engine.latent import LatentField, Slopes
+from ppql._engine.latent import LatentField
+from ppql._engine.latent_slopes import Slopes, prior_precision
 from ppql._lattice.gaussians import Gaussians, between
 from ppql._lattice.lattice import Lattice
 
@@ -34,7 +35,7 @@ def drawn(variances, base, seed=0, dispersion=1):
     counts = dispersion * rng.poisson(base / dispersion * np.exp(field - whole[0, 0] / 2))[SEEN]
     prior = Gaussians(Lattice(SHAPE, 1.0, 1.0, SEEN), SCALES, np.array(variances, float))
     base = np.full(len(SEEN), float(base))
-    return LatentField(prior, counts, base, 0 * base, dispersion), counts
+    return LatentField(prior, counts, base, dispersion), counts
 
 
 def variational(whole, counts, base, dispersion):
@@ -64,20 +65,31 @@ def test_it_is_the_dense_variational_solution_in_cells_and_holes(variances, base
     np.testing.assert_allclose(found.cluster[SEEN], field.in_cells.cluster)
 
 
-def test_slopes_are_estimated_as_a_part_of_the_field_would_be():
-    variances, z = [0.3, 0.4, 0.4, 0.3], np.sin(ROW / 2) * np.cos(COLUMN / 3)
-    counts = np.random.default_rng(0).binomial(drawn(variances, 6)[1], np.exp(z[SEEN] - 1))
+def test_slopes_are_those_of_generalised_least_squares_under_their_prior():
+    variances, z = [0.3, 0.4, 0.4, 0.3], (np.sin(ROW / 2) * np.cos(COLUMN / 3))[SEEN]
+    counts = np.random.default_rng(0).binomial(drawn(variances, 6)[1], np.exp(z - 1))
     prior = Gaussians(Lattice(SHAPE, 1.0, 1.0, SEEN), SCALES, np.array(variances))
-    slopes = Slopes(np.ones(1), z[None, SEEN], np.array([[20.0]]))
-    field = LatentField(prior, counts, 2 * np.exp(z[SEEN]), z[SEEN], 1, slopes)
-    # At the mode the prior's pull on the slope balances the residuals'.
-    slope = field.in_cells.shift @ z[SEEN] / (z[SEEN] @ z[SEEN])
+    design = np.array([1 + 0 * z, z])
+    field = LatentField(
+        prior, counts, np.exp(-2 * z), 1, Slopes(np.array([0, -2.0]), design, np.zeros((2, 2)))
+    )
+    found = np.linalg.lstsq(design.T, field.in_cells.shift - 2 * z)[0]
     own = covariance(variances)[np.ix_(SEEN, SEEN)] + np.diag(1 / field.mean)
-    working = np.log(field.mean / 2) - (field.in_cells.variance - field.variance) / 2
-    weights = np.linalg.solve(own, z[SEEN])
-    expected = weights @ (working + counts / field.mean - 1) / (weights @ z[SEEN] + 20)
-    assert slope == pytest.approx(expected, abs=0.04)
-    assert slope < 0.7
+    working = np.log(field.mean) - (field.in_cells.variance - field.variance) / 2
+    weights = np.linalg.solve(own, design.T).T
+    expected = np.linalg.solve(field.information, weights @ (working + counts / field.mean - 1))
+    np.testing.assert_allclose(found, expected, atol=0.05)
+    assert field.information[0, 0] == pytest.approx(weights[0].sum(), rel=0.05)
+    assert abs(found[1] - 1) < 3 / np.sqrt(field.information[1, 1])
+    assert field.mean.sum() == pytest.approx(counts.sum(), rel=0.01)
+
+
+@pytest.mark.parametrize("size", [0.01, 1, 5])
+def test_the_prior_of_well_known_slopes_has_their_mean_square(size):
+    values = np.append(9, size * np.resize([1, -1], 200))
+    slopes = Slopes(values, np.empty((201, 0)), np.zeros((201, 201)))
+    found = np.diag(prior_precision(slopes, 0 * values, 1e6 * np.eye(201)))
+    np.testing.assert_allclose(found, [0] + [1 / max(size**2, 0.04)] * 200, rtol=0.07)
 
 
 def test_beyond_the_cells_it_fades_to_the_prior_without_a_jump():
@@ -96,7 +108,7 @@ def test_beyond_the_cells_it_fades_to_the_prior_without_a_jump():
 @pytest.mark.parametrize("count", [0, 1, 5, 400])
 def test_lone_cells_have_the_mean_of_their_exact_posterior(count):
     prior = Gaussians(Lattice((9, 9), 1.0, 1.0, np.arange(81)), np.array([0.02]), np.array([800.0]))
-    field = LatentField(prior, np.full(81, count), np.full(81, 2.0), np.zeros(81), 1)
+    field = LatentField(prior, np.full(81, count), np.full(81, 2.0), 1)
     logs = np.linspace(-9, 9, 4001)
     mean = 2 * np.exp(logs - field.variance / 2)
     chances = count * logs - mean - logs**2 / (2 * field.variance)

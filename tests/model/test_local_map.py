@@ -173,7 +173,7 @@ def test_replicates_have_their_own_patches_and_a_new_one_has_none():
 
 def test_distant_parts_each_have_their_own_patches():
     far = np.array([50_000, 80_000])
-    window = ppql.Window(PLOT.geometry | shapely.box(*far, *far + [300, 220]))
+    window = ppql.Window(PLOT.geometry | shapely.box(*far, *np.add(far, [300, 220])))
     xy = np.vstack([XY, forest(2)[1] + far])
     fit = ppql.fit("1", ppql.PointPattern(xy, window), cell_size=10)
     centres = np.stack(np.meshgrid(Z.x, Z.y), axis=-1).reshape(-1, 2)

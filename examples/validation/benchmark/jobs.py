@@ -115,7 +115,7 @@ def large(path: str) -> dict:
 
 
 def local_map(path: str) -> dict:
-    """That fit's CPU time; and from a new fit each, that of its local map, and with the interval."""
+    """That fit's CPU time, that of its local map, and that of the map with its interval."""
     xy, images = _simulated(path)
     trees = ppql.PointPattern(xy, ppql.Window.from_bounds(0, 0, SIDE, SIDE))
 
