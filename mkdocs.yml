@@ -31,6 +31,7 @@ nav:
       - tutorial.md
       - gallery.md
       - results.md
+      - maps.md
       - paper.md
       - glossary.md
   - Your data:

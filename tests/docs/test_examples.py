@@ -31,6 +31,7 @@ WRITES = {
         "results/report.html",
     ],
     "results.md": ["cluster.tif"],
+    "maps.md": ["local.tif", "aligned.tif"],
     "figures.md": ["figure.pdf"],
     "counts.md": ["beyond.tif"],
     "contrasts.md": [],
@@ -77,6 +78,7 @@ def table_rows(script, *arguments):
         ("coverage_study.py", 20),
         ("kriging_study.py --samples 100", 5),
         ("interval_study.py --only optimum", 3),
+        ("map_interval_study.py", 13),
         ("lasso_study.py --rules lasso", 2),
         ("smooth_study.py --models smooth bs", 7),
     ],
@@ -89,6 +91,12 @@ def test_the_studies_that_read_or_build_maps_once_run_in_workers(data):
     workers = "--runs", 2, "--jobs", 2
     assert len(table_rows("interval_study.py", "--only", "count", *workers)) == 4
     assert len(table_rows("held_out_study.py", data, "--models", "linear", *workers)) == 2
+
+
+def test_the_studies_of_edges_and_maps_run(data):
+    once = "--runs", 1, "--jobs", 1
+    assert len(table_rows("edge_study.py", data, "--only", "habitats", *once)) == 1
+    assert len(table_rows("map_study.py", data, "--only", "bei", "--alone", *once)) == 4
 
 
 def test_a_study_that_is_resumed_runs_each_case_once(data, tmp_path):
