@@ -21,18 +21,20 @@ REGION = ppql.Window.from_bounds(0, 0, SIDE, SIDE)
 CLASSES = {"classes": (2, 0.3), "specks": (0, 0.1), "habitats": (10, 0.3)}
 # The variance of the log risk, and its blur in metres.
 RISKS = {"districts": (0.5, 300), "districts_fine": (0.5, 50), "districts_poisson": (0, 300)}
+# How near the plot's edge a fence's centre may lie. The first are wholly inside.
+FENCES = {"fence_inside": 122, "fence": 0}
 RUNS = [
-    *(("fence", cell, "counts") for cell in (5, 10, 20)),
-    ("fence", 10, "points"),
+    *((name, cell, "counts") for name in FENCES for cell in (5, 10, 20)),
+    *((name, 10, "points") for name in FENCES),
     *((name, 10, "counts") for name in CLASSES),
     *((name, None, "counts") for name in RISKS),
     ("districts", 400, "counts"),
 ]
 
 
-def fenced(xy: np.ndarray, rng: np.random.Generator) -> tuple[object, np.ndarray]:
-    """A turned rectangle of 140 × 200 m, centred anywhere in the plot, and the trees it holds."""
-    x, y = rng.uniform(0, [400, 640])
+def fenced(xy: np.ndarray, kind: str, rng: np.random.Generator) -> tuple[object, np.ndarray]:
+    """A turned rectangle of 140 × 200 m, placed at random, and the trees it holds."""
+    x, y = rng.uniform(FENCES[kind], np.subtract([400, 640], FENCES[kind]))
     fence = affinity.rotate(shapely.box(x - 70, y - 100, x + 70, y + 100), rng.uniform(0, 180))
     return fence, shapely.contains_xy(fence, *xy.T)
 
@@ -83,7 +85,7 @@ def measure(data: Path, run: tuple, number: int, seed: int) -> dict:
         fit = ppql.fit("z", pattern, given, offset="density", cell_size=cell)
     else:
         (name, xy), truth = list(species(data).items())[number % len(species(data))], EFFECT
-        z, is_in = fenced(xy, rng) if kind == "fence" else classed(xy, kind, rng)
+        z, is_in = (fenced if kind in FENCES else classed)(xy, kind, rng)
         pattern = ppql.PointPattern(xy[is_in | (rng.random(len(xy)) < np.exp(-EFFECT))], PLOT)
         fit = ppql.fit("z", pattern, {"z": z}, cell_size=cell, score=score)
         whole = ppql.fit("z", ppql.PointPattern(xy, PLOT), {"z": z}, cell_size=cell, score=score)
