@@ -43,6 +43,7 @@ nav:
       - smooths.md
       - choosing.md
       - counts.md
+      - marks.md
       - contrasts.md
       - figures.md
       - large-jobs.md

@@ -16,6 +16,7 @@ if _TYPE_CHECKING:
     from ppql._api.each import Fits, fit_each
     from ppql._api.fit_class import Fit
     from ppql._api.fit_functions import compare, fit, load, select_backward, select_lasso
+    from ppql._api.marks import MarkFit, fit_marks
     from ppql._clustering.k_inhom import k_inhom
     from ppql._covariates.spatstat import read_spatstat
     from ppql._derived.distance import distance_to
@@ -38,6 +39,7 @@ __all__ = [
     "Contrast",
     "Fit",
     "Fits",
+    "MarkFit",
     "Note",
     "PointPattern",
     "PpqlError",
@@ -52,6 +54,7 @@ __all__ = [
     "distance_to",
     "fit",
     "fit_each",
+    "fit_marks",
     "k_inhom",
     "krige",
     "load",
@@ -72,6 +75,7 @@ _HOMES = {
     "_api.each": ("Fits", "fit_each"),
     "_api.fit_class": ("Fit",),
     "_api.fit_functions": ("compare", "fit", "load", "select_backward", "select_lasso"),
+    "_api.marks": ("MarkFit", "fit_marks"),
     "_clustering.k_inhom": ("k_inhom",),
     "_patterns.pattern": ("PointPattern",),
     "_rasters.read_raster": ("read_raster",),

@@ -91,7 +91,7 @@ def _terrain(path: Path, rng: np.random.Generator) -> np.ndarray:
     return ndimage.map_coordinates(image, [place.real, place.imag], order=1, mode="mirror")
 
 
-def _map(data: Path, kind: str, rng: np.random.Generator) -> np.ndarray:
+def random_map(data: Path, kind: str, rng: np.random.Generator) -> np.ndarray:
     if kind in FIELDS:
         z = ppql.simulate_field(PLOT, cell_size=CELL, rng=rng, **FIELDS[kind]).to_numpy()
     else:
@@ -125,7 +125,7 @@ def case(data: Path, experiment: str, number: int, seed: int) -> Case:
         name, xy, kind = "simulated", _one_patch(rng), kinds[1 + turn % 3]
     if experiment == "rare":
         xy = rng.choice(xy, rng.integers(12, 50), replace=False)
-    z = _map(data, kind, rng)
+    z = random_map(data, kind, rng)
     if experiment in ("planted", "strong"):
         chance = special.expit(1 + z) ** (4 if experiment == "strong" else 1)
         return Case(name, kind, _thinned(xy, chance, rng), {"z": raster(np.log(chance))}, 1)
@@ -135,5 +135,5 @@ def case(data: Path, experiment: str, number: int, seed: int) -> Case:
         z = np.digitize(z, np.quantile(z, [0.25, 0.5, 0.75]))
     others = dict(soils(data)) if experiment == "with_soils" else {}
     for decoy in range(2, DECOYS.get(experiment, 1) + 1):
-        others[f"z{decoy}"] = raster(_map(data, kind, rng))
+        others[f"z{decoy}"] = raster(random_map(data, kind, rng))
     return Case(name, kind, xy, {**others, "z": raster(z)}, 0)

@@ -1,72 +1,25 @@
 """Whether classes of points respond differently to the covariates."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
-from ppql._base.checks import fraction, whole
-from ppql._base.errors import PpqlError
-from ppql._base.notes import Notes, announce
-from ppql._base.progress import waiting
+from ppql._api.marks import MarkFit, Points, regressed
+from ppql._base.checks import whole
 from ppql._base.types import CellSize
-from ppql._base.wrapping import Wrapper, unwrap, wrap
+from ppql._base.wrapping import wrap
 from ppql._covariates.sources import Covariates
-from ppql._design.preparation import prepare
-from ppql._marks import classes
-from ppql._patterns.pattern import PointPattern
-from ppql._quadrature.scheme import QuadratureScheme
-from ppql._report import contrasts
-from ppql._report.style import Style
+from ppql._marks.response import Asked
+from ppql._marks.weighting import as_mark
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Contrast(Wrapper[classes.Comparison]):
-    """How each class's response differs from the reference's. Made by `contrast`; immutable."""
-
-    @property
-    def reference(self) -> tuple[Hashable, ...]:
-        """The classes with which, pooled, the others are compared."""
-        return self._data.reference
-
-    @property
-    def notes(self) -> Notes:
-        """All that was left out, assumed or in doubt."""
-        return self._data.notes
-
-    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The differences between classes as a table.
-
-        Parameters
-        ----------
-        alpha
-            One minus the confidence level.
-
-        Returns
-        -------
-        DataFrame
-            A row for each class and ``term``. The first column is named after the mark. An
-            ``estimate`` is the class's coefficient less the reference's, with its ``std_error``,
-            ``z``, ``p_value``, ``lower`` and ``upper``. ``attrs["p_value"]`` tests that no slope of
-            any class differs. The estimate over its error is Student's t, and ``z`` is the normal
-            deviate with the same p-value, so it is nearer zero.
-
-        Examples
-        --------
-        >>> import numpy as np, ppql
-        >>> plot = ppql.Window.from_bounds(0, 0, 1, 1)
-        >>> xy = np.random.default_rng(1).random((200, 2))
-        >>> forest = ppql.PointPattern(xy, plot, {"sp": ["ash", "oak"] * 100})
-        >>> found = ppql.contrast("x", forest, by="sp", cell_size=0.1)
-        >>> found.tidy()[["sp", "term"]].values.tolist()
-        [['oak', 'Intercept'], ['oak', 'x']]
-        """
-        return classes.tidy(self._data, fraction("alpha", alpha))
+class Contrast(MarkFit):
+    """How each class's response differs from the reference's: a `MarkFit`, made by `contrast`."""
 
     def terms(self) -> pd.DataFrame:
         """A row for each term but the intercept, with the test that all classes share it.
@@ -87,29 +40,17 @@ class Contrast(Wrapper[classes.Comparison]):
         >>> found.terms()["term"].tolist()
         ['x']
         """
-        return classes.terms(self._data)
+        return super().terms().drop(columns=["vif", "importance"])
 
-    def summary(self) -> str:
-        """The classes, coefficients and notes, as text.
-
-        Returns
-        -------
-        str
-            What was compared, the table of differences, and any warnings.
-
-        Examples
-        --------
-        >>> import numpy as np, ppql
-        >>> plot = ppql.Window.from_bounds(0, 0, 1, 1)
-        >>> xy = np.random.default_rng(1).random((200, 2))
-        >>> forest = ppql.PointPattern(xy, plot, {"sp": ["ash", "oak"] * 100})
-        >>> found = ppql.contrast("x", forest, by="sp", cell_size=0.1)
-        >>> "oak" in found.summary()
-        True
-        """
-        return contrasts.summary(self._data)
-
-    def plot(self, ax: "Axes | None" = None, *, color: Any = None) -> "Axes":
+    def plot(  # type: ignore[override]
+        self,
+        ax: "Axes | None" = None,
+        *,
+        color: Any = None,
+        kind: str = "coefficients",
+        covariate: str | None = None,
+        **options: Any,
+    ) -> "Axes":
         """Draw the standardised differences with their 95% intervals, and return the axes.
 
         Parameters
@@ -118,6 +59,8 @@ class Contrast(Wrapper[classes.Comparison]):
             The axes to draw on. By default, new ones.
         color
             Their colour.
+        kind, covariate, **options
+            For another picture, as in `MarkFit.plot`.
 
         Returns
         -------
@@ -133,15 +76,15 @@ class Contrast(Wrapper[classes.Comparison]):
         >>> found = ppql.contrast("x", forest, by="sp", cell_size=0.1)
         >>> ax = found.plot()
         """
-        return contrasts.chart(self._data, ax, Style(color=color).checked())
+        return super().plot(kind, covariate, ax=ax, color=color, **options)
 
     def __repr__(self) -> str:
-        return f"<Contrast: {self._data.setting.design.formula}, by {self._data.by!r}>"
+        return f"<Contrast: {self.formula}, by {self._data.sample.response.label!r}>"
 
 
 def contrast(
     formula: str,
-    pattern: PointPattern | QuadratureScheme | Sequence[QuadratureScheme] | Sequence[PointPattern],
+    pattern: Points,
     covariates: Covariates | None = None,
     *,
     by: Any,
@@ -151,12 +94,15 @@ def contrast(
 ) -> Contrast:
     """Fit the odds of a point's class given its location, allowing for each class's clustering.
 
-    Whatever the classes share cancels: their common patches, and uneven search too.
+    Whatever the classes share cancels: their common patches, and uneven search too. This is
+    `fit_marks` with the classes as its response.
 
     Parameters
     ----------
-    formula, covariates, cell_size
-        As for `fit`.
+    formula
+        The right side of one for `fit_marks`.
+    covariates, cell_size
+        As for `fit_marks`.
     pattern
         The points of all the classes, or a scheme of them. A list is replicated plots.
     by
@@ -186,24 +132,6 @@ def contrast(
     >>> bool(ppql.contrast("x", trees, by=is_dead).tidy().attrs["p_value"] < 0.001)
     True
     """
-    least = whole("min_points", min_points)
-    if not isinstance(by, str):
-        pattern, by = _marked(pattern, by)
-    with waiting("Fitting"):
-        setting, schemes = prepare(formula, pattern, covariates, cell_size, None)
-        found = classes.compared(setting, schemes, by, reference, least)
-    plots: list[Any] = list(pattern) if isinstance(pattern, Sequence) else [pattern]
-    announce(found.notes, [note for plot in plots for note in plot.notes])
-    return wrap(Contrast, found)
-
-
-def _marked(pattern: Any, labels: Any) -> tuple[PointPattern, str]:
-    """The pattern with these labels as its mark, and the mark's name."""
-    if not (isinstance(pattern, PointPattern) and np.shape(labels) == (len(pattern),)):
-        raise PpqlError(
-            "by must be the name of a mark or, for one PointPattern, a class for each of its "
-            f"points, not a {type(labels).__name__} of the shape {np.shape(labels)}."
-        )
-    name = str(getattr(labels, "name", None) or "class")
-    marks = pd.Series(labels).reset_index(drop=True).to_frame(name)
-    return wrap(PointPattern, replace(unwrap(pattern), marks=marks)), name
+    data, name = as_mark(pattern, by, "by", "class")
+    asked = Asked(name, "multinomial", None, reference, whole("min_points", min_points), True)
+    return wrap(Contrast, regressed(asked, formula, data, covariates, cell_size))

@@ -107,7 +107,7 @@ class Fits(Wrapper[FitsData], Mapping[Hashable, Fit]):
         parts = [
             fit.tidy(alpha).assign(
                 **{by: [group] * len(unwrap(fit).setting.design.rows)},
-                points=int(unwrap(fit).cells.counts.sum()),
+                points=unwrap(fit).points,
                 converged=fit.converged,
                 method=fit.method,
                 joint_p_value=joint_test(unwrap(fit)).pvalue if fit.converged else np.nan,

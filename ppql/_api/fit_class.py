@@ -153,7 +153,7 @@ class Fit(Wrapper[Estimate]):
     def intensity(self) -> xr.DataArray:
         """Points per unit area, NaN outside the window."""
         mesh, surfaces = on_fitted_cells(self._fitted)
-        return image(mesh, surfaces, "intensity")
+        return image(self._fitted, mesh, surfaces, "intensity")
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance matrix of the coefficients.
@@ -272,9 +272,7 @@ class Fit(Wrapper[Estimate]):
         >>> fit.methods(noun="oaks").split(" in a window")[0]
         'We modelled the 364 oaks'
         """
-        text = methods.paragraph(self._fitted, noun)
-        works = ["", *methods.references(text)] if references else []
-        return summary.Text("\n".join([text, *works]).rstrip())
+        return methods.with_works(methods.paragraph(self._fitted, noun), bool(references))
 
     @waiting("Testing")
     def test(self, terms: str | Sequence[str]) -> ChiSquare:
@@ -541,7 +539,12 @@ class Fit(Wrapper[Estimate]):
         return predicting.predict(self._fitted, covariates, window, cell_size, like, alpha)
 
     def predict_at(
-        self, locations: Any, covariates: Covariates | None = None, *, alpha: float = 0.05
+        self,
+        locations: Any,
+        covariates: Covariates | None = None,
+        *,
+        alpha: float = 0.05,
+        crs: Any = None,
     ) -> pd.DataFrame:
         """The values of the maps at sites, within the fitted window or beyond it.
 
@@ -554,6 +557,8 @@ class Fit(Wrapper[Estimate]):
             As for `predict`. One may also be a list or column, with a value for each location.
         alpha
             One minus the confidence level.
+        crs
+            That of locations that state none, if it is not the fit's.
 
         Returns
         -------
@@ -575,7 +580,7 @@ class Fit(Wrapper[Estimate]):
         """
         with waiting("Predicting"):
             table, notes = sites.predict_at(
-                self._fitted, locations, covariates, fraction("alpha", alpha)
+                self._fitted, locations, covariates, crs, fraction("alpha", alpha)
             )
         announce(notes, self.notes)
         return table
@@ -698,6 +703,7 @@ class Fit(Wrapper[Estimate]):
         >>> len(fit.simulate(3, rng=1))
         3
         """
+        self._fitted.require_unweighted("simulate")
         window = in_fitted_unit(self._fitted, window)
         ground = predicting.intensity_in_pieces(self._fitted, window)
         return draw_patterns(*ground, *self._fitted.clustering[:2], streams(rng, whole("n", n)))
@@ -737,6 +743,7 @@ class Fit(Wrapper[Estimate]):
         >>> fit.bootstrap(5, rng=1).estimates.shape
         (5, 3)
         """
+        self._fitted.require_unweighted("bootstrap")
         return bootstrap(self._fitted, whole("n", n, 2), rng, n_jobs, progress)
 
     def cross_validate(
@@ -891,6 +898,7 @@ class Fit(Wrapper[Estimate]):
         >>> fit.envelope(19, rng=1).attrs["p_value"] >= 1 / 20
         True
         """
+        self._fitted.require_unweighted("draw an envelope for")
         reach = None if rmax is None else positive("rmax", rmax)
         return envelope(
             self._fitted, whole("n", n), fraction("alpha", alpha), reach, rng, n_jobs, progress
@@ -937,6 +945,7 @@ class Fit(Wrapper[Estimate]):
         color: Any = None,
         units: str | tuple[str, float] | None = None,
         noun: str = "points",
+        window: Window | None = None,
     ) -> "Axes":
         """Draw one picture of the fit, and return the axes.
 
@@ -965,6 +974,8 @@ class Fit(Wrapper[Estimate]):
             or a name with its size in squared plot units. By default, the one that reads best.
         noun
             What the points are, in the plural.
+        window
+            Where a map is drawn, such as a plot with its gaps. By default, the fitted window.
 
         Returns
         -------
@@ -980,8 +991,12 @@ class Fit(Wrapper[Estimate]):
         >>> fit.plot("effect", "x").get_xlabel()
         'x'
         """
-        style = Style(points, cmap, color, units, noun).checked()
+        style = Style(points, cmap, color, units, noun, window).checked()
         one_of("kind", kind, [*_PLAIN_FIGURES, *_COVARIATE_FIGURES, "g", "k", "lasso"])
+        if window is not None and (
+            kind not in _PLAIN_FIGURES or kind in ("coefficients", "residuals")
+        ):
+            raise PpqlError(f"A plot of {kind} takes no window. Leave it out.")
         if kind == "lasso" and covariate is None:
             return choices.lasso_path(self._fitted, ax, style)
         return figures.draw(self._plan(kind, covariate, envelope, style), ax, style)

@@ -17,6 +17,7 @@ from ppql._covariates.sources import Covariates
 from ppql._design.preparation import prepare
 from ppql._fitting.estimate import CRITERIA, Estimate
 from ppql._fitting.options import Options
+from ppql._marks.weighting import as_mark, weighted
 from ppql._patterns.pattern import PointPattern
 from ppql._quadrature.scheme import QuadratureScheme
 from ppql._selection import comparison, lasso
@@ -40,6 +41,7 @@ def fit(
     cell_pcf: str = "average",
     score: str = "counts",
     taper: float | None = None,
+    weights: Any = None,
 ) -> Fit:
     """Fit the intensity of a clustered point pattern to covariates.
 
@@ -82,6 +84,9 @@ def fit(
     taper
         Ignore correlations below this share of their peak, such as 0.01, as the paper's solver
         does. By default none is ignored, and a mixture's never are.
+    weights
+        What each point counts for: a mark, an expression of marks such as ``"dbh**2"``, or a number
+        for each point. The intensity is then that of its sum, as for basal area or biomass.
 
     Returns
     -------
@@ -116,8 +121,11 @@ def fit(
         taper=taper,
     )
     with waiting("Fitting"):
-        setting, schemes = prepare(formula, data, covariates, cell_size, offset)
-        fitted = checked_estimate(setting, schemes, options)
+        marked, name = (
+            (data, None) if weights is None else as_mark(data, weights, "weights", "weight")
+        )
+        setting, schemes = prepare(formula, marked, covariates, cell_size, offset)
+        fitted = checked_estimate(setting, weighted(schemes, name), options)
     plots: list[Any] = list(data) if isinstance(data, Sequence) else [data]
     known = [
         n for i, plot in enumerate(plots) for n in plot.notes + prefixed(f"Plot {i}", plot.notes)

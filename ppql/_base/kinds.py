@@ -14,6 +14,7 @@ KINDS = (
     "numbers_as_classes",
     "polygons_overlap",
     "polygons_sampled",
+    "offset_per_area",
     "absences",
     "imprecise_locations",
     # Covariates from field data
@@ -50,6 +51,7 @@ KINDS = (
     "points_outside",
     "repeated_locations",
     "missing_marks",
+    "family_guessed",
     "cells_left_out",
     "slivers_left_out",
     # The fit

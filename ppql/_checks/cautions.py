@@ -11,6 +11,7 @@ from ppql._base.types import Array
 from ppql._checks.overlap import overlap
 from ppql._checks.patches import patch_or_effect
 from ppql._checks.scale_warnings import scale_warnings
+from ppql._clustering.best_family import dispersion_of
 from ppql._covariates.polygons import Polygons
 from ppql._design.setting import Setting
 from ppql._fitting.bounds import most_points
@@ -47,6 +48,8 @@ _ADVICE = 'The default, pcf="mixture", allows for that.'
 @one_blas_thread()
 def checked_estimate(setting: Setting, schemes: Sequence[SchemeData], options: Options) -> Estimate:
     """Fit the points of the schemes. Nothing warns here: the notes carry all."""
+    if schemes[0].pattern.weights:
+        options.require_fit_for_weights()
     fitted = estimate(setting, schemes, options)
     notes = fitted.notes + collinearity(setting) + cautions(fitted)
     return replace(fitted, notes=notes).knowing(vars(fitted))
@@ -70,6 +73,7 @@ def cautions(fitted: Estimate) -> Notes:
         set(fitted.setting.design.data) <= set(m.layers) for m in fitted.setting.meshes
     )
     too_little = _too_little(locations, counts, round(fitted.df.sum()), is_blurred)
+    too_little = too_little or _few_heavy(fitted)
     found = (
         _fall_back(fitted.method, is_mixture) if fitted.fell_back else None,
         *(() if is_mixture else (_disagreement(fitted), _wide_clusters(fitted))),
@@ -159,9 +163,10 @@ def _strays(fitted: Estimate) -> Caution | None:
             mean, ground = without, _poor_ground(fitted, without)
     if not len(ground):
         return None
-    number, worst = int(counts[ground].sum()), ground[counts[ground] > 0][0]
+    plain = np.concatenate([survey.totals(None) for survey in fitted.surveys])
+    number, worst = int(plain[ground].sum()), ground[counts[ground] > 0][0]
     return Caution(
-        f"{share(number, int(counts.sum()), 'points')} {'lie' if number > 1 else 'lies'} in "
+        f"{share(number, fitted.points, 'points')} {'lie' if number > 1 else 'lies'} in "
         f"ground where the fit expects {mean[ground].sum():.1g} in all; the least likely is at "
         f"{_whereabouts(fitted, worst)}. Such points can steer the fit. "
         "Drop any that are misplaced; if they are real, let the response bend, or drop terms.",
@@ -214,6 +219,18 @@ def _too_little(points: int, counts: Array, coefficients: int, is_blurred: bool)
             "few_points",
         )
     return None
+
+
+def _few_heavy(fitted: Estimate) -> Caution | None:
+    effective, size = fitted.points / dispersion_of(fitted.surveys), round(fitted.df.sum())
+    if not fitted.weights or effective >= _POINTS_PER_COEFFICIENT * size:
+        return None
+    return Caution(
+        f"A few points hold most of {fitted.weights!r}: the {fitted.points:,} count for only "
+        f"{effective:.0f} equal ones, for {size} coefficients, so the intervals are rough. Use "
+        "fewer terms, and check the largest weights.",
+        "few_points",
+    )
 
 
 def _wide_clusters(fitted: Estimate) -> Caution | None:

@@ -52,7 +52,7 @@ def _is_wide(fitted: Estimate, errors: Array) -> Array:
     """The intercept goes by the total, since its own error depends on the covariates' origins."""
     mean = fitted.cells.mean(fitted.coefficients.values)
     total = fitted.cells.gradient(mean).sum(axis=1) / mean.value.sum()
-    unit = fitted.link.unit(mean.value.sum() / fitted.setting.exposure.sum())
+    unit = fitted.link.unit(mean.value.sum() / fitted.cells.exposure.sum())
     is_level = np.array(fitted.setting.design.names) == "Intercept"
     of_total = np.sqrt(abs(total @ fitted.coefficients.covariance @ total))
     return np.where(is_level, of_total, errors * column_scales(fitted.setting) / unit) > _WIDE

@@ -27,8 +27,8 @@ _INFLUENCES: WeakKeyDictionary[Estimate, Array] = WeakKeyDictionary()
 
 def residual_maps(fitted: Estimate, bandwidth: float | None) -> tuple[Mesh, dict[str, Array]]:
     """Raw and Pearson residuals of each cell, and raw ones per unit area, smoothed."""
-    setting, mean = fitted.setting, fitted.mean
-    raw = fitted.cells.counts - mean
+    setting, unit = fitted.setting, fitted.mean_weight
+    raw, mean = unit * (fitted.cells.counts - fitted.mean), unit**2 * fitted.mean
     shown = shown_plots(fitted)
     smoothed = np.zeros_like(raw)
     for plot in shown:
@@ -56,9 +56,9 @@ def residuals_along(fitted: Estimate, name: str, bins: int, alpha: float) -> pd.
         spreads.append(np.vecdot(contrasts, moved))
     observed, expected = (
         np.bincount(group + 1, own, len(labels) + 1)[1:]
-        for own in (counts, mean.value[row] * shares)
+        for own in (counts, fitted.mean_weight * mean.value[row] * shares)
     )
-    se = np.sqrt(np.maximum(np.concatenate(spreads), 0))
+    se = fitted.mean_weight * np.sqrt(np.maximum(np.concatenate(spreads), 0))
     margin = deviate(alpha) * se
     columns = {"observed": observed, "expected": expected, "residual": observed - expected}
     columns |= {"se": se, "lower": -margin, "upper": margin}
@@ -97,7 +97,7 @@ def _parts(fitted: Estimate, plot: int, name: str) -> tuple[Column, Array, Array
     """
     setting, scheme = fitted.setting, fitted.schemes[plot]
     mesh, used = setting.meshes[plot], setting.used[plot]
-    own, parent, counts = mesh, np.arange(len(used)), scheme.counts
+    own, parent, cell = mesh, np.arange(len(used)), scheme.cell
     values = mesh.columns.get(name)
     if values is None:
         if name not in mesh.sources:
@@ -107,7 +107,8 @@ def _parts(fitted: Estimate, plot: int, name: str) -> tuple[Column, Array, Array
         laid = lay(window, window.geometry, mesh.grid, sources)
         (own, rows), (laid, _) = in_common([mesh, laid], window.geometry)
         values, parent = laid.values[name], parent[rows]
-        counts = np.bincount(own.locate(scheme.pattern.xy), minlength=len(own.cells))
+        cell = own.locate(scheme.pattern.xy)
+    counts = np.bincount(cell, scheme.pattern.amounts, len(own.cells))
     kept = used[parent]
     exposure = (own.area * offset_values(own.columns, setting.offset, len(kept)))[kept]
     row = (np.cumsum(used) - 1)[parent[kept]]

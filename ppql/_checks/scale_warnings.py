@@ -64,7 +64,7 @@ def _reversal(fitted: Estimate, name: str, effect: Effect) -> Caution | None:
         f"The coefficient of {fitted.setting.design.names[index]!r} is {local[index]:.3g} between "
         f"nearby places, which QL leans on, but {overall[index]:.3g} over the window as a whole. "
         f"Some broad pattern that is not in the model goes with {name!r}. For a map of where the "
-        'points are, use method="cl"; fit.by_scale compares the scales.',
+        'points are, use local_intensity or method="cl"; fit.by_scale compares the scales.',
         "reversed_effect",
         (name,),
     )

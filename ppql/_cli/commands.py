@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ _FAMILIES = (
     *("auto", "poisson", "thomas", "gaussian", "matern", "cauchy", "lgcp", "matern_cluster"),
     "mixture",
 )
+_OF_MARKS = "binomial", "multinomial", "poisson", "gaussian", "gamma"
 _TERRAIN = "elevation", "slope", "northness", "eastness", "convexity", "twi"
 _MAPS = (
     *("intensity", "se", "lower", "upper", "cluster", "local_intensity", "extrapolation"),
@@ -69,6 +71,10 @@ def _choice(flag: str, choices: tuple[str, ...], help: str) -> Callable[..., Any
     return click.option(flag, type=click.Choice(choices), default=choices[0], help=help)
 
 
+def _together(*options: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda command: reduce(lambda own, option: option(own), reversed(options), command)
+
+
 _COVARIATE = click.option(
     "--covariate",
     "covariates",
@@ -86,36 +92,52 @@ _WINDOW_LAYER = click.option("--window-layer", help="The layer of the window.")
 _WINDOW_WHERE = click.option("--window-where", help="An SQL condition on the window's polygons.")
 _WINDOW_CRS = click.option("--window-crs", help="The CRS of the window.")
 _COVARIATE_CRS = click.option("--covariate-crs", help="The CRS of covariates that state none.")
-
-
-@main.command()
-@click.argument("points")
-@click.option(
+_HOLD = click.option(
+    "--hold",
+    multiple=True,
+    metavar="NAME=VALUE",
+    help="One number or class that the map has everywhere. Repeat for more.",
+)
+_PLOT = click.option(
     "--window",
     metavar="FILE|BOUNDS",
     help="The plot: a vector file, or minx,miny,maxx,maxy. Required, except for a spatstat ppp.",
 )
+_OUT_AND_WHERE = _together(
+    click.option(
+        "--out",
+        type=click.Path(path_type=Path),
+        default="results",
+        help="The folder for the results.",
+    ),
+    click.option("--where", help="An SQL condition on the points, such as \"sp = 'litu'\"."),
+)
+_READING = _together(
+    click.option("--layer", help="The layer or sheet of the points."),
+    click.option("--x", metavar="COLUMN", help="A table's x column, if its name is unusual."),
+    click.option("--y", metavar="COLUMN", help="A table's y column."),
+    click.option("--crs", help="The CRS of the points, such as EPSG:26917, or none."),
+    click.option("--encoding", help="The text encoding of the points' file."),
+    _DECIMAL,
+    _WINDOW_LAYER,
+    _WINDOW_WHERE,
+    _WINDOW_CRS,
+    _COVARIATE_CRS,
+)
+
+
+@main.command()
+@click.argument("points")
+@_PLOT
 @_COVARIATE
 @click.option("--formula", help="Such as 'pH + K'. It is Python code.  [default: the sum of all]")
-@click.option(
-    "--out", type=click.Path(path_type=Path), default="results", help="The folder for the results."
-)
-@click.option("--where", help="An SQL condition on the points, such as \"sp = 'litu'\".")
+@_OUT_AND_WHERE
 @click.option("--by", metavar="COLUMN", help="Fit each value of this column on its own.")
 @click.option("--min-points", type=int, default=20, help="With --by, skip smaller groups.")
 @click.option(
     "--n-jobs", type=int, help="Workers for groups or folds.  [default: all, if worth it]"
 )
-@click.option("--layer", help="The layer or sheet of the points.")
-@click.option("--x", metavar="COLUMN", help="A table's x column, if its name is unusual.")
-@click.option("--y", metavar="COLUMN", help="A table's y column.")
-@click.option("--crs", help="The CRS of the points, such as EPSG:26917, or none.")
-@click.option("--encoding", help="The text encoding of the points' file.")
-@_DECIMAL
-@_WINDOW_LAYER
-@_WINDOW_WHERE
-@_WINDOW_CRS
-@_COVARIATE_CRS
+@_READING
 @_choice("--method", ("ql", "wcl", "cl"), "The estimator.")
 @_choice("--pcf", _FAMILIES, "The family of the clustering.")
 @_choice("--pcf-method", ("pairs", "mincontrast", "clik2"), "How to estimate the clustering.")
@@ -126,6 +148,7 @@ _COVARIATE_CRS = click.option("--covariate-crs", help="The CRS of covariates tha
 @_choice("--cell-pcf", ("average", "centre"), "The correlation between two cells.")
 @_choice("--score", ("counts", "points"), "Sum the score over cells or exact locations.")
 @click.option("--taper", type=float, metavar="EPSILON", help="Use the paper's tapered solver.")
+@click.option("--weights", metavar="MARK", help="What each point counts for, such as 'dbh**2'.")
 @click.option(
     "--select", type=click.Choice(["lasso", "backward"]), help="Choose among the formula's terms."
 )
@@ -149,8 +172,39 @@ def fit(**flags: Any) -> None:
     with _starting():
         from ppql._cli.job import run
 
-    if not run(flags, _command_line(flags)):
+    if not run(flags, _command_line(fit, flags)):
         raise SystemExit(3)
+
+
+@main.command()
+@click.argument("points")
+@_PLOT
+@_COVARIATE
+@click.option("--formula", required=True, help="Such as 'dead ~ log(dbh) + pH'. It is Python code.")
+@_OUT_AND_WHERE
+@click.option("--family", type=click.Choice(_OF_MARKS), help="[default: from the response]")
+@click.option("--exposure", metavar="MARK", help="The time over which each mark arose, for a rate.")
+@click.option(
+    "--reference", multiple=True, metavar="CLASS", help="The class to compare with. Repeat to pool."
+)
+@click.option("--min-points", type=int, default=20, help="Of many classes, skip smaller ones.")
+@_HOLD
+@click.option(
+    "--cell-size", metavar="SIZE|DX,DY", help="The maps' grid.  [default: the finest raster's]"
+)
+@_READING
+@click.option("--report/--no-report", default=True, help="Write report.html.")
+@click.option("--noun", default="trees", help="What the report calls the points.")
+def marks(**flags: Any) -> None:
+    """Regress a mark of the POINTS, such as death or size, on covariates and other marks.
+
+    Writes coefficients.csv, terms.csv, summary.txt, report.html and maps of the mark's mean, with
+    the relative risk for yes or no.
+    """
+    with _starting():
+        from ppql._cli.marks import run
+
+    run(flags, _command_line(marks, flags))
 
 
 @main.command()
@@ -167,20 +221,15 @@ def demo(out: Path, seed: int) -> None:
     out = out.expanduser()
     truth = prepare(out, seed)
     flags = fit.make_context("fit", arguments(out)).params
-    say(f"Wrote a simulated forest to {out}. Now running:\n\n  {_command_line(flags)}\n")
-    run(flags, _command_line(flags))
+    say(f"Wrote a simulated forest to {out}. Now running:\n\n  {_command_line(fit, flags)}\n")
+    run(flags, _command_line(fit, flags))
     say(compare(out, truth))
 
 
 @main.command()
 @click.argument("fit")
 @_COVARIATE
-@click.option(
-    "--hold",
-    multiple=True,
-    metavar="NAME=VALUE",
-    help="One number or class for a covariate everywhere. Repeat for more.",
-)
+@_HOLD
 @click.option(
     "--out",
     type=click.Path(path_type=Path),
@@ -192,6 +241,7 @@ def demo(out: Path, seed: int) -> None:
 @click.option("--cell-size", metavar="SIZE|DX,DY", help="The map's grid.")
 @click.option("--like", metavar="RASTER", help="A raster whose grid and CRS the map takes.")
 @click.option("--at", metavar="FILE", help="Sites, each of which gets a row of the maps' values.")
+@click.option("--crs", help="The CRS of those sites, if their file states none.")
 @click.option("--regions", metavar="FILE", help="Polygons, each of which gets a row of counts.")
 @click.option("--regions-layer", help="The layer of the regions.")
 @click.option("--clip", is_flag=True, help="Count only within the fitted window.")
@@ -272,10 +322,10 @@ def covariates(**flags: Any) -> None:
     run(flags)
 
 
-def _command_line(flags: dict[str, Any]) -> str:
+def _command_line(command: click.Command, flags: dict[str, Any]) -> str:
     """The shortest command that gives these flags."""
-    words = ["ppql", "fit", flags["points"]]
-    for option in fit.params[1:]:
+    words = ["ppql", str(command.name), flags["points"]]
+    for option in command.params[1:]:
         value = flags.get(str(option.name))
         if value is None or str(value) == str(option.default):
             continue

@@ -26,8 +26,10 @@ _LOCAL = "local_intensity.tif"
 _OF_ONE = "intensity.tif", _LOCAL, "coefficients.csv", "fit.ppql", "report.html"
 _OF_MANY = "coefficients.csv", "failures.csv", "index.html"
 _RESULTS = *_OF_ONE, *_OF_MANY, SCORES
+_SUMMARY, _LISTED = "summary.txt", b"Files written by ppql marks"
 # No group's folder starts with an underscore.
 _EARLIER = "_earlier"
+_SUFFIXES = {Path(name).suffix for name in (*_RESULTS, _SUMMARY)}
 # Every page of ppql's has this policy in its head.
 _PAGE = b"default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
@@ -64,6 +66,14 @@ def write_fit(result: Fit, folder: Path) -> None:
     result.save(folder / "fit.ppql")
 
 
+def list_results(scratch: Path, summary: str) -> list[str]:
+    """Write the summary, ending in the run's files, by which a later run knows them as its own."""
+    names = sorted([_SUMMARY, *(path.name for path in scratch.iterdir() if path.suffix != ".xml")])
+    text = "\n".join([summary, "", _LISTED.decode(), *names, ""])
+    (scratch / _SUMMARY).write_text(text, encoding="utf-8")
+    return names
+
+
 def _earlier_results(out: Path) -> list[Path]:
     """The files of the last run into the folder. Others of the same names are the user's."""
     found = [out / name for name in _OF_ONE] if (out / "fit.ppql").is_file() else []
@@ -75,6 +85,9 @@ def _earlier_results(out: Path) -> list[Path]:
             own = _lines(path)[1:]
             if own and all(row + b"," in rows for row in own):
                 found += [path.with_name(name) for name in _OF_ONE]
+    if _LISTED in (lines := _lines(out / _SUMMARY)):
+        names = (line.decode(errors="replace") for line in lines[lines.index(_LISTED) + 1 :])
+        found += [out / name for name in names if Path(name).name == name]
     if found and any(line.endswith(b",auc,block_size") for line in _lines(out / SCORES)[:1]):
         found.append(out / SCORES)
     return [path for path in dict.fromkeys(found) if path.is_file() and not _is_foreign(path)]
@@ -113,7 +126,7 @@ def replace_results(scratch: Path, out: Path, groups: Collection[str] = ()) -> N
     earlier, groups = _earlier_results(out), set(map(folded, groups))
     stale = [path for path in earlier if not (scratch / path.relative_to(out)).exists()]
     known = {folded(str(path)) for path in earlier}
-    new = [path for path in sorted(scratch.rglob("*")) if path.name in _RESULTS]
+    new = [path for path in sorted(scratch.rglob("*")) if path.suffix in _SUFFIXES]
     targets = (out / path.relative_to(scratch) for path in new)
     theirs = [path for path in targets if path.is_file() and folded(str(path)) not in known]
     aside = {path: out / _EARLIER / path.relative_to(out) for path in [*stale, *theirs]}

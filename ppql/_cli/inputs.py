@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -36,6 +36,25 @@ def cell_size(text: str | None) -> Any:
     if text is not None and sides is None:
         raise PpqlError(f"--cell-size must be a number or dx,dy, not {text!r}.")
     return sides and (sides[0] if len(sides) == 1 else tuple(sides))
+
+
+def pairs(texts: Iterable[str]) -> dict[str, str]:
+    """From NAME=VALUE."""
+    found = {}
+    for name, sign, value in (text.partition("=") for text in texts):
+        if not sign or name in found:
+            raise PpqlError(
+                f"--hold takes NAME=VALUE, once for each name, not {name + sign + value!r}."
+            )
+        found[name] = value
+    return found
+
+
+def files(flags: dict[str, Any], covariates: dict[str, FileSource]) -> list[Path]:
+    """All that a command reads."""
+    names = "points", "window", "fit", "regions", "like", "at"
+    given = [Path(flags[name]) for name in names if flags.get(name)]
+    return given + [covariate.path for covariate in covariates.values()]
 
 
 def read_pattern(flags: dict[str, Any]) -> PointPattern:

@@ -32,7 +32,18 @@ from ppql._fitting.estimate import Estimate
 from ppql._report import page, summary
 from ppql._selection.rules import SELECTED
 
-_OPTIONS = "method", "pcf", "pcf_method", "rmax", "link", "offset", "cell_pcf", "score", "taper"
+_OPTIONS = (
+    "method",
+    "pcf",
+    "pcf_method",
+    "rmax",
+    "link",
+    "offset",
+    "cell_pcf",
+    "score",
+    "taper",
+    "weights",
+)
 
 
 def run(flags: dict[str, Any], command: str) -> bool:
@@ -43,9 +54,7 @@ def run(flags: dict[str, Any], command: str) -> bool:
         flags = flags | {"n_jobs": Cores.AS_NEEDED}
     with waiting("Reading"):
         covariates = inputs.find_covariates(flags)
-    sources = [Path(flags[name]) for name in ("points", "window") if flags[name]]
-    sources += [covariate.path for covariate in covariates.values()]
-    folder.check(out, sources, bool(flags["by"]))
+    folder.check(out, inputs.files(flags, covariates), bool(flags["by"]))
     with alone_in(out):
         return _run(flags, covariates, out, command)
 

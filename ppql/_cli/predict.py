@@ -19,7 +19,7 @@ from ppql._cli.wording import in_flags
 from ppql._covariates.sources import COORDINATES, Function
 from ppql._files.table import write_table
 from ppql._maps.constants import held
-from ppql._maps.surfaces import PLAIN
+from ppql._maps.surfaces import PLAIN, VARIABLES
 from ppql._report.summary import bullets
 
 _MOST_ROWS = 30
@@ -30,10 +30,7 @@ def run(flags: dict[str, Any]) -> None:
     out: Path = (flags["out"] or Path(usual)).expanduser()
     write = _writer(out, flags)
     covariates = inputs.find_covariates(flags)
-    sources = [
-        Path(flags[name]) for name in ("fit", "window", "regions", "like", "at") if flags[name]
-    ]
-    folder.check_targets(out.parent, [out], sources + [own.path for own in covariates.values()])
+    folder.check_targets(out.parent, [out], inputs.files(flags, covariates))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", PpqlWarning)
         fit = load(flags["fit"], trust=flags["trust"])
@@ -64,8 +61,13 @@ def _writer(out: Path, flags: dict[str, Any]) -> Callable[..., None]:
         if not is_table:
             raise click.UsageError("--at gives a table: end --out in .csv.")
         return _sites
+    if flags["crs"]:
+        raise click.UsageError("--crs is for --at. Use --window-crs or --covariate-crs.")
     if flags["local"] and flags["variable"] in PLAIN:
-        raise click.UsageError(f"{flags['variable']} is not a local map. Leave out --local.")
+        raise click.UsageError(
+            f"{flags['variable']} is not a local map. Leave out --local, or ask for "
+            "local_intensity, local_lower or local_upper."
+        )
     unused = ["variable", "cell_size", "like"] if is_table else ["regions", "regions_layer", "clip"]
     for name in filter(flags.get, unused):
         remedy = "a map: end --out in .tif" if is_table else "counts: end --out in .csv"
@@ -78,13 +80,13 @@ def _writer(out: Path, flags: dict[str, Any]) -> Callable[..., None]:
 def _held(fit: Fit, pairs: Iterable[str], mapped: Collection[str]) -> dict[str, Function]:
     fitted, found = unwrap(fit), {}
     needed = [*fitted.setting.design.data, *filter(None, [fitted.options.offset])]
-    for name, sign, value in (pair.partition("=") for pair in pairs):
-        if not sign or name not in needed or name in COORDINATES:
+    for name, value in inputs.pairs(pairs).items():
+        if name not in needed or name in COORDINATES:
             names = listing(own for own in needed if own not in COORDINATES) or "none"
             raise PpqlError(f"--hold takes NAME=VALUE, with one of the fit's covariates: {names}.")
-        if name in mapped or name in found:
+        if name in mapped:
             raise PpqlError(f"Covariate {name!r} is given twice. Give it one map or one value.")
-        found[name] = held(fitted, name, value)
+        found[name] = held(fitted.setting.roles, name, value)
     return found
 
 
@@ -109,9 +111,11 @@ def _tell_sources(fit: Fit, given: Iterable[str]) -> None:
 
 
 def _map(fit: Fit, covariates: Any, flags: dict[str, Any], out: Path) -> None:
+    variable = flags["variable"] or ("local_intensity" if flags["local"] else "intensity")
+    say(f"The map is of {variable}.")
     fit.to_geotiff(
         out,
-        flags["variable"] or ("local_intensity" if flags["local"] else "intensity"),
+        variable,
         covariates=covariates,
         window=inputs.read_window(flags) if flags["window"] else None,
         cell_size=inputs.cell_size(flags["cell_size"]),
@@ -133,10 +137,14 @@ def _counts(fit: Fit, covariates: Any, flags: dict[str, Any], out: Path) -> None
 
 
 def _sites(fit: Fit, covariates: Any, flags: dict[str, Any], out: Path) -> None:
-    _write(fit.predict_at(flags["at"], covariates, alpha=flags["alpha"]), out)
+    _write(fit.predict_at(flags["at"], covariates, alpha=flags["alpha"], crs=flags["crs"]), out)
 
 
 def _write(table: pd.DataFrame, out: Path) -> None:
     write_table(table, out)
-    shown = table.to_string(index=False, max_rows=_MOST_ROWS, float_format=lambda v: rounded(v, 4))
+    # A site's own columns may be coordinates, which need all their digits.
+    own = list(table.columns[: -len(VARIABLES)]) if "local_upper" in table else []
+    shown = table.astype(dict.fromkeys(own, str)).to_string(
+        index=False, max_rows=_MOST_ROWS, float_format=lambda v: rounded(v, 4)
+    )
     say(f"\n{shown}")

@@ -4,7 +4,7 @@ import re
 
 _ARGUMENTS = (
     "where|layer|x|y|crs|encoding|decimal|cell_size|rmax|pcf|pcf_method|method|link|offset|score|"
-    "taper|min_points|height_unit"
+    "taper|min_points|height_unit|family|exposure|reference"
 )
 _ARGUMENT = re.compile(rf"""(?<![\w(.-])({_ARGUMENTS})=(?:(["'\d])|(?=[\s.,;]|$))""")
 _CALLS = {

@@ -57,8 +57,9 @@ def usable(rmax: float, surveys: Sequence[Survey]) -> float:
 
 
 def dispersion_of(surveys: Sequence[Survey]) -> float:
-    """Points at one spot inflate every count's variance by this factor, whatever the cell size."""
-    return float(np.concatenate([survey.multiplicity for survey in surveys]).mean())
+    """Points at one spot, or of unequal weight, inflate every count's variance by this factor."""
+    repeats = sum((survey.multiplicity * survey.amounts).sum() for survey in surveys)
+    return float(repeats / sum(survey.counts.sum() for survey in surveys))
 
 
 def estimate_clustering(

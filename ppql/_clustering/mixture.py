@@ -8,7 +8,7 @@ from ppql._base.notes import Caution, Note
 from ppql._base.types import Array
 from ppql._clustering.best_family import EVIDENCE, Clustering, dispersion_of, usable
 from ppql._clustering.pairs import FirstFit
-from ppql._clustering.spectrum import Plot, Spectrum
+from ppql._clustering.spectrum import Spectrum, plot_of
 from ppql._clustering.whittle import Periodogram, best_weights, cautious_weights
 from ppql._quadrature.region import Survey
 from ppql.pcf import Mixture, Poisson
@@ -33,7 +33,10 @@ _UNCLEAR = Note(
 
 
 class MixtureSearch:
-    """Estimates the mixture from a fit's residuals, or takes up one that was, as its ``start``."""
+    """Estimates the mixture from a fit's residuals, or takes up one that was, as its ``start``.
+
+    No scale is below ``smallest``.
+    """
 
     def __init__(
         self,
@@ -41,8 +44,10 @@ class MixtureSearch:
         cell_pcf: str,
         rmax: float | None,
         start: Clustering | None = None,
+        smallest: float = 0.0,
     ) -> None:
-        self._plots, self._cell_pcf = [Plot(survey) for survey in surveys], cell_pcf
+        self._smallest = smallest
+        self._plots, self._cell_pcf = [plot_of(survey) for survey in surveys], cell_pcf
         self._dispersion = start.dispersion if start else dispersion_of(surveys)
         self._counts = np.concatenate([survey.counts for survey in surveys])
         self._rmax = _longest(surveys) if rmax is None else usable(rmax, surveys)
@@ -57,7 +62,7 @@ class MixtureSearch:
     def _lay(self, bearings: list[float]) -> None:
         """Scales that at most double from a fraction of a cell: round, then in each direction."""
         cell = min(min(plot.lattice.dx, plot.lattice.dy) for plot in self._plots)
-        scales = _octaves(cell, self._rmax).tolist()
+        scales = _octaves(max(cell, self._smallest / _SMALLEST), self._rmax).tolist()
         stretched = [s for s in scales[:-1] if s >= _SMALLEST_STRETCHED * cell]
         shapes = [Component(1.0, scale) for scale in scales]
         shapes += [Component(1.0, s, _STRETCH, bearing) for bearing in bearings for s in stretched]
@@ -117,9 +122,9 @@ class MixtureSearch:
         self.weights = weights
         return self._clustering(self.bands, *[round_only] * bool(self._bearings))
 
-    def cautious(self, probe: Array) -> Mixture | Poisson:
-        """The mixture for the errors, given the counts' mean at the probe."""
-        there = self.spectrum.periodogram(probe, probe, self.weights, self._left)
+    def cautious(self, probe: Array, mean: Array) -> Mixture | Poisson:
+        """The mixture for the errors, given the counts' trend at the probe, and M there."""
+        there = self.spectrum.periodogram(mean, probe, self.weights, self._left)
         probed = best_weights(there, self.weights)
         return self.mixture(cautious_weights(self.bands, self.weights, probed))
 

@@ -5,9 +5,11 @@ They are weighted so here too, which makes the fitted variance right where QL's 
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import accumulate, pairwise
 
 import numpy as np
+from scipy import linalg
 
 from ppql._base.types import Array
 from ppql._clustering.absorption import shares_left
@@ -28,6 +30,10 @@ _MIDDLES, _BORDERS = (-2 / 3, -2 / 5, -2 / 15), (-8 / 15, -4 / 15)
 _SPENT = 1e-3
 # A Gaussian's own spectrum ends where it has fallen by this power of e.
 _LOBE = 9.0
+# The share of the floor that no shape can take.
+_LEAST = 0.05
+# Marks at a frequency ω feel their neighbours within about this many times 1/ω.
+_BLUR = 1.4
 
 
 class Plot:
@@ -48,6 +54,70 @@ class Plot:
     @property
     def cell_area(self) -> float:
         return self.lattice.dx * self.lattice.dy
+
+    def around(self, mean: Array) -> Array:
+        """M as each range of frequency feels it, or one row for all."""
+        return mean[None]
+
+    def alone(self, weight: Array, mean: Array, dispersion: float) -> tuple[Array, Array]:
+        """For each row of weights: the floor, and how much of any c(0) is in it already."""
+        return dispersion * np.vecdot(weight, weight * mean), np.zeros(len(weight))
+
+    def effective_cells(self, damped: Array) -> Array:
+        """Where the variance lies in a small part of the window, so does the evidence."""
+        return damped.sum(axis=1) ** 2 / np.vecdot(damped, damped)
+
+
+class MarkedPlot(Plot):
+    """The residuals of marks, on cells that are too fine to be split.
+
+    The floor is what each point adds by itself, as it was seen. So no outlier passes for a patch,
+    and the shapes are fitted to pairs of distinct points alone.
+    """
+
+    def __init__(self, survey: Survey) -> None:
+        super().__init__(survey)
+        assert survey.weights is not None and survey.variances is not None
+        self._seen = survey.totals((survey.weights - survey.variances) ** 2)
+        self._mean, self._own = survey.totals(survey.variances), survey.totals(survey.variances**2)
+
+    @cached_property
+    def _widths(self) -> Array:
+        """Of a blur for each range of frequency, in cells."""
+        return _BLUR / np.sqrt(self.cell_area) / self.middles
+
+    def _blurred(self, values: Array) -> Array:
+        """Each row by its range's Gaussian, whose peak is one."""
+        lattice, found = self.lattice, []
+        for own, width in zip(values, self._widths, strict=False):
+            down, across = (
+                linalg.toeplitz(np.exp(-np.minimum((np.arange(size) / width) ** 2 / 2, 50)))
+                for size in lattice.shape
+            )
+            found.append(lattice.gather(down @ lattice.scatter(own) @ across))
+        return np.array(found)
+
+    @cached_property
+    def _around(self) -> Array:
+        totals = self._blurred(np.tile(self._mean, (len(self._widths), 1)))
+        return totals / (2 * np.pi * self._widths[:, None] ** 2)
+
+    def around(self, mean: Array) -> Array:
+        return self._around
+
+    def alone(self, weight: Array, mean: Array, dispersion: float) -> tuple[Array, Array]:
+        return weight**2 @ self._seen, weight**2 @ self._own
+
+    def effective_cells(self, damped: Array) -> Array:
+        """Points that are spread thinly still tell of all the ground between them."""
+        own = self._own / np.maximum(self._mean, 1e-150) ** 2
+        pairs = np.maximum(np.vecdot(damped, self._blurred(damped)) - damped**2 @ own, 1e-200)
+        area = 2 * np.pi * self._widths[: len(damped)] ** 2
+        return np.minimum(area * damped.sum(axis=1) ** 2 / pairs, self.lattice.size)
+
+
+def plot_of(survey: Survey) -> Plot:
+    return Plot(survey) if survey.variances is None else MarkedPlot(survey)
 
 
 class Spectrum:
@@ -78,7 +148,7 @@ class Spectrum:
             )
         ]
         damping = [
-            1 / (self._dispersion + own.mean * self._masses(plot, weights)[0])
+            1 / (self._dispersion + plot.around(own.mean)[0] * self._masses(plot, weights)[0])
             for plot, own in zip(self.plots, fits, strict=True)
         ]
         return shares_left([plot.lattice for plot in self.plots], fits, damping, self.shapes)
@@ -96,13 +166,15 @@ class Spectrum:
         found = [self._of_plot(*part, weights) for part in parts]
         observed, df, whole = (np.concatenate(part, axis=-1) for part in zip(*found, strict=True))
         expected, mixed = whole * (np.hstack(left) if left else 1), np.append(1, weights)
-        share = np.minimum(mixed @ expected / (mixed @ whole), 1)
+        share = np.minimum(mixed @ abs(expected) / np.maximum(mixed @ abs(whole), 1e-300), 1)
+        # Points that keep their distance make a shape take from some bands.
+        lobes = self._lobes & (expected[1:] >= 0)
         kept = (share > _SPENT) & (expected[0] > 0)
         columns = (
             observed,
             df * share,
-            expected[0] + weights @ (expected[1:] * ~self._lobes),
-            expected[1:] * self._lobes,
+            np.maximum(expected[0] + weights @ (expected[1:] * ~lobes), _LEAST * expected[0]),
+            expected[1:] * lobes,
             self._frequency,
         )
         return Periodogram(*(column[..., kept] for column in columns))
@@ -114,15 +186,15 @@ class Spectrum:
         masses, row = self._masses(plot, weights), plot.range
         if not weights.any():
             masses, row = masses[:1], 0 * row
-        weight = 1 / (self._dispersion + masses[:, None] * mean)
+        weight = 1 / (self._dispersion + masses[:, None] * plot.around(mean)[: len(masses)])
         residual, damped = weight * (plot.counts - plot.fine.spread(trend)), weight * mean
         own = row, ..., np.arange(len(row))
         observed = bands.periodogram(torus.power(_single(residual)))[own]
         clustered = kernels.expected(torus.power(_single(damped)))[own]
-        poisson = self._dispersion * np.vecdot(weight, damped)
-        # Where the variance lies in a small part of the window, so does the evidence.
-        cells = damped.sum(axis=1) ** 2 / np.vecdot(damped, damped)
-        return observed, bands.share * cells[row], np.vstack([poisson[row], clustered.T])
+        poisson, counted = plot.alone(weight, mean, self._dispersion)
+        clustered -= np.outer(counted[row], kernels.peaks)
+        df = bands.share * plot.effective_cells(damped)[row]
+        return observed, df, np.vstack([poisson[row], clustered.T])
 
     def _split(self, values: Array) -> list[Array]:
         ends = [0, *accumulate(plot.cells for plot in self.plots)]

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import pandas as pd
+
 from ppql._base.checks import whole
 from ppql._base.errors import PpqlError
 from ppql._base.notes import Notes
@@ -21,6 +23,7 @@ from ppql._fitting.options import Options
 from ppql._inference.replicates import portable
 from ppql._inference.tables import tidy
 from ppql._inference.terms import joint_test
+from ppql._marks.weighting import as_mark, weighted
 from ppql._patterns.pattern import PointPattern
 from ppql._patterns.pattern_data import PatternData, joined
 from ppql._quadrature.scheme import QuadratureScheme
@@ -62,8 +65,12 @@ class Groups:
     ) -> "Groups":
         if not isinstance(pattern, PointPattern | QuadratureScheme):
             raise PpqlError(f"fit_each takes one PointPattern, not a {type(pattern).__name__}.")
-        checked, least = Options.checked(**options), whole("min_points", min_points)
+        options, least, name = dict(options), whole("min_points", min_points), None
+        if (weights := options.pop("weights", None)) is not None:
+            pattern, name = as_mark(pattern, weights, "weights", "weight")
+        checked = Options.checked(**options)
         setting, plots = prepare(formula, pattern, covariates, cell_size, checked.offset)
+        plots = weighted(plots, name)
         every = plots[0].pattern
         if setting.is_split:
             every = joined([plot.pattern for plot in plots], every.window)
@@ -93,7 +100,7 @@ class Groups:
         is_exact = self.options.score == "points"
         setting = self.setting if is_exact else portable(self.setting)
         task = partial(_fit_one, setting, self.options, self.select)
-        bare = [[replace(s.pattern, marks=None) for s in self.schemes[group]] for group in chosen]
+        bare = [[_bare(s.pattern) for s in self.schemes[group]] for group in chosen]
         results = run_each(task, bare, n_jobs=n_jobs, progress=progress, label="Fits")
         for group, result in zip(chosen, results, strict=True):
             if isinstance(result, str):
@@ -111,6 +118,14 @@ class Groups:
             else:
                 estimates[group] = result
         return FitsData(self.by, estimates, failures)
+
+
+def _bare(pattern: PatternData) -> PatternData:
+    """Without the marks that a fit does not need."""
+    is_weighted = pattern.weights is not None and pattern.marks is not None
+    return replace(
+        pattern, marks=pd.DataFrame({pattern.weights: pattern.amounts}) if is_weighted else None
+    )
 
 
 def _fit_one(

@@ -1,7 +1,8 @@
 """From what a user passes to `fit` to a setting and its schemes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -28,9 +29,32 @@ def prepare(
     offset: str | None,
 ) -> tuple[Setting, list[SchemeData]]:
     """Only the covariates that the model uses are read, and only they decide the grid."""
+    parsed, schemes = lay_out(partial(parse, formula), data, covariates, cell_size, offset)
+    return build_setting(parsed, [scheme.mesh for scheme in schemes], offset), schemes
+
+
+def plots_of(data: Any) -> list[Any]:
+    """Patterns, or schemes."""
     plots = list(data) if isinstance(data, list | tuple) else [data]
-    given = named(covariates)
-    if plots and all(isinstance(plot, QuadratureScheme) for plot in plots):
+    for kind in PointPattern, QuadratureScheme:
+        if plots and all(isinstance(plot, kind) for plot in plots):
+            return plots
+    raise PpqlError(
+        f"The data must be a PointPattern, a QuadratureScheme or a list of either, not a "
+        f"{type(data).__name__}. Make a pattern with PointPattern.from_file or from_geopandas."
+    )
+
+
+def lay_out(
+    read: Callable[[Sequence[str]], Parsed],
+    data: Any,
+    covariates: Covariates | None,
+    cell_size: CellSize | None,
+    offset: str | None,
+) -> tuple[Parsed, list[SchemeData]]:
+    """The formula, as ``read`` with the covariates' names, and the schemes that it needs."""
+    given, plots = named(covariates), plots_of(data)
+    if isinstance(plots[0], QuadratureScheme):
         if given or cell_size is not None:
             raise PpqlError(
                 "A scheme has its own covariates and grid. Pass covariates and cell_size to "
@@ -38,25 +62,18 @@ def prepare(
             )
         schemes = [unwrap(plot) for plot in plots]
         names = [n for n in schemes[0].mesh.columns if all(n in s.mesh.columns for s in schemes)]
-        parsed = parse(formula, _with_offset(names, offset))
+        parsed = read(_with_offset(names, offset))
         roles = _roles(parsed, offset, plots)
         laid = [(scheme, in_roles(scheme.mesh, roles)) for scheme in schemes]
-        schemes = [s if mesh is s.mesh else count_points(s.pattern, mesh) for s, mesh in laid]
-    elif plots and all(isinstance(plot, PointPattern) for plot in plots):
-        parsed = parse(formula, _with_offset([*given, *COORDINATES], offset))
-        wanted = [*parsed.variables, *filter(None, [offset])]
-        schemes, roles = [], _roles(parsed, offset, plots)
-        for plot in plots:
-            window, meshes = build_meshes(
-                plot.window, given, cell_size, wanted, roles, plot is data
-            )
-            schemes += _covered(share_out(in_window(unwrap(plot), window), meshes), wanted)
-    else:
-        raise PpqlError(
-            f"The data must be a PointPattern, a QuadratureScheme or a list of either, not a "
-            f"{type(data).__name__}. Make a pattern with PointPattern.from_file or from_geopandas."
-        )
-    return build_setting(parsed, [scheme.mesh for scheme in schemes], offset), schemes
+        return parsed, [s if mesh is s.mesh else count_points(s.pattern, mesh) for s, mesh in laid]
+    names = [*given, *COORDINATES]
+    parsed = read(_with_offset(names, offset))
+    wanted = [name for name in (*parsed.variables, offset) if name in names and name is not None]
+    schemes, roles = [], _roles(parsed, offset, plots)
+    for plot in plots:
+        window, meshes = build_meshes(plot.window, given, cell_size, wanted, roles, plot is data)
+        schemes += _covered(share_out(in_window(unwrap(plot), window), meshes), wanted)
+    return parsed, schemes
 
 
 def _roles(parsed: Parsed, offset: str | None, plots: Sequence[Any]) -> Roles:

@@ -11,8 +11,9 @@ import pandas as pd
 from pandas.api.types import union_categoricals
 
 from ppql._base.errors import PpqlError
-from ppql._base.notes import Caution, Notes, listing, prefixed
+from ppql._base.notes import Caution, Note, Notes, listing, prefixed
 from ppql._base.types import Array
+from ppql._covariates.polygons import Polygons
 from ppql._covariates.sources import Roles
 from ppql._design.columns import Design, build_design
 from ppql._design.expression import quoted
@@ -93,13 +94,25 @@ class Setting:
         return full
 
     def surveys(self, schemes: Sequence[SchemeData]) -> list[Survey]:
-        """The points in the used cells."""
-        found = []
+        """The points in the used cells. Any weights are in multiples of their mean."""
+        found, unit = [], self.mean_weight(schemes)
         for scheme, used, region in zip(schemes, self.used, self.regions, strict=True):
             kept, pattern = used[scheme.cell], scheme.pattern
             cell = (np.cumsum(used) - 1)[scheme.cell[kept]]
-            found.append(Survey(region, pattern.xy[kept], cell, pattern.multiplicity[kept]))
+            shared, weights = pattern.multiplicity[kept], pattern.amounts
+            if weights is not None:
+                shared, weights = pattern.at_location(weights)[kept] / unit, weights[kept] / unit
+            found.append(Survey(region, pattern.xy[kept], cell, shared, weights))
         return found
+
+    def mean_weight(self, schemes: Sequence[SchemeData]) -> float:
+        """That of the points in the used cells. The engine counts in such average points."""
+        pairs = (
+            (own.pattern.amounts, used[own.cell])
+            for own, used in zip(schemes, self.used, strict=True)
+        )
+        weights = np.concatenate([[], *(own[kept] for own, kept in pairs if own is not None)])
+        return float(weights.mean()) if len(weights) else 1.0
 
     def data_notes(self, schemes: Sequence[SchemeData]) -> Notes:
         """The schemes' notes, and what is left out for want of a covariate."""
@@ -114,7 +127,19 @@ class Setting:
                 notes += tuple(note for note in shared if note not in notes)
                 own = tuple(note for note in own if note not in shared)
             notes += prefixed(f"Plot {number}", own) if len(schemes) > 1 else own
-        return notes + self._codes_as_numbers()
+        return notes + self._codes_as_numbers() + self._totals_as_offset()
+
+    def _totals_as_offset(self) -> Notes:
+        source = self.meshes[0].sources.get(self.offset or "")
+        if not isinstance(source, Polygons) or source.is_mask:
+            return ()
+        values = pd.to_numeric(source.values.astype(object), errors="coerce").dropna()
+        note = Note(
+            f"The offset {self.offset!r} has whole numbers, and was taken as an amount per unit "
+            "area. If it is each polygon's total, such as its population, divide it by the area.",
+            "offset_per_area",
+        )
+        return (note,) * bool((values % 1 == 0).all() and values.max() > _MOST_LEVELS)
 
     def _codes_as_numbers(self) -> Notes:
         coded = {name: codes for mesh in self.meshes for name, codes in mesh.codes.items() if codes}
@@ -163,7 +188,9 @@ def build_setting(
         [(m.area * o)[u] for m, o, u in zip(meshes, offsets, used, strict=True)]
     )
     columns = {
-        name: _joined(name, [m.columns[name][u] for m, u in zip(meshes, used, strict=True)], parsed)
+        name: joined_column(
+            name, [m.columns[name][u] for m, u in zip(meshes, used, strict=True)], parsed
+        )
         for name in parsed.variables
     }
     data = pd.DataFrame(columns, range(len(exposure)), copy=False)
@@ -195,7 +222,7 @@ def offset_values(columns: Mapping[str, Column], offset: str | None, count: int)
     return values
 
 
-def _joined(name: str, parts: list[Any], parsed: Parsed) -> Column:
+def joined_column(name: str, parts: list[Any], parsed: Parsed) -> Column:
     is_factor = [isinstance(part, pd.Categorical) for part in parts]
     if not any(is_factor):
         values = np.concatenate(parts)
@@ -219,7 +246,7 @@ def require_points(setting: Setting, counts: Array, total: int) -> None:
     """Refuse fewer points than coefficients."""
     design = setting.design
     free = len(design.names) - len(design.penalised_columns)
-    if counts.sum() < free:
+    if round(counts.sum()) < free:
         left = f"Only {counts.sum():.0f}" if counts.any() else "No"
         raise PpqlError(
             f"{left} points are left, of {total:,} in the window, to fit {free} "

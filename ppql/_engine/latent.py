@@ -99,7 +99,7 @@ class LatentField:
 
     def _variance_at(self, mean: Array) -> Array:
         self._variances = posterior_variance(self.prior, self._image(mean / self._dispersion))
-        return self.lattice.gather(_inner(self._variances[0])).astype(float)
+        return self.lattice.gather(pyramid.inner(self._variances[0])).astype(float)
 
     def _step(self, offset: Array) -> None:
         gap, curvature = self._gap(offset)
@@ -168,7 +168,7 @@ class LatentField:
             if not level:
                 found[0] = self._as_known(shift)
                 row, column = np.divmod(self.lattice.index, self.lattice.shape[1])
-                _inner(found)[:, row, column] = self.in_cells
+                pyramid.inner(found)[:, row, column] = self.in_cells
             self._levels[level] = found
         return self._levels[level]
 
@@ -177,7 +177,7 @@ class LatentField:
         """At each level: what the cells would tell if all had the mean μ, beside that in them."""
         even = np.full(self.lattice.size, self.mean.mean() / self._dispersion)
         told = [self.variance - own for own in posterior_variance(self.prior, self._image(even))]
-        enough = max(_NEAR * self.lattice.gather(_inner(told[0])).mean(), 1e-12)
+        enough = max(_NEAR * self.lattice.gather(pyramid.inner(told[0])).mean(), 1e-12)
         return [np.clip(own / enough, 0, 1) for own in told]
 
     def _as_known(self, shift: Array) -> Array:
@@ -215,7 +215,3 @@ class LatentField:
         mean = np.maximum(self.mean, 1e-12) if mean is None else mean
         root = np.sqrt(mean)
         return root * self._covariance.solver(mean)(root * values, tolerance).solution
-
-
-def _inner(images: Array) -> Array:
-    return images[..., pyramid.MARGIN : -pyramid.MARGIN, pyramid.MARGIN : -pyramid.MARGIN]

@@ -159,7 +159,7 @@ class Smoother:
         cells: Cells,
         function: WeightFunction,
         start: Array,
-        covariance: CountCovariance,
+        covariance: CountCovariance | None,
         max_drift: float = np.inf,
         precision: float = EXACT,
         rounds: int = 2,
@@ -186,8 +186,9 @@ class Smoother:
     def _evidence(
         self, cells: Cells, equation: Equation, coefficients: Array, noise: CountCovariance | None
     ) -> Evidence:
-        rows, mean = self._rows[self._indices], cells.mean(coefficients).value
-        variance = None if noise is None else sandwich(equation.weights, mean, noise)
+        rows, variance = self._rows[self._indices], None
+        if noise is not None:
+            variance = sandwich(equation.weights, cells.mean(coefficients).value, noise)
         return evidence(equation.score, equation.sensitivity, variance, rows, rows @ coefficients)
 
     def _penalty(self, found: Evidence, variances: Array) -> Penalty:

@@ -60,6 +60,12 @@ def posterior_variance(prior: Gaussians, precision: Array) -> list[Array]:
     return images[::-1]
 
 
+def in_cells(prior: Gaussians, precision: Array) -> Array:
+    """In the prior's own cells, from the precision there."""
+    image = np.pad(prior.lattice.scatter(precision), pyramid.MARGIN)
+    return prior.lattice.gather(pyramid.inner(posterior_variance(prior, image)[0])).astype(float)
+
+
 def _level_of(share: float) -> int:
     """That at which a stair's blur is one or two cells."""
     return max(0, (round(-np.log2(share)) - 3) // 2)

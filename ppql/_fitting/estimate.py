@@ -151,7 +151,29 @@ class Estimate:
     @property
     def locations(self) -> float:
         """The number of distinct locations among the points that were used."""
-        return sum((1 / survey.multiplicity).sum() for survey in self.surveys)
+        return sum((own.amounts / own.multiplicity).sum() for own in self.surveys)
+
+    @property
+    def points(self) -> int:
+        """The number that were used."""
+        return sum(len(survey.xy) for survey in self.surveys)
+
+    @property
+    def weights(self) -> str | None:
+        """The mark that each point counts for."""
+        return self.schemes[0].pattern.weights
+
+    @cached_property
+    def mean_weight(self) -> float:
+        """What one of the counts, or of μ, stands for."""
+        return self.setting.mean_weight(self.schemes)
+
+    def require_unweighted(self, verb: str) -> None:
+        if self.weights:
+            raise PpqlError(
+                f"ppql cannot {verb} a fit with weights, which has no model of the points "
+                f"themselves. Fit them without weights, and {self.weights!r} by fit_marks."
+            )
 
     @property
     def method(self) -> str:
@@ -188,7 +210,9 @@ class Estimate:
     @cached_property
     def cells(self) -> Cells:
         counts = np.concatenate([survey.counts for survey in self.surveys])
-        return Cells(counts, self.setting.exposure, self.setting.design.matrix, self.link)
+        return Cells(
+            counts, self.setting.exposure / self.mean_weight, self.setting.design.matrix, self.link
+        )
 
     @property
     def mean(self) -> Array:

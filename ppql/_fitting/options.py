@@ -31,6 +31,14 @@ class Options:
         given = {name: getattr(self, name) for name in ("pcf_method", "cell_pcf", "taper")}
         return [f"{name}={v!r}" for name, v in given.items() if v != getattr(Options, name)]
 
+    def require_fit_for_weights(self) -> None:
+        if self.score == "points" or (isinstance(self.pcf, tuple) and self.pcf != MIXTURE):
+            raise PpqlError(
+                "With weights, the clustering must be the default mixture or be held, and the "
+                "score must be of the counts. Leave out pcf=, pcf_method=, cell_pcf=, taper= and "
+                "score=."
+            )
+
     @classmethod
     def checked(cls, pcf: Any = "auto", **given: Any) -> "Options":
         unknown = set(given) - set(cls.__dataclass_fields__)

@@ -1,6 +1,6 @@
 """The response to one covariate with the others held, and the value at which it peaks."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -13,7 +13,7 @@ from ppql._base.normal import deviate
 from ppql._base.notes import listing
 from ppql._base.types import Array
 from ppql._design.setting import Setting
-from ppql._fitting.estimate import Estimate
+from ppql._fitting.estimate import Coefficients, Estimate
 from ppql._fitting.steps import for_tests
 from ppql._inference.terms import terms_of
 from ppql._maps.surfaces import from_design, intensity_at
@@ -36,19 +36,40 @@ class _Sweep(NamedTuple):
 _USUAL: WeakKeyDictionary[Setting, dict[str, _Sweep]] = WeakKeyDictionary()
 
 
-def effect(
-    fitted: Estimate, name: str, at: Any, alpha: float, relative: bool = False
-) -> pd.DataFrame:
-    """``at`` is the covariate's values, or maps covariates to those at which they are held."""
-    setting, data = fitted.setting, fitted.setting.design.data
+class Curve(NamedTuple):
+    """The design at the ``values`` to show, its mean over the data, and the ``whole`` sweep."""
+
+    values: Any
+    design: Array
+    centre: Array
+    whole: _Sweep
+    may_peak: bool
+
+    def table(
+        self, ends: Iterable[Array], typical: float, tested: Coefficients, alpha: float
+    ) -> pd.DataFrame:
+        """With the optimum of the predictor that has the ``tested`` coefficients."""
+        table = pd.DataFrame(dict(zip(_COLUMNS, (self.values, *ends), strict=True)))
+        peak = _optimum(tested, self.whole, alpha) if self.may_peak else None
+        table.attrs["typical"] = typical
+        table.attrs |= dict(zip(_OPTIMUM, peak or [None] * 3, strict=True))
+        table.attrs["at"] = dict(self.whole.held)
+        return table
+
+
+def curve_along(setting: Setting, name: str, at: Any, occupied: Array | None) -> Curve:
+    """``at`` is the covariate's values, or maps covariates to those at which they are held.
+
+    Where some classes are empty, the typical values are those of the ``occupied`` area.
+    """
+    data = setting.design.data
     own = data[one_of("covariate", name, list(data))]
     given = dict(at) if isinstance(at, Mapping) else {} if at is None else {name: at}
     whole = _usual(setting)[name]
     others = (other for other in given if one_of("at", other, list(data)) != name)
     changed = {other: _checked(data[other], given[other], True)[0] for other in others}
-    area = fitted.occupied_area
-    if fitted.empty:
-        changed = {other: _typical(data[other], area) for other in whole.held} | changed
+    if occupied is not None:
+        changed = {other: typical(data[other], occupied) for other in whole.held} | changed
     if changed:
         (whole,) = _sweeps(setting, [(name, whole.values, whole.held | changed)])
     may_peak = _may_peak(setting, name)
@@ -58,18 +79,24 @@ def effect(
         ((values, _, design),) = _sweeps(
             setting, [(name, _checked(own, given[name], False), whole.held)]
         )
-    centre = whole.design @ _shares(own, whole.values, area)
+    shares = _shares(own, whole.values, setting.area if occupied is None else occupied)
+    return Curve(values, design, whole.design @ shares, whole, may_peak)
+
+
+def effect(
+    fitted: Estimate, name: str, at: Any, alpha: float, relative: bool = False
+) -> pd.DataFrame:
+    setting = fitted.setting
+    curve = curve_along(setting, name, at, fitted.occupied_area if fitted.empty else None)
     offset = setting.exposure.sum() / setting.area.sum()
+    tested = for_tests(fitted) if relative or curve.may_peak else fitted
     if relative:
-        ends = _ratios(for_tests(fitted), design, centre, alpha)
+        ends = _ratios(tested, curve.design, curve.centre, alpha)
     else:
-        curve = from_design(fitted, design, offset, alpha)
-        ends = [curve["intensity"], curve["lower"], curve["upper"]]
-    table = pd.DataFrame(dict(zip(_COLUMNS, (values, *ends), strict=True)))
-    table.attrs["typical"] = float(intensity_at(fitted, fitted.coefficients[0] @ centre, offset))
-    peak = _optimum(for_tests(fitted), whole, alpha) if may_peak else None
-    table.attrs |= dict(zip(_OPTIMUM, peak or [None] * 3, strict=True)) | {"at": dict(whole.held)}
-    return table
+        found = from_design(fitted, curve.design, offset, alpha)
+        ends = [found["intensity"], found["lower"], found["upper"]]
+    level = float(intensity_at(fitted, fitted.coefficients[0] @ curve.centre, offset))
+    return curve.table(ends, level, tested.coefficients, alpha)
 
 
 def _shares(column: pd.Series, values: Any, area: Array) -> Array:
@@ -92,7 +119,7 @@ def _ratios(fitted: Estimate, design: Array, centre: Array, alpha: float) -> lis
     if not fitted.link.is_multiplicative:
         ratio = beta @ design / (beta @ centre)
         gaps = (design - np.outer(centre, ratio)) / (beta @ centre)
-        margin = deviate(alpha) * _errors(fitted, gaps)
+        margin = deviate(alpha) * errors_of(fitted.coefficients, gaps)
         return [np.maximum(ratio + side * margin, 0) for side in (0, -1, 1)]
     curve = from_design(fitted, gaps, 1.0, alpha)
     return [curve["intensity"], curve["lower"], curve["upper"]]
@@ -108,14 +135,14 @@ def _usual(setting: Setting) -> dict[str, _Sweep]:
     """Each covariate's range with the others typical. One call of the formula does for them all."""
     if setting not in _USUAL:
         data, wanted = setting.design.data, []
-        typical = {name: _typical(data[name], setting.area) for name in data}
+        usual = {name: typical(data[name], setting.area) for name in data}
         for name, own in data.items():
             if _is_factor(own):
                 values = pd.Categorical(own.cat.categories, own.cat.categories)
             else:
                 steps = (_CURVE_POINTS - 1) * (_FINER if _may_peak(setting, name) else 1)
                 values = np.linspace(own.min(), own.max(), steps + 1)
-            wanted.append((name, values, {n: v for n, v in typical.items() if n != name}))
+            wanted.append((name, values, {n: v for n, v in usual.items() if n != name}))
         _USUAL[setting] = dict(zip(data, _sweeps(setting, wanted), strict=True))
     return _USUAL[setting]
 
@@ -124,7 +151,7 @@ def _is_factor(column: pd.Series) -> bool:
     return isinstance(column.dtype, pd.CategoricalDtype)
 
 
-def _typical(column: pd.Series, area: Array) -> Any:
+def typical(column: pd.Series, area: Array) -> Any:
     """The mean, or the class with the most area."""
     if _is_factor(column):
         return column.cat.categories.tolist()[np.bincount(column.cat.codes, area).argmax()]
@@ -164,14 +191,14 @@ def _sweeps(setting: Setting, wanted: Sequence[tuple[str, Any, dict[str, Any]]])
     return [_Sweep(*own[1:], design) for own, design in zip(wanted, designs, strict=True)]
 
 
-def _optimum(fitted: Estimate, sweep: _Sweep, alpha: float) -> tuple[float, float, float] | None:
+def _optimum(found: Coefficients, sweep: _Sweep, alpha: float) -> tuple[float, float, float] | None:
     """The highest point of the curve, if it is inside the range of the data, and its interval.
 
     The interval runs to where the curve clearly rises on the left and clearly falls on the right,
     which for a parabola is Fieller's. It takes in any other peak that is not clearly lower.
     """
     values, _, columns = sweep
-    height = fitted.coefficients.values @ columns
+    height = found.values @ columns
     top, noise = int(height.argmax()), 1e-12 * np.abs(height).max()
     if not 0 < top < len(values) - 1 or not height[top] > height[[0, -1]].max() + noise:
         return None
@@ -184,27 +211,27 @@ def _optimum(fitted: Estimate, sweep: _Sweep, alpha: float) -> tuple[float, floa
     best = values[top] + (values[1] - values[0]) * (before - after) / (2 * (before + after))
     level, gaps = deviate(alpha), columns[:, [top]] - columns
     is_peak = (np.diff(height, prepend=-np.inf) > 0) & (np.diff(height, append=-np.inf) <= 0)
-    rivals = np.flatnonzero(is_peak & (_deviates(fitted, gaps) < level))
+    rivals = np.flatnonzero(is_peak & (_deviates(found, gaps) < level))
     slopes = np.gradient(columns, axis=1, edge_order=2)
     first, last = rivals.min(initial=top), rivals.max(initial=top)
-    lower = _flank(fitted, -values[first::-1], -slopes[:, first::-1], level)
-    upper = _flank(fitted, values[last:], slopes[:, last:], level)
+    lower = _flank(found, -values[first::-1], -slopes[:, first::-1], level)
+    upper = _flank(found, values[last:], slopes[:, last:], level)
     return float(best), min(-lower, float(best)), max(upper, float(best))
 
 
-def _deviates(fitted: Estimate, columns: Array) -> Array:
+def _deviates(found: Coefficients, columns: Array) -> Array:
     """Wald's z for each column's product with β."""
-    return fitted.coefficients.values @ columns / _errors(fitted, columns)
+    return found.values @ columns / errors_of(found, columns)
 
 
-def _errors(fitted: Estimate, columns: Array) -> Array:
-    variance = np.einsum("ij,ij->j", columns, fitted.coefficients.covariance @ columns)
+def errors_of(found: Coefficients, columns: Array) -> Array:
+    variance = np.einsum("ij,ij->j", columns, found.covariance @ columns)
     return np.sqrt(np.maximum(variance, 1e-300))
 
 
-def _flank(fitted: Estimate, values: Array, slopes: Array, level: float) -> float:
+def _flank(found: Coefficients, values: Array, slopes: Array, level: float) -> float:
     """The first of the rising values at which the curve clearly falls, or infinity."""
-    wald = -_deviates(fitted, slopes)
+    wald = -_deviates(found, slopes)
     if len(values) < 2 or wald.max() < level:
         return np.inf
     start = int(np.argmax(wald >= level))

@@ -37,7 +37,7 @@ class Hypotheses:
         """The test that the coefficients at these indices are zero."""
         design, question = self._fitted.setting.design, f"test {indices}"
         if set(indices) & set(design.penalised_columns):
-            ranking = ranked(design, indices)
+            ranking = ranked(design.smooths.values(), indices)
             if question not in self._answers:
                 with one_blas_thread():
                     self._answers[question] = [statistic_of(self.tested, ranking)]

@@ -5,13 +5,13 @@ under the hypothesis. The statistic sums their squares, as Neyman's smooth test 
 the first bend count in full, and each further bend half as much as the last.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ppql._base.types import Array
-from ppql._design.columns import Design
+from ppql._engine.penalty import Penalty
 from ppql._fitting.allowance import for_observed
 from ppql._fitting.estimate import ChiSquare, Estimate
 from ppql._fitting.weight_function import fitted_equation
@@ -32,11 +32,11 @@ class Ranking(NamedTuple):
         return ChiSquare(statistic, df, tail(statistic, self.shares))
 
 
-def ranked(design: Design, indices: Sequence[int]) -> Ranking:
-    shares = np.ones(len(design.names))
-    for penalised in design.smooths.values():
-        shares[penalised] = 0.5 ** np.arange(len(penalised))
-    is_penalised = set(design.penalised_columns).__contains__
+def ranked(smooths: Collection[Sequence[int]], indices: Sequence[int]) -> Ranking:
+    """``smooths`` has the indices of each one's bends."""
+    bends = {index: 0.5**number for own in smooths for number, index in enumerate(own)}
+    shares = np.array([bends.get(index, 1.0) for index in range(max(indices) + 1)])
+    is_penalised = bends.__contains__
     order = sorted(indices, key=lambda index: (is_penalised(index), -shares[index], index))
     return Ranking(order, shares[order])
 
@@ -54,14 +54,21 @@ def statistic_of(fitted: Estimate, ranking: Ranking) -> float:
     cells, beta = fitted.cells, fitted.coefficients.values
     mean, equation = cells.mean(beta), fitted_equation(fitted, _TOLERANCE)
     penalty, gradient = fitted.penalty.without(ranking.indices), cells.gradient(mean)
-    # The estimate solves its penalised equation, so this is the score without that penalty.
-    score = (fitted.penalty.matrix - penalty.matrix) @ beta
-    rows = penalty.rows[ranking.indices]
-    free = rows @ (beta + penalty.bread(equation.weights, gradient) @ score)
+    bread = penalty.bread(equation.weights, gradient)
     error = penalty.error(equation.weights, gradient, mean.value, fitted.cautious_covariance)
     if fitted.allowance and np.isfinite(error).all():
         error = for_observed(error, penalty.added_to(equation, beta))
-    covariance = rows @ error @ rows.T
+    return freed_statistic(ranking, beta, fitted.penalty, bread, error)
+
+
+def freed_statistic(
+    ranking: Ranking, beta: Array, penalty: Penalty, bread: Array, error: Array
+) -> float:
+    """``bread`` and ``error`` are those of the fit without the tested bends' penalty."""
+    # The estimate solves its penalised equation, so this is the score without that penalty.
+    score = (penalty.matrix - penalty.without(ranking.indices).matrix) @ beta
+    rows = penalty.rows[ranking.indices]
+    free, covariance = rows @ (beta + bread @ score), rows @ error @ rows.T
     if not np.isfinite(covariance).all() or not np.diag(covariance).all():
         return np.nan
     return float(ranking.shares @ (in_turn(covariance) @ free) ** 2)

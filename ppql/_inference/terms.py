@@ -1,5 +1,6 @@
 """Each term as a whole: its test, what it shares with the others, and the size of its effect."""
 
+from collections.abc import Callable
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -57,31 +58,43 @@ def joint_test(fitted: Estimate) -> ChiSquare:
 
 def terms(fitted: Estimate) -> pd.DataFrame:
     """A row for each term but the intercept."""
-    design, area = fitted.setting.design, fitted.setting.area
-    predictor = fitted.coefficients.values @ design.matrix
-    level = fitted.link.unit(np.average(predictor, weights=area))
-    covariance, slopes = _apart(fitted)
-    tests, rows = Hypotheses(fitted), []
+    setting, beta = fitted.setting, fitted.coefficients.values
+    level = fitted.link.unit(np.average(beta @ setting.design.matrix, weights=setting.area))
+    return term_rows(setting, beta[None] / level, fitted.df[None], Hypotheses(fitted).of_terms)
+
+
+def term_rows(
+    setting: Setting, coefficients: Array, df: Array, test: Callable[[str], ChiSquare]
+) -> pd.DataFrame:
+    """``coefficients`` and their effective ``df`` have a row for each predictor."""
+    design, rows = setting.design, []
+    covariance, slopes = _apart(setting, coefficients)
     names = [term for term in design.terms if term != "Intercept"]
+    sizes = {term: df[:, list(design.terms[term])].sum() for term in names}
+    # Of a smooth's columns, the broadest, as many as it effectively uses.
+    used = {
+        term: list(design.terms[term][: round(np.nan_to_num(size / len(df), nan=1))])
+        for term, size in sizes.items()
+    }
     for term in names:
         own = list(design.terms[term])
-        others = [index for other in names if other != term for index in fitted.used_indices(other)]
-        spread = np.sqrt(abs(slopes[own] @ covariance[np.ix_(own, own)] @ slopes[own]))
-        vif = _inflation(covariance, fitted.used_indices(term), others)
-        statistic, df, p_value = tests.of_terms(term)
-        shown = fitted.df_of(term) if term in design.smooths else df
-        rows.append((term, statistic, shown, p_value, vif, spread / level))
+        others = [index for other in names if other != term for index in used[other]]
+        squares = np.vecdot(slopes[:, own] @ covariance[np.ix_(own, own)], slopes[:, own])
+        statistic, count, p_value = test(term)
+        shown = float(sizes[term]) if term in design.smooths else count
+        vif = _inflation(covariance, used[term], others)
+        rows.append((term, statistic, shown, p_value, vif, np.sqrt(abs(squares.mean()))))
     return pd.DataFrame(rows, columns=list(COLUMNS))
 
 
-def _apart(fitted: Estimate) -> tuple[Array, Array]:
+def _apart(setting: Setting, coefficients: Array) -> tuple[Array, Array]:
     """The columns' covariance over the area, and their coefficients, with lower terms taken out.
 
     A square or an interaction gives up to its lower terms whatever they can explain of it.
     Otherwise its size would depend on where each covariate has its zero.
     """
-    design = fitted.setting.design
-    whitened = np.atleast_2d(np.cov(design.matrix, aweights=fitted.setting.area, ddof=0))
+    design = setting.design
+    whitened = np.atleast_2d(np.cov(design.matrix, aweights=setting.area, ddof=0))
     columns = np.linalg.inv(design.basis)
     for term, others in lower_terms(design).items():
         lower = [index for other in others for index in design.terms[other]]
@@ -91,7 +104,7 @@ def _apart(fitted: Estimate) -> tuple[Array, Array]:
             shares = np.linalg.pinv(below @ whitened @ below.T, 1e-13) @ below @ whitened
             columns[own] -= columns[own] @ shares.T @ below
     columns /= np.linalg.norm(columns, axis=1)[:, None]
-    return columns @ whitened @ columns.T, np.linalg.solve(columns.T, fitted.coefficients.values)
+    return columns @ whitened @ columns.T, np.linalg.solve(columns.T, coefficients.T).T
 
 
 def _inflation(covariance: Array, own: list[int], others: list[int]) -> float:

@@ -18,6 +18,11 @@ def depth(shape: tuple[int, int]) -> int:
     return 1 + int(np.ceil(np.log2(max(shape))))
 
 
+def inner(images: Array) -> Array:
+    """Without the margin."""
+    return images[..., MARGIN:-MARGIN, MARGIN:-MARGIN]
+
+
 def coarser(image: Array) -> Array:
     """The sums at the next level."""
     padded = np.pad(image, [(MARGIN, MARGIN + size % 2) for size in image.shape])

@@ -37,6 +37,14 @@ class Shapes:
         }
 
     @cached_property
+    def peaks(self) -> Array:
+        """Each kernel within one cell."""
+        found = np.empty(len(self.parts))
+        found[self._is_round] = self._axes[0][:, 0] * self._axes[1][:, 0]
+        found[list(self._stretched)] = [lags.even[0, 0] for lags in self._stretched.values()]
+        return found
+
+    @cached_property
     def _waves(self) -> list[Array]:
         """The bands' cosines and sines along each axis: plain, and times each round kernel."""
         plain = [waves[:, None] for waves in self._bands.waves]

@@ -9,34 +9,33 @@ import pandas as pd
 
 from ppql._base.errors import PpqlError
 from ppql._base.notes import listing
-from ppql._covariates.sources import Function
-from ppql._fitting.estimate import Estimate
+from ppql._covariates.sources import Function, Roles
 from ppql._quadrature.overlay import MASK, Column
 
 
-def constant(fitted: Estimate, name: str, value: Any) -> Any:
+def constant(roles: Roles, name: str, value: Any) -> Any:
     """A source with this value everywhere; but a map, or the path of one, stays as it is."""
     if isinstance(value, str):
-        classes = fitted.setting.roles.factors.get(name, ())
+        classes = roles.factors.get(name, ())
         is_path = any(mark in value for mark in "./\\") and not _is_number(value)
         if (is_path and value not in map(str, classes)) or (value and Path(value).exists()):
             return value
     elif not isinstance(value, Real | np.generic | pd.Timestamp | pd.Interval):
         return value
-    return held(fitted, name, value)
+    return held(roles, name, value)
 
 
-def held(fitted: Estimate, name: str, value: Any) -> Function:
+def held(roles: Roles, name: str, value: Any) -> Function:
     if pd.isna(value):
         raise PpqlError(f"Covariate {name!r} cannot be held at {value}. Give a number or a class.")
-    column = by_site(fitted, name, [value])
+    column = by_site(roles, name, [value])
     return Function(lambda x, _: column[np.zeros(len(x), int)], f"covariate {name!r}")
 
 
-def by_site(fitted: Estimate, name: str, values: Any) -> Column:
+def by_site(roles: Roles, name: str, values: Any) -> Column:
     """As numbers, or as the fit's own classes. Missing values stay missing."""
     codes, distinct = pd.factorize(pd.Series(values))
-    classes = fitted.setting.roles.factors.get(name)
+    classes = roles.factors.get(name)
     if classes is None:
         if wrong := [value for value in distinct if not _is_number(value)]:
             raise PpqlError(

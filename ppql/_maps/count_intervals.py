@@ -25,6 +25,8 @@ OF_COUNT = "estimate", "lower", "upper", "count_lower", "count_upper"
 OF_CHANGE = "change", "change_lower", "change_upper", "ratio", "ratio_lower", "ratio_upper"
 # The cells across a small region, and the most over a large one: for a family, and for a g(u, v).
 _ACROSS, _MOST_CELLS, _MOST_PAIRED = 16, 40_000, 1600
+# A change is that of the rest, if the fit's own covariates miss at most this share of a region.
+_SLIGHT = 0.02
 # Evenly spread normal deviates, alone and in Fibonacci's lattice of pairs.
 _DEVIATES = special.ndtri((np.arange(200) + 0.5) / 200)
 _PAIRS = special.ndtri((np.outer([1, 2584], np.arange(4181)) % 4181 + 0.5) / 4181)
@@ -46,12 +48,17 @@ class Estimator:
         elif mean > 0:
             margins = self._of_total(total.now[1:] / mean)
             means = mean * np.exp(self._spread(margins, _DEVIATES))
-            excess = (self._fitted.clustering.dispersion - 1) / mean + self._excess(shape, total)
-            ends = map(_Count(means, excess).quantile, (self._alpha / 2, 1 - self._alpha / 2))
+            count = self._count(mean, means, self._excess(shape, total))
+            ends = map(count.quantile, (self._alpha / 2, 1 - self._alpha / 2))
             row = [mean, *mean * np.exp(margins), *ends]
         else:
             row = [0.0] * len(OF_COUNT)
         return row + (self._change(total) if self._is_changed else [])
+
+    def _count(self, mean: float, means: Array, excess: float) -> "_Count":
+        """A sum of weights is taken as one of average points."""
+        unit, repeats = self._fitted.mean_weight, self._fitted.clustering.dispersion - 1
+        return _Count(means / unit, excess + repeats * unit / mean, unit)
 
     def _of_total(self, gradient: Array) -> Array:
         """The margins of a log total. That of an empty class has its bound, and no lower end."""
@@ -91,11 +98,12 @@ class Estimator:
 
         ``patches`` is what they add to the variance of the log of that count.
         """
+        total = replace(total, now=total.now - total.added)
         now, before = total.now[0], total.before[0]
-        if not total.area or np.isnan(now + before):
+        if not total.area or total.added_area > _SLIGHT * total.area:
             return [np.nan] * len(OF_CHANGE)
         if not (now > 0 and before > 0):
-            return self._from_or_to_none(total)
+            return self._from_or_to_none(total, patches)
         gradients = np.array([total.now[1:] / now, total.before[1:] / before])
         gradients[0] -= gradients[1]
         covariance = gradients @ self._covariance @ gradients.T
@@ -108,12 +116,14 @@ class Estimator:
         ends = np.quantile(changes, [self._alpha / 2, 1 - self._alpha / 2])
         return [now - before, *ends, now / before, *now / before * np.exp(margins[0])]
 
-    def _from_or_to_none(self, total: Total) -> list[float]:
+    def _from_or_to_none(self, total: Total, patches: float) -> list[float]:
         """Zero is certain, so the change has the error of the other count alone."""
         change, gradient = total.now[0] - total.before[0], total.now[1:] - total.before[1:]
         if not change:
             return [0.0, 0.0, 0.0, np.nan, np.nan, np.nan]
-        ends = np.sort(change * np.exp(self._of_total(gradient / change)))
+        margins = self._of_total(gradient / change)
+        margins = np.copysign(np.hypot(margins, self._level * np.sqrt(patches)), margins)
+        ends = np.sort(change * np.exp(margins - patches / 2))
         return [change, *ends, *[np.inf if change > 0 else 0.0] * 3]
 
     def _excess(self, shape: Any, total: Total) -> float:
@@ -146,8 +156,9 @@ class LocalEstimator(Estimator):
         if mean > 0:
             error = error_of_sum(local_of(self._fitted), total.shares, shape, self._length)
             absorbed, patches = np.append(0, error.absorbed), np.log1p(error.excess)
-            now, before = (own - own[0] * absorbed for own in (total.now, total.before))
-            total = replace(total, now=now, before=before)
+            sums = np.array([total.now, total.before, total.added])
+            now, before, added = sums - sums[:, :1] * absorbed
+            total = replace(total, now=now, before=before, added=added)
             unseen = self._unseen(mean, now[1:] / mean, error)
         row = [total.seen + number for number in unseen]
         if not self._is_changed:
@@ -162,16 +173,13 @@ class LocalEstimator(Estimator):
         of_slopes, alpha = min(abs(gradient @ self._covariance @ gradient), 300), self._alpha
         excess, cluster = np.array(error[:2])
         ends = local_interval.margins(np.log1p(excess), cluster, np.array(of_slopes), alpha)
-        means, repeats = (
-            mean * np.exp(np.sqrt(of_slopes) * _DEVIATES),
-            self._fitted.clustering.dispersion,
-        )
+        means = mean * np.exp(np.sqrt(of_slopes) * _DEVIATES)
         plain, barren = (
-            _Count(means, float(own) + (repeats - 1) / mean)
+            self._count(mean, means, float(own))
             for own in (excess, local_interval.barren_excess(excess, cluster))
         )
         lower = barren.quantile(alpha / 2)
-        upper = plain.quantile(1 - alpha + (barren.at_most(lower - 1) if lower else 0))
+        upper = plain.quantile(1 - alpha + barren.below(lower))
         return [mean, *mean * ends, lower, upper]
 
 
@@ -195,20 +203,24 @@ def _lattice(shape: Any, cell: float, most: int) -> tuple[Region, Array]:
 
 
 class _Count(NamedTuple):
-    """A negative binomial count, with any of these ``means`` and this relative variance."""
+    """A negative binomial count of ``unit``, with any of these ``means`` and relative variance."""
 
     means: Array
     excess: float
+    unit: float
 
-    def at_most(self, count: float) -> float:
+    def below(self, amount: float) -> float:
+        return self._at_most(round(amount / self.unit) - 1) if amount else 0.0
+
+    def _at_most(self, count: float) -> float:
         size = 1 / max(self.excess, 1e-10)
         return 1 - special.betainc(count + 1, size, self.means / (self.means + size)).mean()
 
     def quantile(self, chance: float) -> float:
         low, high = -1.0, np.ceil(np.median(self.means))
-        while self.at_most(high) < chance and high < 1e200:
+        while self._at_most(high) < chance and high < 1e200:
             low, high = high, 4 * high + 1
         while high - low > max(1, 1e-9 * high):
             middle = np.floor((low + high) / 2)
-            low, high = (low, middle) if self.at_most(middle) >= chance else (middle, high)
-        return float(high)
+            low, high = (low, middle) if self._at_most(middle) >= chance else (middle, high)
+        return float(high * self.unit)

@@ -72,19 +72,20 @@ def count(
 
 
 def _mapped(fitted: Estimate, plots: Sequence[int]) -> Array:
-    """The points on ground that has an intensity."""
-    xy = np.empty((0, 2))
+    """The points on ground that has an intensity, with their weights."""
+    xy = np.empty((0, 3))
     for plot in plots:
         scheme, is_mapped = (
             fitted.schemes[plot],
             fitted.setting.used[plot] | fitted.setting.is_void(plot),
         )
-        xy = np.vstack([xy, scheme.pattern.xy[is_mapped[scheme.cell]]])
+        xy = np.vstack([xy, scheme.pattern.weighed[is_mapped[scheme.cell]]])
     return xy
 
 
-def _within(xy: Array, shapes: Array, window: Any) -> Array:
+def _within(points: Array, shapes: Array, window: Any) -> Array:
     """As cells do, a region holds its western and southern edges, so no point counts twice."""
+    xy = points[:, :2]
     step = 1e-9 * np.sqrt(window.area) + 32 * np.spacing(np.abs(window.bounds).max())
     shapely.prepare(window)
     nudged, is_open = xy.copy(), np.ones(len(xy), bool)
@@ -92,8 +93,10 @@ def _within(xy: Array, shapes: Array, window: Any) -> Array:
         places = np.flatnonzero(is_open)
         places = places[shapely.contains_xy(window, *(xy[places] + shift).T)]
         nudged[places], is_open[places] = xy[places] + shift, False
-    x, y = nudged[np.argsort(nudged[:, 0])].T
+    x, y, weights = np.c_[nudged, points[:, 2]][np.argsort(nudged[:, 0])].T
     spans = np.searchsorted(x, shapely.bounds(shapes)[:, ::2] + [-step, step])
     shapely.prepare(shapes)
     pairs = zip(shapes, spans, strict=True)
-    return np.array([shapely.intersects_xy(s, x[a:b], y[a:b]).sum() for s, (a, b) in pairs])
+    return np.array(
+        [shapely.intersects_xy(s, x[a:b], y[a:b]) @ weights[a:b] for s, (a, b) in pairs]
+    )

@@ -12,7 +12,7 @@ from ppql._base.types import Array
 from ppql._engine.latent_slopes import Slopes
 from ppql._engine.weights import orthogonal_to
 from ppql._fitting.estimate import Estimate
-from ppql._lattice.pyramid import MARGIN
+from ppql._lattice.pyramid import MARGIN, inner
 from ppql._quadrature.laying import lay
 from ppql._quadrature.mesh import Mesh
 
@@ -63,7 +63,7 @@ def shift_around(fitted: Estimate, change: Array) -> Array:
     names = [n for n in fitted.setting.design.data if n in mesh.values]
     with suppress(PpqlError), np.errstate(all="ignore"):
         if not used.all():
-            image[MARGIN:-MARGIN, MARGIN:-MARGIN] = on(mesh)
+            inner(image)[:] = on(mesh)
         if all(name in mesh.sources for name in names):
             ground = shapely.box(*wider.bounds) - mesh.window.geometry
             beyond = on(lay(mesh.window, ground, wider, {n: mesh.sources[n] for n in names}))

@@ -1,6 +1,6 @@
 """Maps as a dataset or a GeoTIFF: on the fitted cells, on new ones, or on a raster's own."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -46,15 +46,26 @@ def predict(
         maps = template.dataset(alpha)
         announce(template.notes(), fitted.notes)
         return maps
-    if covariates is None and window is None and cell_size is None:
-        mesh, surfaces = on_fitted_cells(fitted, alpha, VARIABLES)
-    else:
-        place = target(fitted, covariates, window, cell_size)
-        mesh, surfaces = place.whole(alpha, VARIABLES)
-        announce(place.notes(), fitted.notes)
-        mesh, surfaces = mesh.whole, pixels(mesh, surfaces)
+    mesh, surfaces = on_cells(fitted, covariates, window, cell_size, alpha, VARIABLES)
     names = [name for name in (*VARIABLES, "saved_cluster") if name in surfaces]
-    return xr.Dataset({name: image(mesh, surfaces, name) for name in names})
+    return xr.Dataset({name: image(fitted, mesh, surfaces, name) for name in names})
+
+
+def on_cells(
+    fitted: Estimate,
+    covariates: Any,
+    window: Window | None,
+    cell_size: CellSize | None = None,
+    alpha: float = 0.05,
+    wanted: Collection[str] = PLAIN,
+) -> tuple[Mesh, dict[str, Array]]:
+    """Over whole cells: the fitted ones, unless anything is new."""
+    if covariates is None and window is None and cell_size is None:
+        return on_fitted_cells(fitted, alpha, wanted)
+    place = target(fitted, covariates, window, cell_size)
+    mesh, surfaces = place.whole(alpha, wanted)
+    announce(place.notes(), fitted.notes)
+    return mesh.whole, pixels(mesh, surfaces)
 
 
 def intensity_in_pieces(fitted: Estimate, window: Window | None) -> tuple[Mesh, Array]:
@@ -111,7 +122,7 @@ def write(
         transform=grid.transform,
         crs=outline.crs,
         name=variable,
-        units=units(variable, outline),
+        units=units(fitted, variable, outline),
         sparse=is_tiled,
     )
     announce(place.notes() if place else (), fitted.notes)

@@ -29,7 +29,7 @@ class SiteList(NamedTuple):
     notes: Notes = ()
 
 
-def read_sites(given: Any, home: WindowData) -> SiteList:
+def read_sites(given: Any, home: WindowData, crs: CRS | None) -> SiteList:
     """They may lie anywhere. Those without a CRS share the fit's."""
     path, layer = given if isinstance(given, tuple) and len(given) == 2 else (given, None)
     is_file, source, notes = isinstance(path, str | os.PathLike), "the locations", Notes()
@@ -45,7 +45,7 @@ def read_sites(given: Any, home: WindowData) -> SiteList:
     labels = pd.DataFrame(frame).select_dtypes(exclude="geometry")
     if not len(frame):
         return SiteList(np.empty((0, 2)), None, np.empty(0, int), labels, notes)
-    readings = locations.from_frame(frame.reset_index(drop=True), None, None, None, source)
+    readings = locations.from_frame(frame.reset_index(drop=True), None, None, crs, source)
     found = readings[0].in_unit_of(home)
     if len(readings) > 1:
         found = locations.place_one(readings, home, keeps_outside=True)[0]
@@ -57,6 +57,12 @@ def read_sites(given: Any, home: WindowData) -> SiteList:
         if is_file:
             raise
         in_degrees = home.given_crs and home.given_crs.is_geographic
+        if home.crs and not in_degrees and crs_.could_be_degrees(bounds):
+            raise PpqlError(
+                f"The locations span {crs_.extent(bounds)}, far from the fitted window, and look "
+                'like longitude and latitude. If they are, pass crs="EPSG:4326"; if not, pass the '
+                "fit's own CRS."
+            ) from None
         crs, assumed = (
             home.given_crs if in_degrees and crs_.could_be_degrees(bounds) else home.crs,
             (),

@@ -10,7 +10,7 @@ import shapely
 from pyproj import CRS
 
 from ppql._base.errors import PpqlError
-from ppql._base.notes import Notes
+from ppql._base.notes import Caution, Notes, listing
 from ppql._base.types import Array
 from ppql._base.wrapping import wrap
 from ppql._covariates.polygons import Polygons
@@ -32,31 +32,61 @@ from ppql._quadrature.registration import register
 from ppql._quadrature.resample import nearest
 from ppql._rasters.raster import Raster
 
+# In metres.
+_NEAR = 100_000
+
 
 def predict_at(
-    fitted: Estimate, locations: Any, covariates: Any, alpha: float
+    fitted: Estimate, locations: Any, covariates: Any, crs: Any, alpha: float
 ) -> tuple[pd.DataFrame, Notes]:
     """The locations' own columns, and then the variables of the maps."""
-    given, found = named(covariates), read_sites(locations, home_of(fitted).window)
+    home = home_of(fitted).window
+    given, found = named(covariates), read_sites(locations, home, crs_.parse(crs))
     for name, values in given.items():
-        if _is_listed(values):
-            if len(values) != len(found.labels):
-                raise PpqlError(
-                    f"Covariate {name!r} has {len(values):,} values for {len(found.labels):,} "
-                    "locations. Give one for each, or one for all, or a map."
-                )
-            given[name] = _listed(fitted, name, values, found.rows)
-    table, notes = pd.DataFrame(columns=list(VARIABLES), dtype=float), found.notes
-    if len(found.xy):
-        sites = Sites(fitted, given, found.xy, found.crs)
-        surfaces = sites.surfaces(sites.placed(found.xy), alpha, VARIABLES, are_sites=True)
-        table = pd.DataFrame(surfaces, found.rows, list(VARIABLES))
-        notes += sites.notes("locations")
+        if _is_listed(values) and len(values) != len(found.labels):
+            raise PpqlError(
+                f"Covariate {name!r} has {len(values):,} values for {len(found.labels):,} "
+                "locations. Give one for each, or one for all, or a map."
+            )
+    tables, notes, errors = [], found.notes, []
+    is_near = _is_near(home, found.xy, found.crs)
+    for own in filter(np.any, (is_near, ~is_near)):
+        xy, places = found.xy[own], found.rows[own]
+        listed = {n: _listed(fitted, n, v, places) for n, v in given.items() if _is_listed(v)}
+        try:
+            sites = Sites(fitted, given | listed, xy, found.crs)
+            surfaces = sites.surfaces(sites.placed(xy), alpha, VARIABLES, are_sites=True)
+            notes += sites.notes("locations")
+            tables.append(pd.DataFrame(surfaces, places, list(VARIABLES)))
+        except PpqlError as error:
+            text = str(error).replace("that window, which spans", "the locations, which span")
+            text = text.replace("That window is", "The locations are")
+            errors.append((text, found.labels.index[places]))
+    if errors and not tables:
+        raise PpqlError(errors[0][0])
+    for text, labels in errors:
+        notes += (
+            Caution(f"The rows {listing(labels)} got no prediction. {text}", "cells_not_predicted"),
+        )
+    table = (
+        pd.concat(tables).sort_index(kind="stable")
+        if tables
+        else pd.DataFrame(columns=list(VARIABLES), dtype=float)
+    )
     rows = pd.DataFrame(index=range(len(found.labels))).join(table)
     joined = beside(
         found.labels.iloc[rows.index].reset_index(drop=True), rows.reset_index(drop=True), "_site"
     )
     return joined.set_axis(found.labels.index[rows.index]), notes
+
+
+def _is_near(home: WindowData, xy: Array, crs: CRS | None) -> Array:
+    """Far sites may need another CRS, which must not move the cells under the near ones."""
+    if not (home.crs and len(xy)):
+        return np.ones(len(xy), bool)
+    moved, (low, high) = crs_.move(xy, crs, home.crs), np.reshape(home.bounds, (2, 2))
+    reach = _NEAR / crs_.metres(home.crs)
+    return ((moved > low - reach) & (moved < high + reach)).all(axis=1)
 
 
 def _is_listed(values: Any) -> bool:
@@ -67,7 +97,7 @@ def _is_listed(values: Any) -> bool:
 def _listed(fitted: Estimate, name: str, values: Any, rows: Array) -> Any:
     if name not in (*fitted.setting.design.data, fitted.options.offset):
         return values
-    column = by_site(fitted, name, values)[rows]
+    column = by_site(fitted.setting.roles, name, values)[rows]
     return Function(lambda *_: column, f"covariate {name!r}")
 
 

@@ -32,12 +32,15 @@ def needs_local_error(wanted: Collection[str]) -> bool:
     return bool(set(LOCAL_ENDS) & set(wanted))
 
 
-def units(variable: str, window: WindowData) -> str:
-    return "1" if variable.endswith(("cluster", "extrapolation")) else f"points per {window.unit}2"
+def units(fitted: Estimate, variable: str, window: WindowData) -> str:
+    is_plain = variable.endswith(("cluster", "extrapolation"))
+    return "1" if is_plain else f"{fitted.weights or 'points'} per {window.unit}2"
 
 
-def image(mesh: Mesh, surfaces: Mapping[str, Array], variable: str) -> xr.DataArray:
-    return mesh.image(surfaces[variable], variable, units(variable, mesh.window))
+def image(
+    fitted: Estimate, mesh: Mesh, surfaces: Mapping[str, Array], variable: str
+) -> xr.DataArray:
+    return mesh.image(surfaces[variable], variable, units(fitted, variable, mesh.window))
 
 
 def intensity_at(fitted: Estimate, predictor: Array, offset: Array | float) -> Array:

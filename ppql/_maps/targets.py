@@ -203,7 +203,10 @@ def target(
     if place.crs is None and home.window.crs is not None:
         place = settle(place.geometry, home.window.crs)
     is_same_grid = window is None and cell_size is None
-    given = {n: constant(fitted, n, value) if n in needed else value for n, value in given.items()}
+    given = {
+        n: constant(fitted.setting.roles, n, value) if n in needed else value
+        for n, value in given.items()
+    }
     chosen = {n: given[n] if n in given else _own(home, n) for n in needed}
     sources, place = gather(chosen, place, fitted.setting.roles, home.window)
     frame = Frame.between(home.window, place)

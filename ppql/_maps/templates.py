@@ -47,6 +47,7 @@ class Template:
     ) -> None:
         if cell_size is not None:
             raise PpqlError("like= sets the grid, so cell_size= has no use. Leave one of them out.")
+        self._fitted = fitted
         self._array, home = _read(like), home_of(fitted).window
         raster = as_raster(self._array, _SUBJECT)
         raster = raster.in_unit(home.metres_for(raster.crs))
@@ -137,7 +138,9 @@ class Template:
                 whole[name][row : row + own.shape[0], column : column + own.shape[1]] = own
         dims, window = raster.pixels.dims, self._sites.window
         coords = {dim: self._array[dim].variable for dim in dims if dim in self._array.coords}
-        maps = xr.Dataset({n: (dims, whole[n], {"units": units(n, window)}) for n in whole}, coords)
+        maps = xr.Dataset(
+            {n: (dims, whole[n], {"units": units(self._fitted, n, window)}) for n in whole}, coords
+        )
         maps = maps.rio.set_spatial_dims(*dims[::-1])
         maps = maps.rio.write_crs(self._crs, inplace=True) if self._crs else maps
         for own in maps.values():
@@ -153,7 +156,7 @@ class Template:
             transform=Affine(*self._raster.transform[:6]),
             crs=self._crs,
             name=variable,
-            units=units(variable, self._sites.window),
+            units=units(self._fitted, variable, self._sites.window),
             sparse=self._mask is not None,
         )
 

@@ -40,7 +40,8 @@ _SLIVER = 1e-7
 class Total:
     """``now`` and ``before`` are the expected count followed by its gradient in β.
 
-    ``before`` is under the fit's own covariates. ``samples`` are rows of x, y and the intensity.
+    ``before`` is under the fit's own covariates, and ``added`` is the part of ``now`` on ground
+    that those do not reach. ``samples`` are rows of x, y and the intensity.
     ``parts`` are what each of a sample of the cells adds to ``now`` and to ``before``.
     Given the points, the sums leave out the ground where those were ``seen``, and ``shares`` say
     where the rest lies.
@@ -48,12 +49,14 @@ class Total:
 
     now: Array
     before: Array
+    added: Array
+    added_area: float = 0.0
     area: float = 0.0
     extrapolated: float = 0.0
     samples: list[Array] = field(default_factory=list)
     parts: list[Array] = field(default_factory=list)
     shares: list[Shares] = field(default_factory=list)
-    seen: int = 0
+    seen: float = 0.0
 
     def curvature(self, step: Array) -> float:
         """What a step in β does to log(now / before) under the log link, beyond the first order."""
@@ -94,11 +97,11 @@ class Totals:
         is_local: bool,
     ) -> None:
         self._fitted, self._regions, self._given = fitted, regions, named(covariates)
-        self._local, self.seen = local_of(fitted) if is_local else None, [np.empty((0, 2))]
+        self._local, self.seen = local_of(fitted) if is_local else None, [np.empty((0, 3))]
         self._support = Support(fitted.setting.design)
         self._tally, self._remarks = Tally(self._support), regions.notes
         size = 1 + len(fitted.coefficients.values)
-        self.each = [Total(np.zeros(size), np.zeros(size)) for _ in regions.shapes]
+        self.each = [Total(*np.zeros((3, size))) for _ in regions.shapes]
         self.frame, tree = Frame(), shapely.STRtree(regions.shapes)
         for ground in self._grounds(plots):
             for number in tree.query(ground.outline, "intersects"):
@@ -125,9 +128,9 @@ class Totals:
             return ground._replace(cluster=cluster)
         is_same, xy = (
             np.isclose(ground.now[0], ground.before[0], 1e-5, 0),
-            self._fitted.schemes[plot].pattern.xy,
+            self._fitted.schemes[plot].pattern.weighed,
         )
-        self.seen.append(xy[is_same[mesh.locate(xy)]])
+        self.seen.append(xy[is_same[mesh.locate(xy[:, :2])]])
         if self._given:
             cluster[~is_same] = self._local.at(
                 mesh.grid.centres(mesh.cells[~is_same]), False, [plot]
@@ -210,12 +213,16 @@ class Totals:
         causes = {cause: cells[places] for cause, cells in ground.causes.items()}
         self._tally.add(causes, area, ground.now[0, places])
         total.now += ground.now[:, places] @ weights[0]
+        is_new = np.isnan(ground.before[0, places] + weights[1])
+        total.added += ground.now[:, places[is_new]] @ weights[0, is_new]
+        total.added_area += area[is_new].sum()
+        total.area += area.sum()
+        total.extrapolated += area @ any_cause(causes)
+        places, weights = places[~is_new], weights[:, ~is_new]
         total.before += ground.before[:, places] @ weights[1]
         if self._given:
             sample = [own[:, places[kept]] for own in (ground.now, ground.before)]
             total.parts.append(np.array(sample) * weights[:, None, kept] * kept.step)
-        total.area += area.sum()
-        total.extrapolated += area @ any_cause(causes)
 
     def notes(self) -> Notes:
         """What to tell of the regions; an error if none got a value."""

@@ -18,7 +18,8 @@ from ppql._patterns.window_data import IN_MEMORY, WindowData
 class PatternData:
     """Locations known to lie in the window. ``marks`` is None where there is no column.
 
-    ``given`` is None for points that were simulated, or loaded with a fit.
+    ``given`` is None for points that were simulated, or loaded with a fit. In a fit, each point
+    may count for the mark that ``weights`` names.
     """
 
     xy: Array
@@ -27,6 +28,7 @@ class PatternData:
     own_notes: Notes = ()
     origin: str = IN_MEMORY
     given: GivenPoints | None = None
+    weights: str | None = None
 
     def __post_init__(self) -> None:
         if self.marks is not None:
@@ -50,11 +52,27 @@ class PatternData:
         xy = crs_.move(self.xy[[point]], self.window.crs, self.window.given_crs)
         return coordinates(xy[0].round(7))
 
+    @property
+    def amounts(self) -> Array | None:
+        """What each point counts for, unless that is one."""
+        if self.weights is None or self.marks is None:
+            return None
+        return self.marks[self.weights].to_numpy(float)
+
+    @property
+    def weighed(self) -> Array:
+        """Rows of x, y and what the point counts for."""
+        return np.c_[self.xy, np.ones(len(self)) if self.amounts is None else self.amounts]
+
     @cached_property
     def multiplicity(self) -> Array:
         """For each point, how many share its location."""
+        return self.at_location(None)
+
+    def at_location(self, values: Array | None) -> Array:
+        """For each point, the sum over those that share its location."""
         group, _ = pd.factorize(self.xy[:, 0] + 1j * self.xy[:, 1])
-        return np.bincount(group)[group]
+        return np.bincount(group, values)[group]
 
     @property
     def notes(self) -> Notes:

@@ -46,7 +46,7 @@ class Fine(NamedTuple):
         return np.arange(len(self.cells))[self.grouping.place][survey.cell]
 
     def counts(self, survey: "Survey") -> Array:
-        return np.bincount(self.cell_of(survey), minlength=len(self.cells)).astype(float)
+        return np.bincount(self.cell_of(survey), survey.weights, len(self.cells)).astype(float)
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,13 +129,27 @@ class Region:
 
 
 class Survey(NamedTuple):
-    """Points in a region: where, in which of its rows, and how many share each one's location."""
+    """Points in a region: where, in which of its rows, and how many share each one's location.
+
+    A point may count for its own ``weights``. Where those are the residuals of marks, each has had
+    its ``variances`` added, which are also what a point is expected to count for.
+    """
 
     region: Region
     xy: Array
     cell: Array
     multiplicity: Array
+    weights: Array | None = None
+    variances: Array | None = None
 
     @property
     def counts(self) -> Array:
-        return np.bincount(self.cell, minlength=len(self.region.cells)).astype(float)
+        return self.totals(self.weights)
+
+    @property
+    def amounts(self) -> Array | float:
+        return 1.0 if self.weights is None else self.weights
+
+    def totals(self, values: Array | None) -> Array:
+        """The sum in each row of a value at each point."""
+        return np.bincount(self.cell, values, len(self.region.cells)).astype(float)

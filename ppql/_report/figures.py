@@ -13,13 +13,16 @@ from scipy import special
 
 from ppql._base.types import Array
 from ppql._checks import residuals, scales
+from ppql._crs import crs as crs_
 from ppql._draw import charts, maps
 from ppql._draw.plans import Classes, Curves, Intervals, Limits, Map, Plan
 from ppql._fitting.estimate import Estimate
 from ppql._inference import effects, tables
 from ppql._inference.hypotheses import Hypotheses
 from ppql._maps.mosaic import scheme_of
-from ppql._maps.surfaces import LOCAL_ENDS, on_fitted_cells
+from ppql._maps.predicting import on_cells
+from ppql._maps.surfaces import LOCAL_ENDS
+from ppql._quadrature.mesh import Mesh
 from ppql._report.style import Style, area_unit
 
 if TYPE_CHECKING:
@@ -46,58 +49,59 @@ def draw(plan: Plan, ax: "Axes | None", style: Style) -> "Axes":
 def _density(fitted: Estimate, style: Style) -> tuple[str, float]:
     """The name of the unit of intensity, and the factor that converts to it."""
     unit = area_unit(fitted, style.units)
-    return f"{style.noun} per {unit.name}", unit.size
+    return f"{fitted.weights or style.noun} per {unit.name}", unit.size
 
 
 def _map(
     fitted: Estimate,
     style: Style,
+    mesh: Mesh,
     values: Array,
     label: str,
     centre: float | None = None,
 ) -> Plan:
-    scheme = scheme_of(fitted)
-    mesh, grid = scheme.mesh.whole, scheme.mesh.grid
-    points = scheme.pattern.xy if style.points or isinstance(style.points, Mapping) else None
+    points, window, grid = None, mesh.window, mesh.grid
+    if style.points or isinstance(style.points, Mapping):
+        pattern = scheme_of(fitted).pattern
+        points = crs_.move(pattern.xy, pattern.window.crs, window.crs)
     image = grid.image(mesh.cells, values)
-    return Map(mesh.window.geometry, mesh.window.unit, image, grid.bounds, label, centre, points)
+    return Map(window.geometry, window.unit, image, grid.bounds, label, centre, points)
 
 
 def intensity(fitted: Estimate, style: Style) -> Plan:
-    _, surfaces = on_fitted_cells(fitted)
-    unit, factor = _density(fitted, style)
+    (mesh, own), (unit, factor) = on_cells(fitted, None, style.window), _density(fitted, style)
     style = style._replace(points=True) if style.points is None else style
-    return _map(fitted, style, factor * surfaces["intensity"], f"Intensity\n({unit})")
+    return _map(fitted, style, mesh, factor * own["intensity"], f"Intensity\n({unit})")
 
 
 def uncertainty(fitted: Estimate, style: Style) -> Plan:
-    _, surfaces = on_fitted_cells(fitted)
-    relative = 100 * surfaces["se"] / np.maximum(surfaces["intensity"], 1e-300)
-    return _map(fitted, style, relative, "Standard error\n(% of intensity)")
+    mesh, own = on_cells(fitted, None, style.window)
+    relative = 100 * own["se"] / np.maximum(own["intensity"], 1e-300)
+    return _map(fitted, style, mesh, relative, "Standard error\n(% of intensity)")
 
 
 def cluster(fitted: Estimate, style: Style) -> Plan:
-    _, surfaces = on_fitted_cells(fitted, wanted=["cluster"])
-    return _map(fitted, style, surfaces["cluster"], "Local density over\nfitted intensity", 1)
+    mesh, own = on_cells(fitted, None, style.window, wanted=["cluster"])
+    return _map(fitted, style, mesh, own["cluster"], "Local density over\nfitted intensity", 1)
 
 
 def local(fitted: Estimate, style: Style) -> Plan:
-    _, surfaces = on_fitted_cells(fitted, wanted=["local_intensity"])
+    mesh, own = on_cells(fitted, None, style.window, wanted=["local_intensity"])
     unit, factor = _density(fitted, style)
-    return _map(fitted, style, factor * surfaces["local_intensity"], f"Local intensity\n({unit})")
+    return _map(fitted, style, mesh, factor * own["local_intensity"], f"Local intensity\n({unit})")
 
 
 def local_uncertainty(fitted: Estimate, style: Style) -> Plan:
-    _, surfaces = on_fitted_cells(fitted, wanted=LOCAL_ENDS)
+    mesh, own = on_cells(fitted, None, style.window, wanted=LOCAL_ENDS)
     unit, factor = _density(fitted, style)
-    width = factor * (surfaces["local_upper"] - surfaces["local_lower"])
-    return _map(fitted, style, width, f"Width of 95% interval\n({unit})")
+    width = factor * (own["local_upper"] - own["local_lower"])
+    return _map(fitted, style, mesh, width, f"Width of 95% interval\n({unit})")
 
 
 def residual_map(fitted: Estimate, style: Style) -> Plan:
-    smoothed = residuals.residual_maps(fitted, None)[1]["smoothed"]
+    mesh, own = residuals.residual_maps(fitted, None)
     unit, factor = _density(fitted, style)
-    return _map(fitted, style, factor * smoothed, f"Residual\n({unit})", 0)
+    return _map(fitted, style, mesh, factor * own["smoothed"], f"Residual\n({unit})", 0)
 
 
 def _standardising(fitted: Estimate, style: Style) -> tuple[str, Array]:
@@ -170,7 +174,10 @@ def effect(fitted: Estimate, style: Style, name: str) -> Plan:
 
 def residuals_along(fitted: Estimate, style: Style, name: str) -> Plan:
     table = residuals.residuals_along(fitted, name, 10, 0.05)
-    values, label = table["residual"].to_numpy(), f"Observed less\nexpected {style.noun}"
+    values, label = (
+        table["residual"].to_numpy(),
+        f"Observed less\nexpected {fitted.weights or style.noun}",
+    )
     limits = Limits("95% band", table["lower"].to_numpy(), table["upper"].to_numpy())
     if isinstance(table.index, pd.CategoricalIndex):
         return Classes(list(table.index), values, limits, (label, name))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ppql._base.notes import Caution, rounded
+from ppql._base.notes import Caution, Notes, rounded
 from ppql._fitting.estimate import Estimate
 from ppql._inference.effects import effect
 from ppql._inference.hypotheses import Hypotheses
@@ -44,7 +44,7 @@ class Finding(NamedTuple):
 
 def findings(fitted: Estimate, noun: str) -> list[Finding]:
     """One for each covariate, the clearest first."""
-    design = fitted.setting.design
+    design, noun = fitted.setting.design, fitted.weights or noun
     found, hypotheses, table = [], Hypotheses(fitted), tidy(fitted)
     table.index = table["term"].map(design.rows).to_numpy()
     table["scale"] = column_scales(fitted.setting)[table.index]
@@ -53,18 +53,18 @@ def findings(fitted: Estimate, noun: str) -> list[Finding]:
             p = hypotheses.of_terms(terms).pvalue
             rows = table[table.index.isin(design.terms[terms[0]])]
             text, classes = _finding(fitted, name, terms, rows, p, noun)
-            found.append((p, Finding(text + _hedge(fitted, name), classes)))
+            found.append((p, Finding(text + hedge(fitted.notes, name), classes)))
     unit = area_unit(fitted)
-    level = rounded(unit.size * fitted.mean.sum() / fitted.setting.area.sum())
+    level = rounded(unit.size * fitted.mean_weight * fitted.mean.sum() / fitted.setting.area.sum())
     only = f"With no covariate, the fitted intensity averages {level} {noun} per {unit.name}."
-    return [finding for _, finding in sorted(found)] or [Finding(only + _hedge(fitted, None))]
+    return [finding for _, finding in sorted(found)] or [Finding(only + hedge(fitted.notes, None))]
 
 
-def _hedge(fitted: Estimate, name: str | None) -> str:
+def hedge(notes: Notes, name: str | None) -> str:
     """The doubts that bear on one covariate's finding."""
     cautions = [
         _HEDGES[note.kind]
-        for note in fitted.notes
+        for note in notes
         if isinstance(note, Caution) and note.kind in _HEDGES and name in (note.about or [name])
     ]
     reasons = ", and ".join(dict.fromkeys(cautions))
@@ -115,7 +115,7 @@ def _peak(fitted: Estimate, name: str) -> str:
     return f" It peaks at {best}, {lower} to {upper}."
 
 
-def _times(ratio: float) -> str:
+def times(ratio: float) -> str:
     if not 1e-4 <= ratio <= 1e4:
         return "under 0.0001" if ratio < 1 else "over 10,000"
     return f"{ratio:.2f}" if 0.1 <= ratio < 10 else f"{ratio:.2g}" if ratio < 1 else f"{ratio:,.0f}"
@@ -123,8 +123,10 @@ def _times(ratio: float) -> str:
 
 def _amount(fitted: Estimate, ends: np.ndarray, noun: str) -> str:
     if fitted.link.is_multiplicative:
-        middle, lower, upper = map(_times, np.exp(np.clip(ends, -50, 50)))
-        return f"{middle} times as many {noun}, {lower} to {upper}"
+        middle, lower, upper = map(times, np.exp(np.clip(ends, -50, 50)))
+        return (
+            f"{middle} times as {'much' if fitted.weights else 'many'} {noun}, {lower} to {upper}"
+        )
     unit = area_unit(fitted)
     middle, lower, upper = ("+" * (end >= 0) + rounded(end) for end in (unit.size * ends).tolist())
     return f"a change of {middle} {noun} per {unit.name}, {lower} to {upper}"

@@ -16,6 +16,9 @@ _WORKS = {
     "for inhomogeneous spatial point processes. Biometrika 97, 867–880.",
     "Guan et al. 2015": "Guan, Y., Jalilian, A. and Waagepetersen, R. (2015). Quasi-likelihood for "
     "spatial point processes. Journal of the Royal Statistical Society B 77, 677–697.",
+    "Hessellund et al. 2022": "Hessellund, K. B., Xu, G., Guan, Y. and Waagepetersen, R. (2022). "
+    "Semiparametric multinomial logistic regression for multivariate point pattern data. Journal "
+    "of the American Statistical Association 117, 1500–1515.",
     "Kenward and Roger 1997": "Kenward, M. G. and Roger, J. H. (1997). Small sample inference for "
     "fixed effects from restricted maximum likelihood. Biometrics 53, 983–997.",
     "Satterthwaite 1946": "Satterthwaite, F. E. (1946). An approximate distribution of estimates "
@@ -50,7 +53,11 @@ def references(text: str) -> list[str]:
     return [work for key, work in _WORKS.items() if key in text]
 
 
-def _and(words: Sequence[str]) -> str:
+def with_works(text: str, is_cited: bool) -> Text:
+    return Text("\n".join([text, *["", *references(text)] * is_cited]).rstrip())
+
+
+def in_words(words: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
@@ -64,10 +71,12 @@ def _model(fitted: Estimate, noun: str) -> Iterator[str]:
     where = window if plots == 1 else f"{plots} {kind}, of {area} in all,"
     terms = [term for term in setting.design.terms if term != "Intercept"]
     shape = fitted.link.form.replace("linear", "additive" if fitted.smoothing else "linear")
-    form = f"{shape} in {_and(terms)}" if terms else "constant"
+    form = f"{shape} in {in_words(terms)}" if terms else "constant"
     form += ", with no intercept" * ("Intercept" not in setting.design.terms)
     form += f", times the offset {options.offset}" * bool(options.offset)
-    count = f"{fitted.cells.counts.sum():,.0f} {noun}"
+    count = f"{fitted.points:,} {noun}"
+    if fitted.weights:
+        count += f", each weighted by its {fitted.weights},"
     yield f"We modelled the {count} in {where} as a point process whose intensity is {form}."
     if plots > 1:
         yield f"The {kind} were taken as independent, with the same coefficients and clustering."
@@ -81,16 +90,16 @@ def _cells(fitted: Estimate, noun: str) -> Iterator[str]:
     systems = list(dict.fromkeys(crs_.label(m.window.crs) for m in meshes if m.window.crs))
     yield (
         f"The {noun} were counted in {setting.cell_count:,} cells of {' or '.join(sizes)}, "
-        f"clipped exactly to the window{f', in {_and(systems)}' if systems else ''}."
+        f"clipped exactly to the window{f', in {in_words(systems)}' if systems else ''}."
     )
     if any(region.grouping.is_cut for region in setting.regions):
         edges = dict.fromkeys(str(name) for mesh in meshes for name in mesh.layers)
         yield (
-            f"Cells were cut wherever {_and(list(edges))} changed within them, which gave "
+            f"Cells were cut wherever {in_words(list(edges))} changed within them, which gave "
             f"{len(setting.area):,} pieces, each with its own area and count."
         )
     lost = sum(len(mesh.grouping.cells) for mesh in meshes) - setting.cell_count
-    points = sum(len(scheme.pattern) for scheme in fitted.schemes) - fitted.cells.counts.sum()
+    points = sum(len(scheme.pattern) for scheme in fitted.schemes) - fitted.points
     if lost or points:
         cause = "a covariate" + " or a positive offset" * bool(fitted.options.offset)
         ground = f"{lost:,} further cell{'s' * (lost > 1)}" if lost else "parts of cells"
@@ -109,7 +118,8 @@ def _estimator(fitted: Estimate, noun: str) -> Iterator[str]:
     else:
         is_levelled = fitted.method == "ql" and fitted.recipe.is_levelled
         has_level = fitted.cells.level(fitted.coefficients.values)
-        details = [f"with the level set so that the intensity sums to the number of {noun}"]
+        whole = f"the total {fitted.weights}" if fitted.weights else f"the number of {noun}"
+        details = [f"with the level set so that the intensity sums to {whole}"]
         details *= is_levelled and has_level is not None
         if options.taper and fitted.method != "cl" and not is_levelled:
             details.append(f"with the correlation tapered at {options.taper:g} of its peak")
@@ -154,12 +164,13 @@ def _clustering(fitted: Estimate, noun: str) -> Iterator[str]:
         yield "It was taken between the cells' centres."
     if clustering.dispersion > 1.005:
         factor = f"{clustering.dispersion:.2f}"
-        yield f"For repeated locations, the Poisson variance was multiplied by {factor}."
+        cause = "the unequal weights" if fitted.weights else "repeated locations"
+        yield f"For {cause}, the Poisson variance was multiplied by {factor}."
 
 
 def _smooths(fitted: Estimate, noun: str) -> Iterator[str]:
     if smooths := list(fitted.setting.design.smooths):
-        df = _and([f"{np.nan_to_num(fitted.df_of(t)):.1f} for {t}" for t in smooths])
+        df = in_words([f"{np.nan_to_num(fitted.df_of(t)):.1f} for {t}" for t in smooths])
         yield (
             "Smooths were penalised natural cubic splines, with their smoothness chosen by "
             f"restricted maximum likelihood; the effective degrees of freedom were {df}."
@@ -177,7 +188,7 @@ def _tests(fitted: Estimate, noun: str) -> Iterator[str]:
 def _selections(fitted: Estimate, noun: str) -> Iterator[str]:
     yield from map(_selection, fitted.selections)
     if fitted.steps and not fitted.selections:
-        yield f"Backward elimination had dropped {_and([step[0] for step in fitted.steps])}."
+        yield f"Backward elimination had dropped {in_words([step[0] for step in fitted.steps])}."
     if fitted.steps or fitted.selections:
         yield "The p-values and intervals take no account of that selection."
 
@@ -189,5 +200,5 @@ def _selection(rule: Selection) -> str:
         if rule.alpha is None
         else f"backward elimination at the {100 * rule.alpha:g}% level"
     )
-    kept = f", always keeping {_and(rule.keep)}" * bool(rule.keep)
+    kept = f", always keeping {in_words(rule.keep)}" * bool(rule.keep)
     return f"The terms were chosen from {rule.formula} by {how}{kept}."

@@ -1,6 +1,6 @@
 """The HTML report of one fit, and the index of many: single files that work offline."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -20,6 +20,8 @@ from ppql._draw import canvas
 from ppql._draw.pictures import picture
 from ppql._files.publishing import atomic
 from ppql._fitting.estimate import Estimate
+from ppql._inference.terms import terms
+from ppql._quadrature.scheme_data import SchemeData
 from ppql._report import choices, figures, methods, summary
 from ppql._report.findings import findings
 from ppql._report.style import Style
@@ -29,7 +31,7 @@ _SIMULATIONS = 99
 _OF_SCALES = "fine_detail", "reversed_effect"
 
 
-class _Figure(NamedTuple):
+class Figure(NamedTuple):
     caption: str
     source: str
 
@@ -67,28 +69,31 @@ def _report(
     scores: pd.DataFrame | None,
 ) -> str:
     paragraph = methods.paragraph(fitted, noun)
-    return (
-        _templates()
-        .get_template("report.html")
-        .render(
-            title=title or f"Where the {noun} are",
-            converged=fitted.converged,
-            findings=findings(fitted, noun),
-            clustering=summary.clustering_in_words(fitted),
-            notes=summary.split_notes(fitted.notes),
-            coefficients=summary.coefficient_table(fitted),
-            terms=summary.term_table(fitted) if fitted.converged else pd.DataFrame(),
-            has_smooths=bool(fitted.smoothing),
-            selection=choices.selection_section(fitted),
-            held_out=None if scores is None else choices.held_out_section(fitted, scores, noun),
-            methods=paragraph,
-            references=methods.references(paragraph),
-            facts=summary.facts(fitted),
-            tables=summary.extra_tables(fitted),
-            sections=_sections(fitted, Style(noun=noun), diagnostics) if fitted.converged else {},
-            record=_record(fitted, command),
-        )
+    return render(
+        title=title or f"Where the {noun} are" + f", by {fitted.weights}" * bool(fitted.weights),
+        converged=fitted.converged,
+        findings=findings(fitted, noun),
+        clustering=summary.clustering_in_words(fitted),
+        notes=summary.split_notes(fitted.notes),
+        coefficients=summary.coefficient_table(fitted),
+        terms=summary.term_table(terms(fitted)) if fitted.converged else pd.DataFrame(),
+        importance="the window: 0.1 is about ±10%",
+        has_smooths=bool(fitted.smoothing),
+        selection=choices.selection_section(fitted),
+        held_out=None if scores is None else choices.held_out_section(fitted, scores, noun),
+        methods=paragraph,
+        references=methods.references(paragraph),
+        facts=summary.facts(fitted),
+        tables=summary.extra_tables(fitted),
+        sections=_sections(fitted, Style(noun=noun), diagnostics) if fitted.converged else {},
+        record=_record(fitted, command),
     )
+
+
+def render(**parts: Any) -> str:
+    """One fit's page, which need have no selection, scores or further tables."""
+    usual: dict[str, Any] = {"converged": True, "selection": None, "held_out": None, "tables": {}}
+    return _templates().get_template("report.html").render(usual | parts)
 
 
 @waiting("Writing the index")
@@ -101,13 +106,13 @@ def index(
 ) -> str:
     by, first = table.columns[0], next(iter(fits.values()))
     clear = table[table["p_adjusted"] < 0.05]
-    each, terms = table.drop_duplicates(by), table["term"].nunique()
+    each, columns = table.drop_duplicates(by), table["term"].nunique()
     formula = first.selections[0].formula if first.selections else first.setting.design.formula
     rows = [
         {
             "name": name,
             "link": links.get(name),
-            "points": f"{fitted.cells.counts.sum():,.0f}",
+            "points": f"{fitted.points:,}",
             "more": ", ".join(clear["term"][(clear[by] == name) & (clear["estimate"] > 0)]),
             "fewer": ", ".join(clear["term"][(clear[by] == name) & (clear["estimate"] < 0)]),
             "curves": ", ".join(clear["term"][(clear[by] == name) & clear["estimate"].isna()]),
@@ -119,7 +124,7 @@ def index(
     ]
     own = f"; {by} = {next(iter(fits))}"
     record = {name: text.removesuffix(own) for name, text in _record(first, command).items()}
-    size = min(9, 1.5 + 0.45 * terms), max(3.2, 1.2 + 0.22 * len(fits))
+    size = min(9, 1.5 + 0.45 * columns), max(3.2, 1.2 + 0.22 * len(fits))
     return (
         _templates()
         .get_template("index.html")
@@ -139,7 +144,7 @@ def index(
     )
 
 
-def _sections(fitted: Estimate, style: Style, diagnostics: bool) -> dict[str, list[_Figure]]:
+def _sections(fitted: Estimate, style: Style, diagnostics: bool) -> dict[str, list[Figure]]:
     views = {"": fitted}
     if fitted.plot is None and len(fitted.schemes) > 1:
         views = {f" Plot {n}.": replace(fitted, plot=n) for n in range(len(fitted.schemes))}
@@ -153,7 +158,7 @@ def _sections(fitted: Estimate, style: Style, diagnostics: bool) -> dict[str, li
     return sections
 
 
-def _maps(fitted: Estimate, style: Style, tag: str) -> Iterator[_Figure]:
+def _maps(fitted: Estimate, style: Style, tag: str) -> Iterator[Figure]:
     captions = {
         figures.intensity: "The fitted intensity, with the points.",
         figures.uncertainty: "The uncertainty of the fitted intensity.",
@@ -163,23 +168,23 @@ def _maps(fitted: Estimate, style: Style, tag: str) -> Iterator[_Figure]:
         figures.residual_map: "Smoothed residuals: red has more points than fitted, blue fewer.",
     }
     for plan, caption in captions.items():
-        yield _Figure(caption + tag, picture(plan(fitted, style)))
+        yield Figure(caption + tag, picture(plan(fitted, style)))
 
 
-def _effects(fitted: Estimate, style: Style) -> Iterator[_Figure]:
+def _effects(fitted: Estimate, style: Style) -> Iterator[Figure]:
     design = fitted.setting.design
     if not design.smooths or set(design.rows) - {"Intercept", *design.smooths}:
-        yield _Figure(
+        yield Figure(
             "Effects with 95% intervals, beside those of a Poisson fit, which ignores clustering.",
             picture(figures.coefficients(fitted, style)),
         )
     for name in () if design.is_bound else design.data:
         caption = f"The effect of {name}, with the rest held typical. The rule marks no effect."
-        yield _Figure(caption, picture(figures.effect(fitted, style, name)))
+        yield Figure(caption, picture(figures.effect(fitted, style, name)))
 
 
-def _envelopes(fitted: Estimate, style: Style, tag: str) -> Iterator[_Figure]:
-    if not isinstance(fitted.clustering.pcf, PairCorrelation):
+def _envelopes(fitted: Estimate, style: Style, tag: str) -> Iterator[Figure]:
+    if fitted.weights or not isinstance(fitted.clustering.pcf, PairCorrelation):
         return
     curves = envelope(fitted, _SIMULATIONS, 0.05, None, 0, 1, False)
     captions = {
@@ -193,12 +198,12 @@ def _envelopes(fitted: Estimate, style: Style, tag: str) -> Iterator[_Figure]:
         ),
     }
     for name, caption in captions.items():
-        yield _Figure(caption + tag, picture(figures.second_order(fitted, style, curves, name)))
+        yield Figure(caption + tag, picture(figures.second_order(fitted, style, curves, name)))
 
 
-def _checks(fitted: Estimate, style: Style) -> Iterator[_Figure]:
+def _checks(fitted: Estimate, style: Style) -> Iterator[Figure]:
     for name in fitted.setting.design.data:
-        yield _Figure(
+        yield Figure(
             f"Residuals along {name}. A run of them outside the band suggests a curve or a missing "
             "term.",
             picture(figures.residuals_along(fitted, style, name)),
@@ -208,9 +213,9 @@ def _checks(fitted: Estimate, style: Style) -> Iterator[_Figure]:
         try:
             plan = figures.by_scale(fitted, style, name)
         except PpqlError as error:
-            yield _Figure(f"There is no picture of the slope of {name} by scale. {error}", "")
+            yield Figure(f"There is no picture of the slope of {name} by scale. {error}", "")
         else:
-            yield _Figure(f"The slope of {name} at each scale. All should be alike.", picture(plan))
+            yield Figure(f"The slope of {name} at each scale. All should be alike.", picture(plan))
 
 
 def _record(fitted: Estimate, command: str | None) -> dict[str, str]:
@@ -218,13 +223,20 @@ def _record(fitted: Estimate, command: str | None) -> dict[str, str]:
     pcf = fitted.options.pcf
     families = ", ".join(map(str, pcf)) if isinstance(pcf, tuple) else summary.pcf_name(pcf)
     options = asdict(replace(fitted.options, pcf=())) | {"pcf": families}
+    options |= {"weights": fitted.weights} if fitted.weights else {}
     record = {"Command": command} if command else {}
     record["Formula"] = fitted.setting.design.formula
-    for plot, scheme in enumerate(fitted.schemes):
-        tag, window = f", plot {plot}" if len(fitted.schemes) > 1 else "", scheme.mesh.window
+    record |= inputs(fitted.schemes)
+    record["Options"] = ", ".join(f"{name}={value!r}" for name, value in options.items())
+    return record | {"Versions": ", ".join(" ".join(pair) for pair in fitted.versions)}
+
+
+def inputs(schemes: Sequence[SchemeData]) -> dict[str, str]:
+    record = {}
+    for plot, scheme in enumerate(schemes):
+        tag, window = f", plot {plot}" if len(schemes) > 1 else "", scheme.mesh.window
         record[f"Points{tag}"] = scheme.pattern.origin
         record[f"Window{tag}"] = f"{window.origin}; {crs_.extent(window.bounds)}"
         record |= {f"Covariate {name}{tag}": text for name, text in scheme.mesh.origins.items()}
         record[f"Cell size{tag}"] = f"{scheme.mesh.grid.dx:.10g} × {scheme.mesh.grid.dy:.10g}"
-    record["Options"] = ", ".join(f"{name}={value!r}" for name, value in options.items())
-    return record | {"Versions": ", ".join(" ".join(pair) for pair in fitted.versions)}
+    return record

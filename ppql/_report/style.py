@@ -48,6 +48,7 @@ class Style(NamedTuple):
     color: Any = None
     units: Any = None
     noun: str = "points"
+    window: Any = None
 
     def checked(self) -> "Style":
         import matplotlib

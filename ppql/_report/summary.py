@@ -1,7 +1,7 @@
 """A fit in plain text."""
 
 import textwrap
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,7 +11,6 @@ from ppql._base.notes import Caution, Note, Notes, amount, distance, rounded
 from ppql._crs import crs as crs_
 from ppql._fitting.estimate import Estimate
 from ppql._inference.tables import estimates_and_errors, smooths, tidy
-from ppql._inference.terms import terms
 from ppql._report.choices import path_as_text
 from ppql.pcf import Mixture, PairCorrelation, Poisson
 
@@ -42,7 +41,10 @@ class Text(str):
 def facts(fitted: Estimate) -> dict[str, str]:
     """What was fitted, to what, and how well."""
     options, setting, agreement = fitted.options, fitted.setting, fitted.agreement
-    count, total = fitted.cells.counts.sum(), fitted.mean.sum()
+    count, total = f"{fitted.points:,} used", f"{fitted.mean.sum():,.1f}"
+    if fitted.weights:
+        count += f", each weighted by its {fitted.weights}"
+        total = f"{amount(fitted.mean.sum() * fitted.mean_weight)} of that"
     method = [_METHODS[fitted.method], f"{options.link} link"]
     method += [f"offset {options.offset}"] * bool(options.offset)
     is_exact = fitted.method == "ql" and fitted.recipe.is_levelled
@@ -53,7 +55,7 @@ def facts(fitted: Estimate) -> dict[str, str]:
         "Formula": setting.design.formula,
         "Method": ", ".join(method),
         "Converged": "yes" if fitted.converged else "NO: do not use these estimates",
-        "Points": f"{count:,.0f} used; the fitted intensity sums to {total:,.1f}",
+        "Points": f"{count}; the fitted intensity sums to {total}",
     }
     for plot, (mesh, region) in enumerate(zip(setting.meshes, setting.regions, strict=True)):
         suffix = f", plot {plot}" if len(setting.meshes) > 1 else ""
@@ -85,17 +87,21 @@ def clustering_in_words(fitted: Estimate) -> str:
         return ""
     unit = fitted.setting.meshes[0].window.unit
     cell = min(min(region.grid.dx, region.grid.dy) for region in fitted.setting.regions)
-    parts = [
-        f"{noun} smaller than a cell"
-        if size < cell / 3
-        else f"{noun} of about {distance(size, unit)}"
-        for noun, size in zip(("clumps", "patches"), sizes, strict=False)
-    ]
     bearings = sorted({part.bearing for part in pcf.components if part.stretch != 1})
     compass = " and ".join(f"{bearing:.0f}°" for bearing in bearings)
     stretched = f", stretched along the bearing{'s' * (len(bearings) > 1)} {compass}"
     best, rival = (loss for _, _, loss in fitted.clustering.comparison[:2])
-    return " inside ".join(parts) + stretched * bool(bearings and rival - best >= _CLEAR_DIRECTION)
+    is_stretched = bool(bearings and rival - best >= _CLEAR_DIRECTION)
+    return sizes_in_words(sizes, cell, unit) + stretched * is_stretched
+
+
+def sizes_in_words(sizes: Sequence[float], cell: float, unit: str) -> str:
+    return " inside ".join(
+        f"{noun} smaller than a cell"
+        if size < cell / 3
+        else f"{noun} of about {distance(size, unit)}"
+        for noun, size in zip(("clumps", "patches"), sizes, strict=False)
+    )
 
 
 def _clustering(fitted: Estimate) -> str:
@@ -110,7 +116,8 @@ def _clustering(fitted: Estimate) -> str:
     elif isinstance(clustering.pcf, Mixture):
         text = f"none that is clear: {text}"
     if clustering.dispersion > 1.005:
-        text += f"; repeated locations multiply the Poisson variance by {clustering.dispersion:.2f}"
+        cause = "unequal weights" if fitted.weights else "repeated locations"
+        text += f"; {cause} multiply the Poisson variance by {clustering.dispersion:.2f}"
     return text
 
 
@@ -147,9 +154,9 @@ def spaced(table: pd.DataFrame) -> str:
     return table.to_string(col_space={name: max(9, len(name) + 1) for name in table.columns})
 
 
-def term_table(fitted: Estimate) -> pd.DataFrame:
+def term_table(terms: pd.DataFrame) -> pd.DataFrame:
     """The terms as text."""
-    table = terms(fitted).set_index("term").rename_axis(None)
+    table = terms.set_index("term").rename_axis(None)
     return pd.DataFrame(
         {
             "χ²": table["statistic"].map("{:.1f}".format),

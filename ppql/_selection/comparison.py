@@ -67,8 +67,9 @@ def _require_alike(fits: Mapping[Any, Estimate], home: Estimate) -> None:
                 f"{pair} are of different points or windows, so neither is the better model. "
                 "Compare fits of one pattern."
             )
-        for option in "link", "offset":
-            if getattr(fitted.options, option) != getattr(home.options, option):
+        ours, theirs = (vars(own.options) | {"weights": own.weights} for own in (fitted, home))
+        for option in "link", "offset", "weights":
+            if ours[option] != theirs[option]:
                 raise PpqlError(
                     f"{pair} differ in their {option}, so no one model holds both. Give them the "
                     "same, or judge them by Fit.cross_validate with one block_size and rng."
@@ -169,7 +170,7 @@ def _ranked(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _left_out(full: Estimate, home: Estimate, lost: int) -> Notes:
-    points = [int(own.cells.counts.sum()) for own in (home, full)]
+    points = [own.points for own in (home, full)]
     note = Caution(
         f"{share(lost, home.setting.cell_count, 'cells')}, with "
         f"{share(points[0] - points[1], points[0], 'points')}, lack a covariate of one of the "

@@ -42,7 +42,7 @@ def cross_validate(
     failures = [own for own in maps if isinstance(own, str)]
     counts, exposure = fitted.cells.counts, fitted.setting.exposure
     rows = [
-        (number, int(counts[own].sum()), *_scores(counts[own], exposure[own], mean))
+        (number, round(counts[own].sum()), *_scores(counts[own], exposure[own], mean))
         for number, (own, mean) in enumerate(zip(held, maps, strict=True))
     ]
     table = pd.DataFrame(rows, columns=["fold", "points", "gain", "auc"])
@@ -139,12 +139,15 @@ def _cautions(fitted: Estimate, table: pd.DataFrame, failures: list[str]) -> Not
         f"window could not be fitted without them. {''.join(failures[:1])}",
         "folds_failed",
     )
+    subject, advice = "model", "Do not take its map to other ground."
+    advice += " Use fewer terms, as select_lasso does." * (not fitted.selections)
+    advice += ' Try method="cl", which follows broad trends.' * (fitted.method != "cl")
+    if table.attrs.get("local"):
+        subject = "local map"
+        advice = "It cannot fill gaps of that size. Lower block_size to score smaller ones."
     worse = Caution(
-        f"On held-out blocks the model predicts worse than {baseline(fitted)}: its gain is "
-        f"{gain:.2g} per point, with a standard error of {error:.2g}. Do not take its map to "
-        "other ground."
-        + " Use fewer terms, as select_lasso does." * (not fitted.selections)
-        + ' Try method="cl", which follows broad trends.' * (fitted.method != "cl"),
+        f"On held-out blocks the {subject} predicts worse than {baseline(fitted)}: its gain is "
+        f"{gain:.2g} per point, with a standard error of {error:.2g}. {advice}",
         "worse_than_constant",
     )
     return (failed,) * bool(failures) + (worse,) * (gain < 0)

@@ -36,6 +36,7 @@ def _model(fitted: Estimate) -> Findings:
         needed = {*design.data, fitted.options.offset} - {None}
         yield "covariates", needed <= set(scheme.mesh.columns)
     cells, size = sum(used.sum() for used in setting.used), len(design.names)
+    yield "weights", len({scheme.pattern.weights for scheme in fitted.schemes}) == 1
     yield "plot number", fitted.plot is None or _is_index(fitted.plot, len(fitted.schemes))
     yield "formula", _is_text([design.formula, *design.names])
     indices = [index for term in design.terms.values() for index in term]
@@ -130,6 +131,12 @@ def _pattern(pattern: PatternData) -> Findings:
     yield "points", _is_finite(pattern.xy, len(pattern), 2)
     yield "marks", pattern.marks is None or len(pattern.marks) == len(pattern)
     yield "points", _is_text([pattern.origin])
+    if pattern.weights is not None:
+        yield "weights", pattern.marks is not None and pattern.weights in pattern.marks
+        yield (
+            "weights",
+            _is_finite(pattern.amounts, len(pattern)) and (pattern.weighed[:, 2] > 0).all(),
+        )
 
 
 def _is_finite(array: Any, *shape: int) -> bool:

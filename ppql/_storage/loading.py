@@ -72,6 +72,8 @@ def _migrated(document: dict[str, Any]) -> dict[str, Any]:
         document = document | {"recipe": _old_recipe(document).name, "allowance": None}
     if document["version"] < 5:
         document = document | {"plots": [plot | {"cuts": None} for plot in document["plots"]]}
+    if document["version"] < 6:
+        document = document | {"plots": [plot | {"weights": None} for plot in document["plots"]]}
     return document
 
 
@@ -189,4 +191,4 @@ def _scheme(plot: dict[str, Any], archive: Unpacker) -> SchemeData:
         mesh = replace(mesh, cuts=cuts.decode(plot["cuts"], mesh, archive))
     marks = plot["marks"] and archive.marks(plot["marks"], len(xy))
     pattern = PatternData(xy, window, marks, _notes(plot["point_notes"]), plot["point_origin"])
-    return count_points(pattern, mesh)
+    return count_points(replace(pattern, weights=plot["weights"]), mesh)

@@ -20,7 +20,7 @@ from ppql._storage import choices, clustering, cuts
 from ppql._storage.archive import Archive
 from ppql._storage.marks import to_parquet
 
-FORMAT, VERSION = "ppql fit", 5
+FORMAT, VERSION = "ppql fit", 6
 
 
 def save(fitted: Estimate, path: PathLike) -> Notes:
@@ -129,6 +129,7 @@ def _plot(name: str, scheme: SchemeData, used: Array, archive: Archive) -> dict[
         "marks": None
         if pattern.marks is None
         else archive.add(f"{name}/marks.parquet", to_parquet(pattern.marks.copy())),
+        "weights": pattern.weights,
         "point_origin": pattern.origin,
         "point_notes": _notes(pattern.own_notes),
     }

@@ -18,7 +18,8 @@ def public():
             thing = getattr(module, name)
             if callable(thing):
                 yield f"{module.__name__}.{name}", thing
-            for attribute in vars(thing) if inspect.isclass(thing) else ():
+            inherited = vars(ppql.MarkFit) if thing is ppql.Contrast else {}
+            for attribute in {**inherited, **vars(thing)} if inspect.isclass(thing) else ():
                 if not attribute.startswith("_"):
                     yield f"{module.__name__}.{name}.{attribute}", getattr(thing, attribute)
 
@@ -28,6 +29,7 @@ MADE_BY_PPQL = {
     "ppql.Contrast",
     "ppql.Fit",
     "ppql.Fits",
+    "ppql.MarkFit",
     "ppql.QuadratureScheme",
     "ppql.Bootstrap",
     "ppql.ChiSquare",

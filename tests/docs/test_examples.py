@@ -32,6 +32,7 @@ WRITES = {
     ],
     "results.md": ["cluster.tif"],
     "maps.md": ["local.tif", "aligned.tif"],
+    "marks.md": ["risk.tif", "oak_share/relative_risk.tif"],
     "figures.md": ["figure.pdf"],
     "counts.md": ["beyond.tif"],
     "contrasts.md": [],
@@ -93,10 +94,11 @@ def test_the_studies_that_read_or_build_maps_once_run_in_workers(data):
     assert len(table_rows("held_out_study.py", data, "--models", "linear", *workers)) == 2
 
 
-def test_the_studies_of_edges_and_maps_run(data):
+def test_the_studies_of_edges_maps_and_marks_run(data):
     once = "--runs", 1, "--jobs", 1
     assert len(table_rows("edge_study.py", data, "--only", "habitats", *once)) == 1
     assert len(table_rows("map_study.py", data, "--only", "bei", "--alone", *once)) == 4
+    assert len(table_rows("marks_study.py", data, "--only", "planted", "risk", *once)) == 4
 
 
 def test_a_study_that_is_resumed_runs_each_case_once(data, tmp_path):

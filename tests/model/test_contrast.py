@@ -6,8 +6,6 @@ from hypothesis import strategies as st
 from scipy import optimize, special
 
 import ppql
-from ppql._base.wrapping import unwrap
-from ppql._marks.labels import Sheets
 from tests import cases
 
 Z = {"z": cases.wave}
@@ -39,7 +37,7 @@ def three():
 
 
 def test_classes_that_mix_at_random_get_a_multinomial_regression(three):
-    z = cases.wave(*((three.xy // 0.05 + 0.5) * 0.05).T)
+    z = cases.wave(*three.xy.T)
     design, labels = np.array([np.ones_like(z), z]), pd.factorize(three.marks["sp"])[0]
 
     def chances(beta):
@@ -71,17 +69,17 @@ def test_each_classs_own_clusters_widen_the_errors_to_the_spread_of_the_estimate
     assert errors.mean() > 2 * naive
 
 
-def test_the_sums_over_pairs_are_those_of_a_dense_matrix():
-    data = unwrap(ppql.fit("1", cases.small(density=100, window=cases.UNIT), pcf="poisson"))
-    (survey,), rng = data.surveys, np.random.default_rng(0)
-    first, second = rng.normal(size=(2, 2, len(survey.xy)))
-    cells = survey.xy // (1 / 48)
-    squares = ((cells[:, None] - cells) ** 2).sum(axis=2)
-    for found, scale in zip(
-        Sheets([survey]).between(first, second), [0.1, *np.geomspace(1, 24, 6)], strict=True
-    ):
-        dense = np.exp(-squares / scale**2) - np.eye(len(cells))
-        np.testing.assert_allclose(found, first @ dense @ second.T, atol=1e-9)
+def test_classes_from_sorted_marks_are_aligned_with_their_points(three):
+    shuffled = three.marks["sp"].sort_values(ascending=False)
+    pd.testing.assert_frame_equal(contrast(three, by=shuffled).tidy(), contrast(three).tidy())
+
+
+def test_it_is_the_regression_of_the_mark_with_all_that_has(three, tmp_path):
+    found, marks = contrast(three, formula="s(z)"), ppql.fit_marks("sp ~ s(z)", three, Z)
+    pd.testing.assert_frame_equal(found.tidy(), marks.tidy())
+    assert found.test("s(z)") == marks.test("s(z)")
+    assert found.predict()["relative_risk"].shape == (3, 20, 20)
+    assert found.plot(kind="effect", of="b").get_ylabel() == "Probability of b"
 
 
 @settings(max_examples=3)

@@ -184,7 +184,7 @@ def test_distant_parts_each_have_their_own_patches():
     assert fit.count(window.geometry.buffer(5), local=True)["estimate"][0] > len(xy)
 
 
-@pytest.mark.parametrize("version", range(1, 6))
+@pytest.mark.parametrize("version", range(1, 7))
 def test_every_saved_format_has_the_map(version):
     fit = ppql.load(Path(__file__).parents[1] / f"storage/format_{version}.ppql")
     assert_sound(fit.predict())
@@ -242,6 +242,29 @@ def test_a_scenario_changes_only_the_ground_that_it_touches(fit):
     ends = surface * (np.exp(-0.2 * fit.conf_int().loc["z"][::-1]) - 1)
     np.testing.assert_allclose(row[["change_lower", "change_upper"]].tolist(), ends, rtol=0.06)
     assert row["ratio_lower"] < row["ratio"] < row["ratio_upper"] < 1
+
+
+def test_ground_that_a_scenario_opens_changes_by_all_that_it_may_hold():
+    is_open = (Z.x < 250) + 0.0 * Z
+    trees = ppql.PointPattern(XY[XY[:, 0] < 250], PLOT)
+    fit = ppql.fit("z", trees, {"z": Z, "open": is_open.transpose("y", "x")}, offset="open")
+    row = fit.count(shapely.box(250, 0, 300, 50), covariates={"open": 1}, local=True).iloc[0]
+    ends = row[["change_lower", "change_upper"]].tolist()
+    np.testing.assert_allclose(ends[1], row["upper"], rtol=0.25)
+    assert ends[0] < 0.6 * row["change"]
+
+
+def test_a_held_value_that_fills_a_speck_still_has_its_change():
+    specked = Z.where((Z.x > 10) | (Z.y > 10))
+    with pytest.warns(ppql.PpqlWarning, match="lack a value"):
+        fit = ppql.fit("z", ppql.PointPattern(XY, PLOT), {"z": specked})
+    row, level = fit.count(covariates={"z": 0}).iloc[0], np.exp(fit.params["Intercept"])
+    assert row["change"] == pytest.approx(level * (PLOT.area - 100) - fit.count()["estimate"][0])
+
+
+def test_a_picture_fills_the_gaps_of_a_wider_window(fit):
+    image = fit.plot("local", window=PLOT).images[0].get_array()
+    np.testing.assert_allclose(image, fit.predict(window=PLOT)["local_intensity"])
 
 
 def test_cross_validation_scores_the_local_map_without_seeing_the_held_trees():

@@ -123,6 +123,21 @@ def test_sites_across_the_globe_leave_those_in_the_plot_their_patches(fitted):
     np.testing.assert_allclose(found["intensity"], fitted.predict(held)["intensity"].max())
 
 
+def test_a_mistyped_site_leaves_the_others_as_they_were(fitted):
+    xy = np.vstack([XY + 1.3, XY[0] * [10, 1]])
+    with pytest.warns(ppql.PpqlWarning, match="'4' got no prediction"):
+        found = fitted.predict_at(xy)
+    pd.testing.assert_frame_equal(found[:4], fitted.predict_at(xy[:4]))
+
+
+def test_degrees_are_not_taken_for_metres(fitted):
+    degrees, held = shapely.get_coordinates(SITES.to_crs(4326).geometry), {"wet": 2, "soil": "clay"}
+    with pytest.raises(ppql.PpqlError, match="longitude and latitude"):
+        fitted.predict_at(degrees, held)
+    found = fitted.predict_at(degrees, held, crs=4326)
+    np.testing.assert_allclose(found[NAMES], fitted.predict_at(XY, held)[NAMES], rtol=1e-5)
+
+
 def test_like_the_fits_own_grid_it_is_the_fits_map(fitted, stand):
     maps = fitted.predict()
     found = fitted.predict(like=maps).where(maps["intensity"].notnull())

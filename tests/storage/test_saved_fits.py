@@ -138,6 +138,13 @@ def test_format_5_opens():
     assert counted.tolist() == pytest.approx([27, 44.4553903])
 
 
+def test_format_6_opens():
+    fit = ppql.load(Path(__file__).with_name("format_6.ppql"))
+    assert fit.tidy().iloc[1, 1:3].tolist() == pytest.approx([-0.02653729, 1.34555032])
+    assert fit.count()["observed"][0] == pytest.approx(fit.scheme.pattern.marks["mass"].sum())
+    assert fit.intensity.mean() == pytest.approx(559.76)
+
+
 @pytest.mark.parametrize("name", ["format_2.ppql", "format_3.ppql"])
 def test_an_old_default_fit_keeps_its_score_tests_through_saving_again(name, tmp_path):
     old = ppql.load(Path(__file__).with_name(name))

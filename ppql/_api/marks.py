@@ -1,0 +1,528 @@
+"""The regression of a mark on covariates and other marks."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ppql._base.checks import fraction, one_of, whole
+from ppql._base.errors import PpqlError
+from ppql._base.notes import Notes, announce, prefixed
+from ppql._base.progress import waiting
+from ppql._base.types import CellSize, PathLike
+from ppql._base.wrapping import Wrapper, wrap
+from ppql._covariates.sources import Covariates
+from ppql._design.preparation import plots_of
+from ppql._fitting.estimate import ChiSquare
+from ppql._marks import curves, maps, tables
+from ppql._marks.regression import MarkEstimate, regress
+from ppql._marks.response import Asked, sides
+from ppql._marks.sample import sample_of
+from ppql._marks.weighting import as_mark
+from ppql._patterns.pattern import PointPattern
+from ppql._quadrature.scheme import QuadratureScheme
+from ppql._report import figures, mark_figures, marks, methods, page, summary
+from ppql._report.style import Style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Points = PointPattern | QuadratureScheme | Sequence[QuadratureScheme] | Sequence[PointPattern]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MarkFit(Wrapper[MarkEstimate]):
+    """A mark's regression, allowing for spatial correlation. Made by `fit_marks`; immutable."""
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients. With three classes or more, they are indexed by class and term."""
+        return tables.every(self._data, 0.05)["estimate"]
+
+    @property
+    def bse(self) -> pd.Series:
+        """Their standard errors."""
+        return tables.every(self._data, 0.05)["std_error"]
+
+    @property
+    def p_values(self) -> pd.Series:
+        """Their two-sided p-values."""
+        return tables.every(self._data, 0.05)["p_value"]
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Another spelling of `p_values`."""
+        return self.p_values
+
+    @property
+    def formula(self) -> str:
+        """The formula."""
+        return self._data.sample.formula
+
+    @property
+    def family(self) -> str:
+        """The family that was asked for, or that followed from the response."""
+        return self._data.sample.response.family.name
+
+    @property
+    def reference(self) -> tuple[Hashable, ...]:
+        """The classes with which, pooled, the others are compared. A number has none."""
+        return self._data.sample.response.reference
+
+    @property
+    def notes(self) -> Notes:
+        """All that was left out, assumed or in doubt."""
+        return self._data.notes
+
+    @property
+    def warnings(self) -> Notes:
+        """Those of the notes that were raised as warnings."""
+        return tuple(summary.split_notes(self.notes)["Warnings"])
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance matrix of the coefficients.
+
+        Returns
+        -------
+        DataFrame
+            A row and a column for each coefficient.
+
+        Examples
+        --------
+        >>> import numpy as np, ppql
+        >>> plot, rng = ppql.Window.from_bounds(0, 0, 1, 1), np.random.default_rng(1)
+        >>> xy = rng.random((400, 2))
+        >>> trees = ppql.PointPattern(xy, plot, {"dead": rng.random(400) < xy[:, 0]})
+        >>> fit = ppql.fit_marks("dead ~ x + y", trees, cell_size=0.1)
+        >>> fit.cov_params().shape
+        (3, 3)
+        """
+        index = tables.index_of(self._data)
+        return pd.DataFrame(self._data.natural.covariance, index, index)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Confidence intervals.
+
+        Parameters
+        ----------
+        alpha
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            A row for each coefficient, with its ``lower`` and ``upper`` end.
+
+        Examples
+        --------
+        >>> import numpy as np, ppql
+        >>> plot, rng = ppql.Window.from_bounds(0, 0, 1, 1), np.random.default_rng(1)
+        >>> xy = rng.random((400, 2))
+        >>> trees = ppql.PointPattern(xy, plot, {"dead": rng.random(400) < xy[:, 0]})
+        >>> fit = ppql.fit_marks("dead ~ x + y", trees, cell_size=0.1)
+        >>> bool(fit.conf_int().loc["x", "lower"] > 0)
+        True
+        """
+        return tables.every(self._data, fraction("alpha", alpha))[["lower", "upper"]]
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The coefficients as a table.
+
+        Parameters
+        ----------
+        alpha
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            As `Fit.tidy` gives: each ``term`` with its ``estimate``, ``std_error``, ``z``,
+            ``p_value``, ``lower`` and ``upper``. With three classes or more, and in a `Contrast`, a
+            first column that is named after the mark has the class, whose estimates are against the
+            reference. ``attrs["p_value"]`` tests all the terms at once.
+
+        Examples
+        --------
+        >>> import numpy as np, ppql
+        >>> plot, rng = ppql.Window.from_bounds(0, 0, 1, 1), np.random.default_rng(1)
+        >>> xy = rng.random((400, 2))
+        >>> trees = ppql.PointPattern(xy, plot, {"dead": rng.random(400) < xy[:, 0]})
+        >>> fit = ppql.fit_marks("dead ~ x + y", trees, cell_size=0.1)
+        >>> fit.tidy().query("p_value < 0.01")["term"].tolist()
+        ['Intercept', 'x']
+        """
+        return tables.tidy(self._data, fraction("alpha", alpha))
+
+    def terms(self) -> pd.DataFrame:
+        """Each term's joint test, collinearity and importance.
+
+        Returns
+        -------
+        DataFrame
+            As `Fit.terms` gives: each ``term`` with its ``statistic``, ``df``, ``p_value``, ``vif``
+            and ``importance``. The last is the standard deviation over the points of its part of
+            the predictor. ``attrs["p_value"]`` tests all the terms at once.
+
+        Examples
+        --------
+        >>> import numpy as np, ppql
+        >>> plot, rng = ppql.Window.from_bounds(0, 0, 1, 1), np.random.default_rng(1)
+        >>> xy = rng.random((400, 2))
+        >>> trees = ppql.PointPattern(xy, plot, {"dead": rng.random(400) < xy[:, 0]})
+        >>> fit = ppql.fit_marks("dead ~ x + y", trees, cell_size=0.1)
+        >>> fit.terms()["term"].tolist()
+        ['x', 'y']
+        """
+        return tables.terms(self._data)
+
+    def test(self, terms: str | Sequence[str]) -> ChiSquare:
+        """Test that some terms all have no effect, on any class.
+
+        Parameters
+        ----------
+        terms
+            As for `Fit.test`.
+
+        Returns
+        -------
+        ChiSquare
+            The ``statistic``, its degrees of freedom ``df``, and its ``p_value``.
+
+        Examples
+        --------
+        >>> import numpy as np, ppql
+        >>> plot, rng = ppql.Window.from_bounds(0, 0, 1, 1), np.random.default_rng(1)
+        >>> xy = rng.random((400, 2))
+        >>> trees = ppql.PointPattern(xy, plot, {"dead": rng.random(400) < xy[:, 0]})
+        >>> fit = ppql.fit_marks("dead ~ x + y", trees, cell_size=0.1)
+        >>> fit.test(["x", "y"]).p_value < 0.001
+        True
+        """
+        return tables.test(self._data, terms)
+
+    def effect(
+        self, covariate: str, *, at: Any = None, alpha: float = 0.05, relative: bool = False
+    ) -> pd.DataFrame:
+        """The mark's mean, probability or rate along a covariate or another mark.
+
+        Parameters
+        ----------
+        covariate, at, alpha
+            As for `Fit.effect`. The rest are held at their mean or commonest class over the points.
+        relative
+            Whether to compare with the curve's typical value: as a ratio of odds, rates or means,
+            or with the gaussian family as a difference. That band leaves out the level's error.
+
+        Returns
+        -------
+        DataFrame
+            The covariate's ``value``, and the ``estimate`` there, from ``lower`` to ``upper``. With
+            three classes or more, each ``class`` has its own rows. ``attrs`` has ``"typical"``,
+            ``"at"``, ``"optimum"``, ``"optimum_lower"`` and ``"optimum_upper"``, as that of a `Fit`
+            does.
+
+        Examples
+        --------
+        >>> import numpy as np, ppql
+        >>> plot, rng = ppql.Window.from_bounds(0, 0, 1, 1), np.random.default_rng(1)
+        >>> xy = rng.random((400, 2))
+        >>> trees = ppql.PointPattern(xy, plot, {"dead": rng.random(400) < xy[:, 0]})
+        >>> fit = ppql.fit_marks("dead ~ x + y", trees, cell_size=0.1)
+        >>> fit.effect("x", at=[0.1, 0.9])["estimate"].round(1).tolist()
+        [0.1, 0.9]
+        """
+        return curves.effect(self._data, covariate, at, fraction("alpha", alpha), bool(relative))
+
+    def predict(
+        self,
+        covariates: Covariates | None = None,
+        *,
+        cell_size: CellSize | None = None,
+        alpha: float = 0.05,
+        plot: int | None = None,
+    ) -> xr.Dataset:
+        """Maps of the mark's mean, probability or rate, with intervals.
+
+        Parameters
+        ----------
+        covariates
+            New values for any of the covariates, as for `Fit.predict`; and one number or class for
+            any of the formula's marks, as in ``{"dbh": 100, "sp": "oak"}``. By default, a mark is
+            held at its mean or commonest class.
+        cell_size
+            By default, the fit's.
+        alpha
+            One minus the confidence level.
+        plot
+            Which of replicated plots, or of a window's distant parts, from 0.
+
+        Returns
+        -------
+        Dataset
+            Rasters on y and x, and with three classes or more on ``class`` too. The ``estimate``,
+            from ``lower`` to ``upper``, is that of the terms alone. ``local_estimate`` also uses
+            the marks nearby, and runs from ``local_lower`` to ``local_upper``. For yes or no, and
+            for classes, ``relative_risk`` is its odds or rate over that of all the points, from
+            ``risk_lower`` to ``risk_upper``; ``differs`` is 1 where that interval is above one, −1
+            where it is below, and 0 elsewhere. ``extrapolation`` is 1 where the covariates are
+            unlike those of any point.
+
+        Examples
+        --------
+        >>> import numpy as np, ppql
+        >>> plot, rng = ppql.Window.from_bounds(0, 0, 1, 1), np.random.default_rng(1)
+        >>> xy = rng.random((400, 2))
+        >>> trees = ppql.PointPattern(xy, plot, {"dead": rng.random(400) < xy[:, 0]})
+        >>> fit = ppql.fit_marks("dead ~ x + y", trees, cell_size=0.1)
+        >>> fit.predict()["differs"].values[5, [0, -1]].tolist()
+        [-1.0, 1.0]
+        """
+        with waiting("Predicting"):
+            found = self._maps(covariates, cell_size, plot, fraction("alpha", alpha))
+        announce(found.notes, self.notes)
+        return maps.dataset(self._data, found)
+
+    def _maps(self, covariates: Any, size: Any, plot: int | None, alpha: float) -> maps.Maps:
+        plot = maps.the_plot(self._data, None if plot is None else whole("plot", plot, 0))
+        return maps.maps_of(self._data, covariates, size, plot, alpha)
+
+    def to_geotiff(
+        self,
+        path: PathLike,
+        variable: str = "local_estimate",
+        *,
+        covariates: Covariates | None = None,
+        cell_size: CellSize | None = None,
+        alpha: float = 0.05,
+        plot: int | None = None,
+        of: Any = None,
+    ) -> None:
+        """Write one variable of `predict` as a GeoTIFF.
+
+        Parameters
+        ----------
+        path
+            The file, which is replaced only once the new one is whole.
+        variable
+            Any of those of `predict`.
+        covariates, cell_size, alpha, plot
+            As for `predict`.
+        of
+            With three classes or more, which one. By default, the last.
+
+        Examples
+        --------
+        >>> import numpy as np, ppql
+        >>> plot, rng = ppql.Window.from_bounds(0, 0, 1, 1), np.random.default_rng(1)
+        >>> xy = rng.random((400, 2))
+        >>> trees = ppql.PointPattern(xy, plot, {"dead": rng.random(400) < xy[:, 0]})
+        >>> fit = ppql.fit_marks("dead ~ x + y", trees, cell_size=0.1)
+        >>> fit.to_geotiff("risk.tif", "relative_risk")
+        >>> ppql.read_raster("risk.tif").shape
+        (10, 10)
+        """
+        shown = curves.place_of(self._data, of)
+        found = self._maps(covariates, cell_size, plot, fraction("alpha", alpha))
+        maps.write(found, path, one_of("variable", variable, found.surfaces), shown)
+        announce(found.notes, self.notes)
+
+    def summary(self) -> str:
+        """The response, its spatial correlation, the coefficients and the notes, as text.
+
+        Returns
+        -------
+        str
+            What was fitted, the table of coefficients, and any warnings.
+
+        Examples
+        --------
+        >>> import numpy as np, ppql
+        >>> plot, rng = ppql.Window.from_bounds(0, 0, 1, 1), np.random.default_rng(1)
+        >>> xy = rng.random((400, 2))
+        >>> trees = ppql.PointPattern(xy, plot, {"dead": rng.random(400) < xy[:, 0]})
+        >>> fit = ppql.fit_marks("dead ~ x + y", trees, cell_size=0.1)
+        >>> "Probability of dead" in fit.summary()
+        True
+        """
+        return marks.summary(self._data)
+
+    def methods(self, *, noun: str = "points", references: bool = False) -> str:
+        """A paragraph for a paper that says what was done in this fit, with citations.
+
+        Parameters
+        ----------
+        noun, references
+            As for `Fit.methods`.
+
+        Returns
+        -------
+        str
+            The paragraph, and any references.
+
+        Examples
+        --------
+        >>> import numpy as np, ppql
+        >>> plot, rng = ppql.Window.from_bounds(0, 0, 1, 1), np.random.default_rng(1)
+        >>> xy = rng.random((400, 2))
+        >>> trees = ppql.PointPattern(xy, plot, {"dead": rng.random(400) < xy[:, 0]})
+        >>> fit = ppql.fit_marks("dead ~ x + y", trees, cell_size=0.1)
+        >>> fit.methods(noun="oaks").split(",")[0]
+        'We regressed dead on x and y for 400 oaks'
+        """
+        return methods.with_works(marks.paragraph(self._data, noun), references)
+
+    def plot(
+        self,
+        kind: str = "map",
+        covariate: str | None = None,
+        *,
+        ax: "Axes | None" = None,
+        points: bool | Mapping[str, Any] | None = None,
+        cmap: Any = None,
+        color: Any = None,
+        plot: int | None = None,
+        of: Any = None,
+    ) -> "Axes":
+        """Draw one picture of the fit, and return the axes.
+
+        Parameters
+        ----------
+        kind
+            The ``"map"`` of ``local_estimate``, its ``"uncertainty"``, the relative ``"risk"``, or
+            that only where it clearly ``"differs"`` from one; or a chart of ``"coefficients"`` or
+            of an ``"effect"``.
+        covariate
+            The covariate or mark of ``"effect"``.
+        ax, points, cmap, color
+            As for `Fit.plot`.
+        plot, of
+            As for `to_geotiff`.
+
+        Returns
+        -------
+        Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> import numpy as np, ppql
+        >>> plot, rng = ppql.Window.from_bounds(0, 0, 1, 1), np.random.default_rng(1)
+        >>> xy = rng.random((400, 2))
+        >>> trees = ppql.PointPattern(xy, plot, {"dead": rng.random(400) < xy[:, 0]})
+        >>> fit = ppql.fit_marks("dead ~ x + y", trees, cell_size=0.1)
+        >>> fit.plot("effect", "x").get_ylabel()
+        'Probability of dead'
+        """
+        found, style = self._data, Style(points, cmap, color).checked()
+        shown, names = curves.place_of(found, of), list(found.sample.design.data)
+        if one_of("kind", kind, mark_figures.KINDS) == "effect":
+            name = one_of("covariate", covariate or (names[0] if len(names) == 1 else None), names)
+            return figures.draw(mark_figures.effect(found, name, shown), ax, style)
+        if covariate is not None:
+            raise PpqlError(f'A plot of {kind} takes no covariate. Use "effect".')
+        if kind == "coefficients":
+            return figures.draw(mark_figures.coefficients(found), ax, style)
+        own = self._maps(None, None, plot, 0.05)
+        is_dotted = points or isinstance(points, Mapping)
+        xy = found.sample.schemes[plot or 0].pattern.xy if is_dotted else None
+        return figures.draw(mark_figures.surface(found, own, kind, shown, xy), ax, style)
+
+    def report(self, path: PathLike, *, title: str | None = None, noun: str = "trees") -> None:
+        """Write the findings, table and pictures as one HTML file that works offline.
+
+        Parameters
+        ----------
+        path, title, noun
+            As for `Fit.report`.
+
+        Examples
+        --------
+        >>> import numpy as np, ppql
+        >>> plot, rng = ppql.Window.from_bounds(0, 0, 1, 1), np.random.default_rng(1)
+        >>> xy = rng.random((400, 2))
+        >>> trees = ppql.PointPattern(xy, plot, {"dead": rng.random(400) < xy[:, 0]})
+        >>> fit = ppql.fit_marks("dead ~ x + y", trees, cell_size=0.1)
+        >>> fit.report("report.html", title="Mortality")
+        """
+        with waiting("Writing the report"):
+            page.write(mark_figures.report(self._data, title, noun, None), path)
+
+    def __repr__(self) -> str:
+        return f"<MarkFit: {self.formula}, {self.family}>"
+
+
+def fit_marks(
+    formula: str,
+    pattern: Points,
+    covariates: Covariates | None = None,
+    *,
+    family: str | None = None,
+    exposure: Any = None,
+    cell_size: CellSize | None = None,
+    reference: Any = None,
+    min_points: int = 20,
+) -> MarkFit:
+    """Regress a mark on covariates and other marks, allowing for neighbours that are alike.
+
+    Parameters
+    ----------
+    formula
+        Such as ``"dead ~ log(dbh) + sp + s(pH)"``. The left side is a mark, or an expression of
+        marks such as ``fate == 'dead'``. The right is as for `fit`, and may name marks too.
+    pattern
+        The points with their marks, or a scheme of them. A list is replicated plots.
+    covariates
+        As for `fit`. Each is taken where a point stands.
+    family
+        ``"binomial"`` for yes or no, ``"multinomial"`` for classes, ``"poisson"`` for a count,
+        ``"gaussian"`` for a quantity, or ``"gamma"`` for one whose effects multiply. The last three
+        have their dispersion estimated. By default it follows from the response.
+    exposure
+        The time over which each mark arose, such as the years between two censuses: a mark's name,
+        or a number for all or for each. The fit is then of a rate. For yes or no, that has the
+        complementary log-log link.
+    cell_size
+        That of the maps, by default the finest raster's. It does not change the estimates.
+    reference
+        Of classes, the one with which the others are compared, or a list to pool. By default it is
+        "control" if there is one, or else the first.
+    min_points
+        Among three classes or more, those with fewer points are left out, with a warning.
+
+    Returns
+    -------
+    MarkFit
+        The estimates, with methods for tests, curves and maps.
+
+    Examples
+    --------
+    >>> import numpy as np, ppql
+    >>> plot, rng = ppql.Window.from_bounds(0, 0, 1, 1), np.random.default_rng(1)
+    >>> xy = rng.random((400, 2))
+    >>> trees = ppql.PointPattern(xy, plot, {"dead": rng.random(400) < xy[:, 0]})
+    >>> fit = ppql.fit_marks("dead ~ x + y", trees, cell_size=0.1)
+    >>> bool(fit.p_values["x"] < 0.001), fit.family
+    (True, 'binomial')
+    """
+    (left, terms), data = sides(formula), pattern
+    if isinstance(exposure, int | float | np.number):
+        exposure = repr(float(exposure))
+    elif exposure is not None:
+        data, exposure = as_mark(pattern, exposure, "exposure", "exposure")
+    asked = Asked(left, family, exposure, reference, whole("min_points", min_points))
+    return wrap(MarkFit, regressed(asked, terms, data, covariates, cell_size))
+
+
+def regressed(
+    asked: Asked, terms: str, data: Any, covariates: Any, cell_size: CellSize | None
+) -> MarkEstimate:
+    with waiting("Fitting"):
+        found = regress(sample_of(asked, terms, data, covariates, cell_size))
+    plots = enumerate(plots_of(data))
+    announce(
+        found.notes, [n for i, own in plots for n in own.notes + prefixed(f"Plot {i}", own.notes)]
+    )
+    return found

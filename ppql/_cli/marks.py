@@ -1,0 +1,72 @@
+"""``ppql marks``: regress a mark, and write all the results or none."""
+
+from pathlib import Path
+from typing import Any
+
+from ppql._api.marks import fit_marks
+from ppql._base.progress import waiting
+from ppql._base.wrapping import unwrap
+from ppql._cli import folder, inputs
+from ppql._cli.lock import alone_in
+from ppql._cli.terminal import say
+from ppql._cli.wording import in_flags
+from ppql._files.paths import slugs
+from ppql._files.publishing import scratch_in
+from ppql._files.table import write_table
+from ppql._marks import maps
+from ppql._marks.curves import shown_classes
+from ppql._marks.regression import MarkEstimate
+from ppql._marks.response import sides
+from ppql._report import mark_figures, page
+
+_WRITTEN = "local_estimate", "local_lower", "local_upper", "relative_risk", "differs"
+
+
+def run(flags: dict[str, Any], command: str) -> None:
+    out: Path = flags["out"].expanduser()
+    sides(flags["formula"])
+    with waiting("Reading"):
+        covariates = inputs.find_covariates(flags)
+    sources = inputs.files(flags, covariates)
+    folder.check(out, sources, False)
+    with alone_in(out):
+        with waiting("Reading"):
+            pattern = inputs.read_pattern(flags)
+        result = fit_marks(
+            flags["formula"],
+            pattern,
+            covariates,
+            cell_size=inputs.cell_size(flags["cell_size"]),
+            reference=list(flags["reference"]) or None,
+            **{name: flags[name] for name in ("family", "exposure", "min_points")},
+        )
+        say(result.summary())
+        with scratch_in(out) as scratch:
+            write_table(result.tidy(), scratch / "coefficients.csv")
+            write_table(result.terms(), scratch / "terms.csv")
+            if not unwrap(result).sample.design.is_bound:
+                _write_maps(unwrap(result), inputs.pairs(flags["hold"]), scratch)
+            if flags["report"]:
+                html = mark_figures.report(unwrap(result), flags["where"], flags["noun"], command)
+                page.write(html, scratch / "report.html")
+            written = folder.list_results(scratch, result.summary())
+            folder.check_targets(out, [out / name for name in written], sources)
+            say()
+            folder.replace_results(scratch, out)
+    say(f"Wrote {', '.join(written)} in {out}")
+
+
+def _write_maps(found: MarkEstimate, held: dict[str, str], scratch: Path) -> None:
+    """A file's name ends in its class and its part of the window, where there are several."""
+    classes, plots = shown_classes(found), len(found.sample.schemes)
+    endings = [f"_{name}" for name in slugs(classes)] or [""]
+    for plot in range(plots):
+        own = maps.maps_of(found, held, None, plot, 0.05)
+        for name in filter(own.surfaces.__contains__, _WRITTEN):
+            for shown, ending in enumerate(endings):
+                path = scratch / f"{name}{ending}{f'_{plot}' * (plots > 1)}.tif"
+                maps.write(own, path, name, shown)
+    if shown_as := own.held | held:
+        say(f"\nThe maps hold {maps.held_in_words(shown_as)}.")
+    for note in own.notes:
+        say(in_flags(note))

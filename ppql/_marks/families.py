@@ -1,0 +1,175 @@
+"""How a mark's mean and variance follow its predictor, as in a GLM.
+
+A predictor has a row for each class but the reference, or just one. The last axis is the points'.
+"""
+
+from collections.abc import Iterator
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ppql._base.types import Array
+from ppql._engine.cells import Link
+
+_TINY = 1e-12
+
+
+class Working(NamedTuple):
+    """Each point's score in the predictor. Its information is diag(weight) − coupling couplingᵀ."""
+
+    residual: Array
+    weight: Array
+    coupling: Array
+
+
+def _alone(residual: Array, weight: Array) -> Working:
+    return Working(residual, weight + 0 * residual, 0 * residual)
+
+
+class Family(Link):
+    """A count, with the log link. ``rate`` is the mean for one unit of exposure."""
+
+    name, link_name, rate_name, scale_name = "poisson", "log", "Mean", "log mean"
+    has_dispersion, has_risk = True, False
+
+    def rate(self, predictor: Array) -> Array:
+        return np.exp(np.minimum(predictor, 300))
+
+    def inverse(self, rate: Array) -> Array:
+        return np.log(rate)
+
+    def start(self, values: Array, exposure: Array) -> Array:
+        """Each predictor's value without covariates."""
+        return self.inverse(values.sum(axis=1) / exposure.sum())
+
+    def working(self, values: Array, predictor: Array, exposure: Array) -> Working:
+        mean = exposure * self.rate(predictor)
+        return _alone(values - mean, mean)
+
+    def pairs(
+        self, values: Array, predictor: Array, exposure: Array
+    ) -> Iterator[tuple[tuple[int, int], Working]]:
+        """The responses that have a spatial pattern each. But for classes, there is one."""
+        yield (0, 0), self.working(values, predictor, exposure)
+
+    def shown(self, predictor: Array) -> tuple[Array, Array]:
+        """What curves and maps are of, before ``rate``; and its gradient in each predictor."""
+        return predictor, np.ones((1, 1, 1))
+
+    def bounds(self, values: Array) -> list[tuple[Array, Array]]:
+        """What may be zero throughout a class; and where each predictor would then run."""
+        return [(values[0], -np.ones(1))]
+
+    def with_half(self, values: Array, bound: int) -> Array:
+        """Points that lack something, with half a one of it among them."""
+        return values + 0.5 / values.shape[1]
+
+
+class Gamma(Family):
+    name = "gamma"
+
+    def working(self, values: Array, predictor: Array, exposure: Array) -> Working:
+        return _alone(values / (exposure * self.rate(predictor)) - 1, np.ones(1))
+
+
+class Gaussian(Family):
+    name, link_name, scale_name = "gaussian", "identity", "mean"
+    is_multiplicative = False
+
+    def rate(self, predictor: Array) -> Array:
+        return predictor
+
+    def inverse(self, rate: Array) -> Array:
+        return rate
+
+    def working(self, values: Array, predictor: Array, exposure: Array) -> Working:
+        return _alone(values / exposure - predictor, np.ones(1))
+
+    def bounds(self, values: Array) -> list[tuple[Array, Array]]:
+        return []
+
+    def stride(self, predictor: Array, change: Array) -> float:
+        return 0.0
+
+
+class Binomial(Family):
+    name, link_name, rate_name, scale_name = "binomial", "logit", "Probability", "log odds"
+    has_dispersion, has_risk = False, True
+
+    def rate(self, predictor: Array) -> Array:
+        return special.expit(predictor)
+
+    def inverse(self, rate: Array) -> Array:
+        return special.logit(rate)
+
+    def working(self, values: Array, predictor: Array, exposure: Array) -> Working:
+        chance, other = special.expit(predictor), special.expit(-predictor)
+        return _alone(values * other - (1 - values) * chance, chance * other)
+
+    def bounds(self, values: Array) -> list[tuple[Array, Array]]:
+        return [(values[0], -np.ones(1)), (1 - values[0], np.ones(1))]
+
+    def with_half(self, values: Array, bound: int) -> Array:
+        return values + (-1) ** bound * 0.5 / (values.shape[1] + 1)
+
+
+class Hazard(Binomial):
+    """An event that comes at a steady rate, and so within a time t with 1 − exp(−rate·t)."""
+
+    link_name, rate_name, scale_name = "complementary log-log", "Rate", "log rate"
+    rate, inverse = Family.rate, Family.inverse
+
+    def working(self, values: Array, predictor: Array, exposure: Array) -> Working:
+        hazard = np.maximum(exposure * self.rate(predictor), 1e-300)
+        chance = -np.expm1(-hazard)
+        return _alone(
+            (values - chance) * hazard / chance, hazard / chance * hazard * np.exp(-hazard)
+        )
+
+
+class Multinomial(Binomial):
+    """``values`` has a row of indicators for each class, the reference first."""
+
+    name = "multinomial"
+
+    def start(self, values: Array, exposure: Array) -> Array:
+        return np.log(values[1:].sum(axis=1) / values[0].sum())
+
+    def working(self, values: Array, predictor: Array, exposure: Array) -> Working:
+        chances = special.softmax(_with_reference(predictor), axis=0)
+        return Working(values - chances, chances, chances)
+
+    def pairs(
+        self, values: Array, predictor: Array, exposure: Array
+    ) -> Iterator[tuple[tuple[int, int], Working]]:
+        """Whatever two classes share cancels from the odds between them."""
+        odds = _with_reference(predictor)
+        for first, second in combinations(range(len(values)), 2):
+            either, chance = values[first] + values[second], self.rate(odds[second] - odds[first])
+            residual, weight = values[second] - either * chance, either * chance * (1 - chance)
+            yield (first, second), _alone(residual[None], weight[None])
+
+    def shown(self, predictor: Array) -> tuple[Array, Array]:
+        """The log odds of each class against all the others."""
+        chances = special.softmax(_with_reference(predictor), axis=0).clip(_TINY, 1 - _TINY)
+        gradient = (np.eye(len(chances))[..., None] - chances) / (1 - chances[:, None])
+        return special.logit(chances), gradient[:, 1:]
+
+    def bounds(self, values: Array) -> list[tuple[Array, Array]]:
+        ways = np.vstack([np.ones(len(values) - 1), -np.eye(len(values) - 1)])
+        return list(zip(values, ways, strict=True))
+
+    def with_half(self, values: Array, bound: int) -> Array:
+        share = 0.5 / (values.shape[1] + 1)
+        return (1 - share) * values + share * np.eye(len(values))[bound, :, None]
+
+
+def _with_reference(predictor: Array) -> Array:
+    return np.pad(predictor, [(1, 0), (0, 0)])
+
+
+FAMILIES: dict[str, Family] = {
+    kind.name: kind() for kind in (Binomial, Multinomial, Family, Gaussian, Gamma)
+}

@@ -1,0 +1,205 @@
+"""Maps of a mark's mean, from the terms alone and given the marks that were seen."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import ndimage
+
+from ppql._base.errors import PpqlError
+from ppql._base.limits import CELLS, DEFAULT_CELLS
+from ppql._base.notes import Notes, listing, rounded
+from ppql._base.parallel import one_blas_thread
+from ppql._base.types import Array, CellSize, PathLike
+from ppql._covariates.sources import COORDINATES, gather, named
+from ppql._files.geotiff import write_geotiff
+from ppql._inference.effects import typical
+from ppql._maps.constants import by_site, constant
+from ppql._maps.extrapolation import Support, Tally, any_cause
+from ppql._maps.mosaic import in_cells
+from ppql._marks.curves import means, shown_classes, variance_of, with_ends
+from ppql._marks.field import Field, fields_of
+from ppql._marks.regression import MarkEstimate
+from ppql._quadrature.choice import choose_grid
+from ppql._quadrature.laying import lay
+from ppql._quadrature.mesh import Mesh
+from ppql._quadrature.overlay import Column
+
+_PLAIN, _LOCAL = ("estimate", "lower", "upper"), ("local_estimate", "local_lower", "local_upper")
+_RISK = "relative_risk", "risk_lower", "risk_upper"
+VARIABLES = *_PLAIN, *_LOCAL, *_RISK, "differs", "extrapolation"
+# The numbers that are worked on at once; and the most points that set the overall risk.
+_AT_ONCE, _MOST_POINTS = 4_000_000, 5000
+
+
+class Maps(NamedTuple):
+    """Each surface has a row for each class that is shown, over the whole cells of the mesh."""
+
+    mesh: Mesh
+    surfaces: dict[str, Array]
+    held: dict[str, Any]
+    notes: Notes
+
+
+def the_plot(found: MarkEstimate, plot: int | None) -> int:
+    count = len(found.sample.schemes)
+    if (plot is None and count > 1) or (plot or 0) >= count:
+        kind = "distant parts" if found.sample.schemes[0].mesh.window.is_part else "plots"
+        raise PpqlError(
+            f"This fit has {count} {kind}. Choose one with plot=, from 0 to {count - 1}."
+        )
+    return plot or 0
+
+
+@one_blas_thread()
+def maps_of(
+    found: MarkEstimate, covariates: Any, cell_size: CellSize | None, plot: int, alpha: float
+) -> Maps:
+    """A point's other marks are held at the values that are given, or else at typical ones."""
+    sample, design, given = found.sample, found.sample.design, named(covariates)
+    if given and not given.keys() & set(design.data):
+        raise PpqlError(f"The fit uses {listing(design.data)}, not {listing(given)}. Rename them.")
+    held = {name: typical(design.data[name], sample.setting.area) for name in sample.marks}
+    held |= {name: given[name] for name in held if name in given}
+    mesh = _mesh(found, given, cell_size, plot)
+    columns = mesh.columns | {n: _everywhere(found, n, v, len(mesh.cells)) for n, v in held.items()}
+    level = _overall(found, held) if sample.response.family.has_risk else None
+    step, parts = max(_AT_ONCE // len(found.coefficients.values), 1), []
+    for start in range(0, len(mesh.cells), step):
+        rows = slice(start, start + step)
+        own = {name: columns[name][rows] for name in design.data}
+        xy = mesh.centroids[rows]
+        parts.append(
+            _surfaces(found, design.at(own, len(xy)), _field_at(found, plot, xy), level, alpha)
+        )
+    surfaces = {name: np.hstack([own[name] for own in parts]) for name in parts[0]}
+    is_blank, support = np.isnan(surfaces["estimate"]), Support(design)
+    if is_blank.all():
+        raise PpqlError(
+            f"No cell has a value of all of {listing(design.data)}. Check what they cover."
+        )
+    causes, tally = support.causes(columns, len(mesh.cells)), Tally(support)
+    if given:
+        tally.add(causes, mesh.area, np.where(is_blank[0], np.nan, 1.0))
+    surfaces["extrapolation"] = np.where(is_blank, np.nan, any_cause(causes))
+    surfaces = in_cells(mesh.grouping, surfaces)
+    surfaces["extrapolation"] = np.ceil(surfaces["extrapolation"] - 1e-9) + 0
+    if level is not None:
+        above, below = surfaces["risk_lower"] > 1 + 1e-9, surfaces["risk_upper"] < 1 - 1e-9
+        surfaces["differs"] = 1.0 * above - below + 0 * surfaces["estimate"]
+    return Maps(mesh.whole, surfaces, held, mesh.notes + tally.notes())
+
+
+def held_in_words(held: Mapping[str, Any]) -> str:
+    return ", ".join(
+        f"{name} at {rounded(own) if isinstance(own, float) else own}" for name, own in held.items()
+    )
+
+
+def dataset(found: MarkEstimate, maps: Maps) -> xr.Dataset:
+    classes, images = pd.Index(shown_classes(found), name="class"), {}
+    for name in filter(maps.surfaces.__contains__, VARIABLES):
+        each = [maps.mesh.image(own, name) for own in maps.surfaces[name]]
+        images[name] = xr.concat(each, classes) if len(classes) else each[0]
+    return xr.Dataset(images, attrs={f"held_{name}": str(v) for name, v in maps.held.items()})
+
+
+def write(maps: Maps, path: PathLike, variable: str, shown: int) -> None:
+    grid = maps.mesh.grid
+    blocks = [(0, 0, grid.image(maps.mesh.cells, maps.surfaces[variable][shown]))]
+    write_geotiff(
+        path,
+        blocks,
+        shape=grid.shape,
+        transform=grid.transform,
+        crs=maps.mesh.window.crs,
+        name=variable,
+        units="",
+    )
+
+
+def _everywhere(found: MarkEstimate, name: str, value: Any, count: int) -> Column:
+    if np.ndim(value) or pd.isna(value):
+        raise PpqlError(
+            f"{name!r} is a mark of the points, so a map holds it. Give one number or class."
+        )
+    return by_site(found.sample.setting.roles, name, [value])[np.zeros(count, int)]
+
+
+def _mesh(
+    found: MarkEstimate, given: Mapping[str, Any], cell_size: CellSize | None, plot: int
+) -> Mesh:
+    sample, home = found.sample, found.sample.schemes[plot].mesh
+    names = [name for name in sample.design.data if name not in (*sample.marks, *COORDINATES)]
+    if cell_size is None and not given.keys() & set(names):
+        return replace(home, notes=())
+    roles = sample.setting.roles
+    if lost := [name for name in names if name not in given and name not in home.sources]:
+        raise PpqlError(
+            f"The scheme holds {listing(lost)} only on its own cells. Pass those covariates too."
+        )
+    chosen = {n: constant(roles, n, given[n]) if n in given else home.sources[n] for n in names}
+    sources, window = gather(chosen, home.window, roles, home.window)
+    grid = home.grid
+    if cell_size is not None:
+        grid = choose_grid(window, sources, cell_size, DEFAULT_CELLS, CELLS)[0]
+    return lay(window, window.geometry, grid, sources)
+
+
+def _field_at(found: MarkEstimate, plot: int, xy: Array) -> Field:
+    """By bilinear interpolation between the sheet's cells."""
+    grid, cells = found.sheets.surveys[plot].region.grid, found.sheets.span(plot)
+    where = np.array(grid.to_cells(xy))[::-1] - 0.5
+
+    def at(values: Array) -> Array:
+        images = values[..., cells].reshape(-1, *grid.shape)
+        rows = [ndimage.map_coordinates(own, where, order=1, mode="nearest") for own in images]
+        return np.reshape(rows, (*values.shape[:-1], len(xy)))
+
+    return Field(*map(at, fields_of(found)))
+
+
+def _local(found: MarkEstimate, design: Array, field: Field) -> tuple[Array, Array, Array]:
+    """The shown values, their gradient in β, and their variance from the field."""
+    values, gradient = found.sample.response.family.shown(found.by_predictor @ design + field.mode)
+    return (
+        values,
+        gradient[:, :, None] * (design - field.absorbed),
+        (gradient**2 * field.variance).sum(axis=1),
+    )
+
+
+def _overall(found: MarkEstimate, held: Mapping[str, Any]) -> tuple[Array, Array]:
+    """The link of the local mean over the points, had they all the held marks; and its gradient."""
+    sample, family = found.sample, found.sample.response.family
+    some = np.linspace(0, sample.size - 1, min(sample.size, _MOST_POINTS)).astype(int)
+    some = np.argsort(found.sheets.cell, kind="stable")[some]
+    columns = {name: own.array[some] for name, own in sample.design.data.items()}
+    columns |= {name: _everywhere(found, name, value, len(some)) for name, value in held.items()}
+    field = Field(*(own[..., found.sheets.cell[some]] for own in fields_of(found)))
+    values, gradient, _ = _local(found, sample.design.at(columns, len(some)), field)
+    rates, weights = family.rate(values), family.rate(values + 1e-4) - family.rate(values)
+    weights /= weights.sum(axis=1, keepdims=True)
+    level = family.inverse(rates.mean(axis=1, keepdims=True))
+    return level, (gradient * weights[:, None, None]).sum(axis=-1, keepdims=True)
+
+
+def _surfaces(
+    found: MarkEstimate,
+    design: Array,
+    field: Field,
+    level: tuple[Array, Array] | None,
+    alpha: float,
+) -> dict[str, Array]:
+    values, gradient = found.sample.response.family.shown(found.by_predictor @ design)
+    plain = with_ends(values, variance_of(found, gradient[:, :, None] * design), alpha)
+    values, gradient, variance = _local(found, design, field)
+    local = with_ends(values, variance + variance_of(found, gradient), alpha)
+    surfaces = dict(zip(_PLAIN + _LOCAL, means(found, np.vstack([plain, local])), strict=True))
+    if level is None:
+        return surfaces
+    risk = with_ends(values - level[0], variance + variance_of(found, gradient - level[1]), alpha)
+    return surfaces | dict(zip(_RISK, np.exp(risk.clip(max=300)), strict=True))

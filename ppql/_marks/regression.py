@@ -1,0 +1,297 @@
+"""A mark's regression by quasi-likelihood, given the points' locations.
+
+Each class has its own weights F, which are the design itself where its marks are not correlated.
+The estimates are then a GLM's. For many classes, the sandwich is after Hessellund, Xu, Guan and
+Waagepetersen (2022).
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse, special
+
+from ppql._base import provenance
+from ppql._base.errors import PpqlError
+from ppql._base.notes import Notes
+from ppql._base.parallel import one_blas_thread
+from ppql._base.types import Array
+from ppql._clustering.best_family import Clustering
+from ppql._engine.cells import Cells
+from ppql._engine.penalty import Penalty, Smoother, Solution
+from ppql._engine.scoring import EXACT
+from ppql._engine.weights import Equation
+from ppql._fitting.allowance import PROBE_LEVEL
+from ppql._fitting.estimate import Coefficients
+from ppql._inference.terms import collinearity, terms_of
+from ppql._marks.cautions import Bounded, bounded, few_points
+from ppql._marks.correlation import Correlation
+from ppql._marks.families import Working
+from ppql._marks.sample import Sample
+from ppql._marks.sheets import Sheets
+from ppql.pcf import Mixture, Poisson
+
+Pair = tuple[int, int]
+# The tolerance of each round's weights, and how near its root it gets, in standard errors. Any
+# weights give a sound estimate and sandwich, so loose ones cost only a little precision.
+_ROUNDS = (1.0, 0.3), (0.3, 0.3), (0.1, EXACT)
+# A point keeps the common dispersion if it is one of so few that set a coefficient.
+_LEANING = 20
+
+
+@dataclass(frozen=True, eq=False)
+class MarkEstimate:
+    """Coefficients run through the predictors in turn, each in the design's orthonormal basis.
+
+    ``noise`` is the covariance of the score, with the allowance. ``patterns`` has the evident
+    correlation of each pair of classes, and ``priors`` the cautious one and the nugget for maps.
+    """
+
+    sample: Sample
+    sheets: Sheets
+    bounded: Bounded
+    coefficients: Coefficients
+    naive: Array
+    sensitivity: Array
+    noise: Array
+    penalty: Penalty
+    df: Array
+    dispersion: float
+    patterns: Mapping[Pair, Clustering]
+    is_widened: bool
+    priors: Mapping[Pair, Clustering]
+    notes: Notes
+    versions: tuple[tuple[str, str], ...] = field(default_factory=provenance.versions)
+
+    @property
+    def by_predictor(self) -> Array:
+        return self.coefficients.values.reshape(self.sample.response.size, -1)
+
+    @cached_property
+    def natural(self) -> Coefficients:
+        """Those of the formula's own columns, in the response's own unit."""
+        rows, (values, covariance) = (
+            self.penalty.rows * self.sample.response.unit,
+            self.coefficients,
+        )
+        return Coefficients(rows @ values, rows @ covariance @ rows.T)
+
+
+class _Model:
+    """The estimating equation, with weights that stay fixed between two estimates of C."""
+
+    def __init__(self, sample: Sample, values: Array) -> None:
+        self.sample, self.values, self.sheets = sample, values, Sheets(sample.schemes)
+        self.design, self.family, self.size = (
+            sample.design.matrix,
+            sample.response.family,
+            sample.response.size,
+        )
+        width, count = len(self.design), len(values)
+        # The classes' scores, less their mean, treat the reference like any other class.
+        self._combined = np.kron((np.eye(count) - (count > 1) / count)[-self.size :], np.eye(width))
+        self.plain = np.broadcast_to(self.design, (count, *self.design.shape))
+        self.weights = self.plain
+        self.smoother = Smoother(
+            np.kron(np.eye(self.size), sample.design.basis.T), smooths_of(sample)
+        )
+        stacked = (
+            self.design if self.size == 1 else sparse.block_diag([self.design] * self.size, "csr")
+        )
+        self._cells = Cells(values, sample.response.exposure, stacked, self.family)
+
+    def given(self, beta: Array) -> tuple[Array, Array, Array]:
+        """The family's arguments."""
+        return self.values, beta.reshape(self.size, -1) @ self.design, self.sample.response.exposure
+
+    def __call__(self, cells: Cells, coefficients: Array, tolerance: float) -> Equation:
+        working = self.family.working(*self.given(coefficients))
+        score = self._combined @ (self.weights @ working.residual[..., None]).ravel()
+        sensitivity = self.sensitivity(self.weights, working)
+        return Equation(self.weights, score, sensitivity, sensitivity)
+
+    def sensitivity(self, weights: Array, working: Working) -> Array:
+        whole = self._combined @ _between(weights, self.plain, working)
+        return whole[:, -len(whole) :]
+
+    def root(self, start: Array, precision: float) -> Solution:
+        found = self.smoother.root(self._cells, self, start, None, precision=precision)
+        if not found.converged:
+            raise PpqlError(
+                "The fit has no finite estimate: the terms part some of the marks completely, as "
+                "where all the points beyond some value are of one class. Drop terms, or merge "
+                "rare classes."
+            )
+        return found
+
+    def dispersion(self, beta: Array, df: float) -> float:
+        """Pearson's, with a factor that gives a normal deviate the variance of Student's t."""
+        if not self.family.has_dispersion:
+            return 1.0
+        residual, weight, _ = self.family.working(*self.given(beta))
+        spare = max(self.sample.size - df - 2, 1)
+        found = float((residual**2 / np.maximum(weight, 1e-300)).sum() / spare)
+        if found < 1e-20:
+            raise PpqlError(
+                f"The terms give {self.sample.response.label!r} exactly, so there is no error to "
+                "estimate. Drop the term that it was worked out from."
+            )
+        return found
+
+    def weigh(
+        self, beta: Array, found: Mapping[Pair, Correlation], dispersion: float, tolerance: float
+    ) -> None:
+        """Give each class the optimal weights against all the others."""
+        working, weights = self.family.working(*self.given(beta)), []
+        sizes = self.values.sum(axis=1) if len(self.values) > 1 else np.ones(1)
+        for own, weight in enumerate(working.weight - working.coupling**2):
+            others = {sum(pair) - own: each for pair, each in found.items() if own in pair}
+            total = sum(sizes[other] for other in others)
+            parts = [
+                part._replace(variance=part.variance * sizes[other] / total)
+                for other, each in others.items()
+                if isinstance(each.pcf, Mixture)
+                for part in each.pcf.components
+            ]
+            if not parts:
+                weights.append(self.design / dispersion)
+                continue
+            nugget = float(np.mean([each.nugget for each in others.values()]))
+            covariance = self.sheets.covariance(Mixture.from_components(parts), nugget)
+            weights.append(self.sheets.whitened(self.design, weight, covariance, tolerance))
+        self.weights = np.array(weights) if len(weights) > 1 else weights[0][None]
+
+    def correlations(
+        self, beta: Array, dispersion: float, df: float, last: Mapping[Pair, Correlation]
+    ) -> dict[Pair, Correlation]:
+        found = {}
+        for pair, working in self.family.pairs(*self.given(beta)):
+            fit = self.design, self.weights[pair[1]], df / self.size
+            found[pair] = Correlation(
+                self.sheets, working, dispersion, fit, last[pair].clustering if last else None
+            )
+        return found
+
+    def alone(self, beta: Array, found: Mapping[Pair, Correlation], dispersion: float) -> Array:
+        """The score's covariance from the nugget.
+
+        An estimated dispersion may differ from point to point. So each point's own square
+        stands for it, but less so the more that the fit leans on that point.
+        """
+        working = self.family.working(*self.given(beta))
+        nugget = np.mean([own.nugget if own.is_evident else dispersion for own in found.values()])
+        if self.family.has_dispersion:
+            leverage = np.einsum("ij,ij->j", self.design, self.design) / self.sample.size
+            trust = np.maximum(1 - _LEANING * leverage, 0)
+            working = working._replace(
+                weight=working.weight * (1 + trust * (found[0, 0].squares - 1))
+            )
+        whole = _between(self.weights, self.weights, working)
+        return nugget * self._combined @ whole @ self._combined.T
+
+    def noise(self, beta: Array, alone: Array, mixtures: Mapping[Pair, Mixture | Poisson]) -> Array:
+        """The score's covariance. Of several classes' random parts, only differences count."""
+        working, weights = self.family.working(*self.given(beta)), self.weights
+        evident = {pair: pcf for pair, pcf in mixtures.items() if isinstance(pcf, Mixture)}
+        loads, added = {}, np.zeros_like(alone)
+        for own in {own for pair in evident for own in pair}:
+            slopes = -working.coupling * working.coupling[own]
+            slopes[own] += working.weight[own]
+            loads[own] = self._combined @ self.sheets.totals(_stacked(weights * slopes[:, None]))
+        for (first, second), pcf in evident.items():
+            blurred = self.sheets.covariance(pcf, 1).correlate(loads[second].astype(np.float32))
+            added += (1 if first == second else -1) * loads[first] @ blurred.T
+        values, axes = linalg.eigh((added + added.T) / 2, alone)
+        return alone + (alone @ axes * values.clip(0)) @ (alone @ axes).T
+
+
+def _between(first: Array, second: Array, working: Working) -> Array:
+    """The information between two sets of rows, each with a block for each class."""
+    found = linalg.block_diag(*(first * working.weight[:, None]) @ second.mT)
+    if len(first) == 1:
+        return found
+    ours, theirs = (_stacked(own * working.coupling[:, None]) for own in (first, second))
+    return found - ours @ theirs.T
+
+
+def _stacked(blocks: Array) -> Array:
+    return blocks.reshape(-1, blocks.shape[-1])
+
+
+def smooths_of(sample: Sample) -> list[list[int]]:
+    """The indices of the bends of each predictor's smooths."""
+    width = len(sample.design.names)
+    return [
+        [number * width + index for index in own]
+        for number in range(sample.response.size)
+        for own in sample.design.smooths.values()
+    ]
+
+
+@one_blas_thread()
+def regress(sample: Sample) -> MarkEstimate:
+    """The GLM; a rough fit under its residuals' correlation; and the fit under that one's."""
+    limits = bounded(sample)
+    model = _Model(sample, limits.values)
+    level = model.family.start(limits.values, sample.response.exposure)
+    beta = np.outer(level, model.design.mean(axis=1)).ravel()
+    found, scale = dict[Pair, Correlation](), model.dispersion(beta, 1)
+    for tolerance, precision in _ROUNDS:
+        model.weigh(beta, found, scale, tolerance)
+        root = model.root(beta, precision)
+        beta, penalty = root.coefficients, root.penalty
+        bread = np.linalg.inv(root.equation.sensitivity)
+        df = 1 - penalty.ridge * np.vecdot(penalty.rows @ bread, penalty.rows)
+        scale = model.dispersion(beta, df.sum())
+        if precision != EXACT:
+            found = model.correlations(beta, scale, df.sum(), found)
+    alone = model.alone(beta, found, scale)
+    plain = model.noise(beta, alone, {pair: own.pcf for pair, own in found.items()})
+    change = _to_probe(sample, beta, bread @ plain @ bread.T + penalty.bias(bread), df)
+    moved = np.pad(change.reshape(model.size, -1), [(len(model.values) - model.size, 0), (0, 0)])
+    cautious = {
+        pair: own.cautious(moved[pair[1]] - moved[pair[0]] * (pair[0] < pair[1]))
+        for pair, own in found.items()
+    }
+    noise = model.noise(beta, alone, {pair: own[0] for pair, own in cautious.items()})
+    bias = penalty.cautious(smooths_of(sample), df).bias(bread)
+    information = model.sensitivity(model.plain, model.family.working(*model.given(beta)))
+    return MarkEstimate(
+        sample,
+        model.sheets,
+        limits,
+        Coefficients(beta, bread @ noise @ bread.T + bias),
+        penalty.inverse(information / scale),
+        root.equation.sensitivity - penalty.matrix,
+        noise,
+        penalty,
+        df.clip(0, 1).reshape(model.size, -1),
+        scale,
+        {
+            p: own.clustering._replace(dispersion=own.nugget)
+            for p, own in found.items()
+            if own.is_evident
+        },
+        any(isinstance(own[0], Mixture) for own in cautious.values()),
+        {pair: Clustering(own[1], found[pair].nugget) for pair, own in cautious.items()},
+        sample.notes + limits.notes + few_points(sample, df.sum()) + collinearity(sample.setting),
+    )
+
+
+def _to_probe(sample: Sample, beta: Array, plain: Array, df: Array) -> Array:
+    """The change in β that makes the covariates' effects the weakest that the data allow.
+
+    A point's own marks hardly take up a patch, so their effects only follow.
+    """
+    design = sample.design
+    terms = {t for name in design.data if name not in sample.marks for t in terms_of(design, name)}
+    is_moved = np.zeros((sample.response.size, len(design.names)), bool)
+    is_moved[:, [index for term in terms for index in design.terms[term]]] = True
+    rows = np.kron(np.eye(len(is_moved)), design.basis.T)[is_moved.ravel()]
+    if not len(rows):
+        return 0 * beta
+    rows = linalg.orth((rows / np.linalg.norm(rows, axis=1, keepdims=True)).T).T
+    pull = np.linalg.pinv(rows @ plain @ rows.T, hermitian=True) @ rows @ beta
+    reach = special.chdtri(max(df[is_moved.ravel()].sum(), 1), PROBE_LEVEL)
+    return -np.sqrt(reach / max(rows @ beta @ pull, reach)) * plain @ rows.T @ pull

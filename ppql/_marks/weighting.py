@@ -1,0 +1,75 @@
+"""Values that a user gives point by point, and points that count for one of their marks."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ppql._base.errors import PpqlError
+from ppql._base.notes import Caution, share
+from ppql._base.wrapping import unwrap, wrap
+from ppql._marks.response import evaluated, expression_of
+from ppql._patterns.pattern import PointPattern
+from ppql._patterns.pattern_data import PatternData
+from ppql._quadrature.scheme_data import SchemeData
+
+
+def as_mark(data: Any, given: Any, argument: str, name: str) -> tuple[Any, str]:
+    """The data with some values as a mark, and its name. Text names one already."""
+    if isinstance(given, str):
+        return data, given
+    if not (isinstance(data, PointPattern) and np.shape(given) == (len(data),)):
+        kind = "a class" if argument == "by" else "a number"
+        raise PpqlError(
+            f"{argument} must be the name of a mark or, for one PointPattern, {kind} for each of "
+            f"its points, not a {type(given).__name__} of the shape {np.shape(given)}."
+        )
+    pattern, values = unwrap(data), pd.Series(given)
+    # A column that was sorted keeps the points' numbers. Any other index says nothing of them.
+    if values.index.dtype.kind in "iu" and np.array_equal(np.sort(values.index), range(len(data))):
+        values = values.sort_index()
+    marks = pd.DataFrame(index=range(len(data))) if pattern.marks is None else pattern.marks
+    name = str(values.name or name)
+    while name in marks and argument != "by":
+        name += "_"
+    marks = marks.assign(**{name: values.reset_index(drop=True)})
+    return wrap(PointPattern, replace(pattern, marks=marks)), name
+
+
+def weighted(schemes: Sequence[SchemeData], weights: str | None) -> list[SchemeData]:
+    """Each point counts for this mark, or expression of marks; or without one, for one."""
+    if weights is None:
+        return [
+            replace(own, pattern=replace(own.pattern, weights=None)) if own.pattern.weights else own
+            for own in schemes
+        ]
+    found = []
+    for scheme in schemes:
+        pattern, is_kept = _with_weights(scheme.pattern, weights)
+        found.append(replace(scheme, pattern=pattern.take(is_kept), cell=scheme.cell[is_kept]))
+    return found
+
+
+def _with_weights(pattern: PatternData, text: str) -> tuple[PatternData, np.ndarray]:
+    """Points of no weight add nothing, so they are not kept."""
+    marks = pd.DataFrame(index=range(len(pattern))) if pattern.marks is None else pattern.marks
+    expression = expression_of(text, marks)
+    label, known = expression.label, marks[list(dict.fromkeys(expression.variables))].dropna()
+    values = evaluated(expression, known.infer_objects())
+    is_odd = ~((values >= 0) & (values < np.inf)) if values.dtype.kind in "biuf" else values.notna()
+    if is_odd.any():
+        raise PpqlError(
+            f"A weight must be a number, zero or above, but {label!r} is {values[is_odd].iloc[0]} "
+            f"at {pattern.whereabouts(is_odd.idxmax())}. Correct it, or use another mark."
+        )
+    amounts = values.astype(float).reindex(marks.index)
+    note = Caution(
+        f"{share(int(amounts.isna().sum()), len(marks), 'points')} have no {label!r}, and were "
+        "left out, so totals are too low. Fill it in.",
+        "missing_marks",
+    )
+    notes = pattern.own_notes + (note,) * bool(amounts.isna().any())
+    own = replace(pattern, marks=marks.assign(**{label: amounts}), weights=label, own_notes=notes)
+    return own, (amounts > 0).to_numpy()
