@@ -9,6 +9,8 @@ import numpy as np
 from ppql._base.types import Array
 from ppql._design.columns import Design
 
+_TRIED = 2000
+
 
 class EmptyClass(NamedTuple):
     """Its cells, and the ``direction`` in β that raises the predictor by one there alone."""
@@ -23,9 +25,11 @@ def empty_classes(design: Design, counts: Array) -> list[EmptyClass]:
     """Those that have a coefficient of their own."""
     found, covered = [], np.zeros(len(counts), bool)
     for label, covariates, cells in (*_of_factors(design, counts), *_of_flags(design, counts)):
+        if not (cells & ~covered).any():
+            continue
         # The design's rows are orthogonal, each of mean square one.
-        direction = design.matrix @ cells / len(cells)
-        if (cells & ~covered).any() and np.abs(direction @ design.matrix - cells).max() < 1e-6:
+        direction = design.matrix[:, cells].sum(axis=1) / len(cells)
+        if np.abs(direction @ design.matrix - cells).max() < 1e-6:
             found.append(EmptyClass(label, covariates, cells, direction))
             covered |= cells
     return found
@@ -47,10 +51,13 @@ def _of_factors(design: Design, counts: Array) -> Iterator[tuple[str, tuple[str,
 def _of_flags(design: Design, counts: Array) -> Iterator[tuple[str, tuple[str, ...], Array]]:
     """The other ground, for each column that has one value at all the points."""
     inverse = np.linalg.inv(design.basis)
-    at_points = inverse @ design.matrix[:, counts > 0]
+    held = np.flatnonzero(counts > 0)
+    # A few of the points rule out most columns.
+    at_points = inverse @ design.matrix[:, held[:: 1 + len(held) // _TRIED]]
     tolerance = 1e-8 * np.linalg.norm(inverse, axis=1)
-    for index in np.flatnonzero(np.ptp(at_points, axis=1) < tolerance):
-        column, name = inverse[index] @ design.matrix, design.names[index]
-        if (cells := np.abs(column - at_points[index, 0]) > tolerance[index]).any():
+    suspects = np.flatnonzero(np.ptp(at_points, axis=1) < tolerance)
+    for index, column in zip(suspects, inverse[suspects] @ design.matrix, strict=True):
+        name, cells = design.names[index], np.abs(column - at_points[index, 0]) > tolerance[index]
+        if cells.any() and not cells[held].any():
             label = f"the ground where {name!r} is {column[cells][0].round(6) + 0:g}"
             yield label, (name,) * (name in design.data), cells

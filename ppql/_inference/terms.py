@@ -1,6 +1,6 @@
 """Each term as a whole: its test, what it shares with the others, and the size of its effect."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -126,10 +126,10 @@ def _inflation(covariance: Array, own: list[int], others: list[int]) -> float:
     return float(np.exp(-np.log(left).sum() / max(ours.shape[1], 1)))
 
 
-def collinearity(setting: Setting) -> Notes:
+def collinearity(setting: Setting, skipped: Collection[str] = ()) -> Notes:
     """A note on each group of covariates that all but determine one of their number."""
     design = setting.design
-    names = [name for name in design.data if terms_of(design, name, alone=True)]
+    names = [name for name in design.data if terms_of(design, name, True) and name not in skipped]
     if len(names) < 2:
         return ()
     cells = len(setting.area)

@@ -49,10 +49,13 @@ class Correlation:
         residual, weight = self._residual, self._weight = [own[0] / scale for own in working[:2]]
         pairs = zip(sheets.surveys, *map(sheets.by_plot, (weight + residual, weight)), strict=True)
         surveys = [own._replace(weights=both, variances=alone) for own, both, alone in pairs]
-        total, weighted = sheets.totals(weight), weights * weight
-        influence = np.linalg.pinv(weighted @ design.T) @ sheets.totals(weighted)
-        gradient = sheets.totals(design * weight)
-        self._fit = FirstFit(total, gradient, influence / np.maximum(total, 1e-300))
+        total, nothing = sheets.totals(weight), np.zeros((0, sheets.size))
+        self._fit = FirstFit(total, nothing, nothing)
+        if start:
+            weighted = weights * weight
+            influence = np.linalg.pinv(weighted @ design.T) @ sheets.totals(weighted)
+            gradient = sheets.totals(design * weight)
+            self._fit = FirstFit(total, gradient, influence / np.maximum(total, 1e-300))
         self._search = MixtureSearch(surveys, "average", None, start, _least_scale(surveys))
         found = self._search.final(self._fit) if start else self._search.rough(self._fit)
         self.clustering: Clustering = found

@@ -25,6 +25,7 @@ from ppql._engine.weights import Equation
 from ppql._fitting.allowance import PROBE_LEVEL
 from ppql._fitting.estimate import Coefficients
 from ppql._inference.terms import collinearity, terms_of
+from ppql._lattice.count_covariance import CountCovariance
 from ppql._marks.cautions import Bounded, bounded, few_points
 from ppql._marks.correlation import Correlation
 from ppql._marks.families import Working
@@ -38,6 +39,8 @@ Pair = tuple[int, int]
 _ROUNDS = (1.0, 0.3), (0.3, 0.3), (0.1, EXACT)
 # A point keeps the common dispersion if it is one of so few that set a coefficient.
 _LEANING = 20
+# The change in the predictor at which the sensitivity is worked out again.
+_STALE = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +96,7 @@ class _Model:
         self._combined = np.kron((np.eye(count) - (count > 1) / count)[-self.size :], np.eye(width))
         self.plain = np.broadcast_to(self.design, (count, *self.design.shape))
         self.weights = self.plain
+        self._kept: tuple[Array, Array] | None = None
         self.smoother = Smoother(
             np.kron(np.eye(self.size), sample.design.basis.T), smooths_of(sample)
         )
@@ -106,10 +110,13 @@ class _Model:
         return self.values, beta.reshape(self.size, -1) @ self.design, self.sample.response.exposure
 
     def __call__(self, cells: Cells, coefficients: Array, tolerance: float) -> Equation:
-        working = self.family.working(*self.given(coefficients))
+        """The sensitivity only steers the steps, so it is kept while the predictor hardly moves."""
+        given = self.given(coefficients)
+        working = self.family.working(*given)
         score = self._combined @ (self.weights @ working.residual[..., None]).ravel()
-        sensitivity = self.sensitivity(self.weights, working)
-        return Equation(self.weights, score, sensitivity, sensitivity)
+        if self._kept is None or self.family.stride(given[1], given[1] - self._kept[0]) > _STALE:
+            self._kept = given[1], self.sensitivity(self.weights, working)
+        return Equation(self.weights, score, self._kept[1], self._kept[1])
 
     def sensitivity(self, weights: Array, working: Working) -> Array:
         whole = self._combined @ _between(weights, self.plain, working)
@@ -159,8 +166,43 @@ class _Model:
                 continue
             nugget = float(np.mean([each.nugget for each in others.values()]))
             covariance = self.sheets.covariance(Mixture.from_components(parts), nugget)
-            weights.append(self.sheets.whitened(self.design, weight, covariance, tolerance))
+            weights.append(self._optimal(weight, covariance, tolerance))
         self.weights = np.array(weights) if len(weights) > 1 else weights[0][None]
+        self._kept = None
+
+    def _optimal(self, weight: Array, covariance: CountCovariance, tolerance: float) -> Array:
+        """The level and a mark of very many classes keep a GLM's weights, which need no solves."""
+        if self._narrow is None:
+            return self.sheets.whitened(self.design, weight, covariance, tolerance)
+        rows, shares = self._narrow
+        solved = self.sheets.whitened(
+            np.vstack([1 + 0 * weight, rows]), weight, covariance, tolerance
+        )
+        totals = solved @ weight
+        change = (
+            solved[1:] - np.outer(totals[1:] / totals[0], solved[0]) - rows / covariance.dispersion
+        )
+        return self.design / covariance.dispersion + shares @ change
+
+    @cached_property
+    def _narrow(self) -> tuple[Array, Array] | None:
+        """The other columns, centred and orthonormal, and their shares in the design's rows."""
+        design = self.sample.design
+        terms = [t for name in self.sample.wide_marks for t in terms_of(design, name, alone=True)]
+        if not (terms and "Intercept" in design.terms):
+            return None
+        columns = np.linalg.inv(design.basis)
+        plain = [at for term in ("Intercept", *terms) for at in design.terms[term]]
+        # A size goes with the species, so it is taken within them, lest it share in their error.
+        span, own = (
+            linalg.orth(columns[plain].T),
+            np.delete(range(len(columns)), [*plain, *self.sample.mapped_columns]),
+        )
+        columns[own] -= columns[own] @ span @ span.T
+        level, others = self.design.mean(axis=1), np.delete(columns, plain, axis=0)
+        axes = np.linalg.qr(np.vstack([level, others]).T)[0].T[1:]
+        shares = np.linalg.inv(np.vstack([axes, columns[plain]]))[:, : len(axes)]
+        return axes @ self.design, shares
 
     def correlations(
         self, beta: Array, dispersion: float, df: float, last: Mapping[Pair, Correlation]
@@ -241,7 +283,10 @@ def regress(sample: Sample) -> MarkEstimate:
         model.weigh(beta, found, scale, tolerance)
         root = model.root(beta, precision)
         beta, penalty = root.coefficients, root.penalty
-        bread = np.linalg.inv(root.equation.sensitivity)
+        sensitivity = root.equation.sensitivity - penalty.matrix
+        if precision == EXACT:
+            sensitivity = model.sensitivity(model.weights, model.family.working(*model.given(beta)))
+        bread = np.linalg.inv(sensitivity + penalty.matrix)
         df = 1 - penalty.ridge * np.vecdot(penalty.rows @ bread, penalty.rows)
         scale = model.dispersion(beta, df.sum())
         if precision != EXACT:
@@ -263,7 +308,7 @@ def regress(sample: Sample) -> MarkEstimate:
         limits,
         Coefficients(beta, bread @ noise @ bread.T + bias),
         penalty.inverse(information / scale),
-        root.equation.sensitivity - penalty.matrix,
+        sensitivity,
         noise,
         penalty,
         df.clip(0, 1).reshape(model.size, -1),
@@ -275,7 +320,10 @@ def regress(sample: Sample) -> MarkEstimate:
         },
         any(isinstance(own[0], Mixture) for own in cautious.values()),
         {pair: Clustering(own[1], found[pair].nugget) for pair, own in cautious.items()},
-        sample.notes + limits.notes + few_points(sample, df.sum()) + collinearity(sample.setting),
+        sample.notes
+        + limits.notes
+        + few_points(sample, df.sum())
+        + collinearity(sample.setting, sample.wide_marks),
     )
 
 
@@ -285,9 +333,8 @@ def _to_probe(sample: Sample, beta: Array, plain: Array, df: Array) -> Array:
     A point's own marks hardly take up a patch, so their effects only follow.
     """
     design = sample.design
-    terms = {t for name in design.data if name not in sample.marks for t in terms_of(design, name)}
     is_moved = np.zeros((sample.response.size, len(design.names)), bool)
-    is_moved[:, [index for term in terms for index in design.terms[term]]] = True
+    is_moved[:, sample.mapped_columns] = True
     rows = np.kron(np.eye(len(is_moved)), design.basis.T)[is_moved.ravel()]
     if not len(rows):
         return 0 * beta

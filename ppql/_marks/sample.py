@@ -21,6 +21,7 @@ from ppql._design.expression import Expression
 from ppql._design.formula import Parsed, expressions, parse
 from ppql._design.preparation import lay_out, plots_of
 from ppql._design.setting import Setting, joined_column
+from ppql._inference.terms import terms_of
 from ppql._marks.response import Asked, Response, evaluated, expression_of, response_of
 from ppql._quadrature.overlay import Column, factor, overlay
 from ppql._quadrature.registration import register
@@ -30,6 +31,7 @@ from ppql._rasters.raster import Raster
 
 # The points that a fit needs beyond one for each coefficient.
 _SPARE = 3
+_MANY_CLASSES = 20
 # Where a transform fails for a greater share of the points, the formula is at fault, not a record.
 _FAULTY = 0.01
 
@@ -64,6 +66,19 @@ class Sample:
     @property
     def size(self) -> int:
         return len(self.response.exposure)
+
+    @property
+    def mapped_columns(self) -> list[int]:
+        """Those of the terms that have a covariate."""
+        names = (name for name in self.design.data if name not in self.marks)
+        terms = {term for name in names for term in terms_of(self.design, name)}
+        return sorted(index for term in terms for index in self.design.terms[term])
+
+    @property
+    def wide_marks(self) -> list[str]:
+        """Those with very many classes, as the species of a whole plot."""
+        data = self.design.data[list(self.marks)].select_dtypes("category")
+        return [str(name) for name in data if len(data[name].cat.categories) > _MANY_CLASSES]
 
     @property
     def formula(self) -> str:

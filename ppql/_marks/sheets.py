@@ -1,6 +1,7 @@
 """Square cells over the points, on which the marks' spatial correlation is worked out."""
 
 from collections.abc import Sequence
+from itertools import count
 
 import numpy as np
 from scipy import sparse
@@ -16,27 +17,25 @@ from ppql.pcf import Mixture, Poisson
 # The fewest cells along a side of the largest plot, and of any; and the most cells in one.
 _ACROSS, _FEWEST_ACROSS, _MOST_CELLS = 48, 33, 250_000
 # Cells shrink until a typical point shares its own with no more other locations than this.
-_CROWD = 12
+_CROWD = 8
 
 
 class Sheets:
     """Each plot's bounds in whole cells. Values over points or cells run through all the plots."""
 
     def __init__(self, schemes: Sequence[SchemeData]) -> None:
-        shapes = [scheme.mesh.window.geometry for scheme in schemes]
-        lengths = [np.sqrt(shape.envelope.area) for shape in shapes]
-        distinct = [np.unique(scheme.pattern.xy @ [1, 1j]) for scheme in schemes]
-        side = max(lengths) / _ACROSS
-        while (max(lengths) / side) ** 2 * 2 <= _MOST_CELLS and _crowd(distinct, side) > _CROWD:
-            side /= np.sqrt(2)
-        self.surveys = []
-        for scheme, shape, length in zip(schemes, shapes, lengths, strict=True):
-            own, xy = min(side, length / _FEWEST_ACROSS), scheme.pattern.xy
-            grid = Grid.covering(shape.bounds, shape.bounds[:2], own, own)
-            column, row = (np.floor(along).astype(int) for along in grid.to_cells(xy))
-            region = Region(grid, shape, np.arange(grid.size), np.full(grid.size, own**2))
-            cell = np.ravel_multi_index((row, column), grid.shape, "clip")
-            self.surveys.append(Survey(region, xy, cell, np.ones(len(xy))))
+        longest = max(_length(scheme) for scheme in schemes)
+        # Points at one location can never be parted, so they count as one.
+        shares = [1 / scheme.pattern.multiplicity for scheme in schemes]
+        for halvings in count():
+            side = longest / _ACROSS / np.sqrt(2) ** halvings
+            self.surveys = [_survey(scheme, side) for scheme in schemes]
+            totals = np.concatenate(list(map(Survey.totals, self.surveys, shares)))
+            if (
+                totals @ totals <= (1 + _CROWD) * totals.sum()
+                or 2 * (longest / side) ** 2 > _MOST_CELLS
+            ):
+                break
         self._firsts = firsts = np.cumsum(
             [0, *(survey.region.grid.size for survey in self.surveys)]
         )
@@ -76,14 +75,16 @@ class Sheets:
         return values / nugget + (solved - means / nugget).take(self.cell, axis=1)
 
 
-def _crowd(locations: Sequence[Array], side: float) -> float:
-    counts = [
-        np.unique(
-            (own.real - own.real.min()) // side * 1e7 + (own.imag - own.imag.min()) // side,
-            return_counts=True,
-        )[1]
-        for own in locations
-        if len(own)
-    ]
-    joined = np.concatenate(counts)
-    return float(joined @ joined / joined.sum() - 1)
+def _length(scheme: SchemeData) -> float:
+    return float(np.sqrt(scheme.mesh.window.geometry.envelope.area))
+
+
+def _survey(scheme: SchemeData, side: float) -> Survey:
+    shape, xy = scheme.mesh.window.geometry, scheme.pattern.xy
+    side = min(side, _length(scheme) / _FEWEST_ACROSS)
+    grid = Grid.covering(shape.bounds, shape.bounds[:2], side, side)
+    column, row = (along.astype(int) for along in grid.to_cells(xy))
+    region = Region(grid, shape, np.arange(grid.size), np.full(grid.size, side**2))
+    return Survey(
+        region, xy, np.ravel_multi_index((row, column), grid.shape, "clip"), np.ones(len(xy))
+    )

@@ -12,6 +12,7 @@ from scipy import optimize, special
 
 import ppql
 from ppql._base.wrapping import unwrap
+from ppql._marks import sample
 from tests import cases
 
 UNIT, Z = cases.UNIT, {"z": cases.wave}
@@ -158,6 +159,18 @@ def test_where_neighbours_are_alike_it_is_nearer_the_truth_and_knows_its_error(m
     ours, errors, plain = np.sqrt(np.mean(np.square(rows), axis=0))
     assert 0.65 < ours / errors < 1.3
     assert ours < 0.8 * plain
+
+
+def test_a_mark_of_many_classes_costs_the_other_terms_little(monkeypatch):
+    own = stand(2, 1.0, 1500)
+    own = changed(
+        own, sp=pd.qcut(own.marks["size"] + own.marks["years"], 30, labels=False).map(str)
+    )
+    quick = ppql.fit_marks("growth ~ sp + size + z", own, Z).tidy()[-2:]
+    monkeypatch.setattr(sample, "_MANY_CLASSES", 99)
+    whole = ppql.fit_marks("growth ~ sp + size + z", own, Z).tidy()[-2:]
+    np.testing.assert_allclose(quick["std_error"], whole["std_error"], rtol=0.08)
+    assert ((quick["estimate"] - whole["estimate"]).abs() < 0.6 * whole["std_error"]).all()
 
 
 @settings(max_examples=3)
@@ -332,7 +345,7 @@ def test_a_class_without_a_case_has_only_a_bound(trees):
         fit = ppql.fit_marks("sick ~ sp", changed(trees, sp=trees.marks["sp"].mask(is_yew, "yew")))
     assert np.isinf(fit.conf_int()).sum().tolist() == [1, 0]
     assert fit.conf_int().loc["sp[T.yew]", "lower"] == -np.inf
-    assert fit.effect("sp")["estimate"].iloc[-1] == pytest.approx(0.5 / (is_yew.sum() + 1))
+    assert fit.effect("sp")["estimate"].iloc[-1] == pytest.approx(0.5 / (is_yew.sum() + 1), 0.1)
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ import time
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -44,6 +45,17 @@ def seconds(job: Callable[[], object], repeats: int = 1) -> float:
         return time.perf_counter() - start
 
     return statistics.median(once() for _ in range(repeats))
+
+
+def _in_turn(jobs: list[Callable[[], object]], rounds: int) -> list[float]:
+    """The median CPU time of each."""
+
+    def once(job: Callable[[], object]) -> float:
+        start = time.process_time()
+        job()
+        return time.process_time() - start
+
+    return np.median([list(map(once, jobs)) for _ in range(rounds)], axis=0).tolist()
 
 
 def by_stage(job: Callable[[], object], repeats: int) -> dict[str, float]:
@@ -147,13 +159,10 @@ def polygons(path: str, *counts: str) -> dict:
         more[count] = {"d": gpd.GeoDataFrame({"d": rng.normal(size=count)}, geometry=shapes)}
     trees = ppql.PointPattern(xy, window)
 
-    def job(given: dict) -> float:
-        start = time.process_time()
+    def job(given: dict) -> None:
         ppql.fit(" + ".join(given), trees, given).tidy()
-        return time.process_time() - start
 
-    rounds = [[job(images | own) for own in more.values()] for _ in range(3)]
-    return {"seconds": np.median(rounds, axis=0).tolist()}
+    return {"seconds": _in_turn([partial(job, images | own) for own in more.values()], 3)}
 
 
 def yardstick() -> dict:
@@ -172,6 +181,38 @@ def forest(data: str, folder: str) -> dict:
     fit_each, start = ppql.fit_each, time.perf_counter()
     maps = fit_each(" + ".join(SOILS), *_scbi(data), by="sp", min_points=50).to_geotiff(folder)
     return {"species": len(maps), "seconds": time.perf_counter() - start}
+
+
+def marks(data: str) -> dict:
+    """CPU times of a fit of all scbi's trees, and of their deaths: from files, then from arrays."""
+    trees, _ = _scbi(data)
+    fates = pd.read_csv(Path(data, "scbi/fates.csv"))[["treeID", "fate", "years"]]
+    trees = ppql.PointPattern(trees.xy, trees.window, trees.marks.merge(fates, "left", "treeID"))
+    files = {path.stem: path for path in Path(data, "scbi/soil").glob("*.tif")}
+    files["elevation"], terms = Path(data, "scbi/elevation.tif"), " + ".join([*files, "elevation"])
+    scheme = ppql.build_quadrature(trees, files)
+    jobs = [
+        partial(function, formula, *given)
+        for given in ((trees, files), (scheme,))
+        for function, formula in (
+            (ppql.fit, terms),
+            (partial(ppql.fit_marks, exposure="years"), f"fate ~ sp + log(dbh) + {terms}"),
+        )
+    ]
+    return {"seconds": _in_turn(jobs, 5)}
+
+
+def mark_growth(*counts: str) -> dict:
+    """CPU times for simulated yes-or-no marks, which follow one covariate and have patches."""
+    window, rng = ppql.Window.from_bounds(0, 0, SIDE, SIDE), np.random.default_rng(1)
+    z, patches = (ppql.simulate_field(window, scale, cell_size=5, rng=rng) for scale in (60, 20))
+    jobs = []
+    for count in map(int, counts):
+        xy = rng.uniform(0, SIDE, (count, 2))
+        odds = (0.5 * z + patches).to_numpy()[::-1][tuple((xy[:, ::-1] // 5).astype(int).T)]
+        trees = ppql.PointPattern(xy, window, {"dead": odds > rng.logistic(size=count)})
+        jobs.append(partial(ppql.fit_marks, "dead ~ z", trees, {"z": z}))
+    return {"seconds": _in_turn(jobs, 3)}
 
 
 def export(data: str, folder: str) -> dict:

@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from itertools import pairwise
 from pathlib import Path
 
 import commands
@@ -165,6 +166,18 @@ def local_map(data: Path, scratch: Path) -> None:
     table("The local map", header, rows)
 
 
+def marks(data: Path, scratch: Path) -> None:
+    times = ours("marks", data)["seconds"]
+    pairs = zip(("Files", "A scheme"), times[::2], times[1::2], strict=True)
+    rows = [[name, f"{fit:.2f}", f"{own:.2f}", f"{own / fit:.1f}"] for name, fit, own in pairs]
+    table("The deaths of scbi", ["From", "fit, s of CPU", "fit_marks", "Ratio"], rows)
+    counts = 1000, 10_000, 100_000, 1_000_000
+    times = ours("mark_growth", *counts)["seconds"]
+    ratios = ["", *(f"{now / last:.1f}" for last, now in pairwise(times))]
+    rows = [[f"{n:,}", f"{t:.3g}", r] for n, t, r in zip(counts, times, ratios, strict=True)]
+    table("Simulated marks", ["Points", "Seconds of CPU", "× row above"], rows)
+
+
 def forest(data: Path, scratch: Path) -> None:
     run = ours("forest", data, scratch / "maps")
     runs = {f"ppql, {run['species']} species, from files to GeoTIFFs": run}
@@ -196,7 +209,7 @@ def landscape(data: Path, scratch: Path) -> None:
 
 def main() -> None:
     parts = {"bei": against_spatstat, "growth": growth, "scbi": forest, "landscape": landscape}
-    parts |= {"polygons": polygons, "local": local_map}
+    parts |= {"polygons": polygons, "local": local_map, "marks": marks}
     parts["commands"] = lambda *places: table(*commands.whole_jobs(*places))
     parts["reports"] = lambda *places: table(*commands.report_growth(*places))
     parser = argparse.ArgumentParser(description=__doc__)
@@ -208,7 +221,7 @@ def main() -> None:
     # Without cached bytecode the imports take twice as long, which flatters every ratio to them.
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     for name in arguments.only:
-        needed = {"bei": "bei", "scbi": "scbi", "commands": "scbi"}.get(name)
+        needed = {"bei": "bei", "scbi": "scbi", "commands": "scbi", "marks": "scbi"}.get(name)
         if needed and not (arguments.data / needed).is_dir():
             print(
                 f"\nSkipped {name}: {arguments.data} has no {needed}. Name its folder with --data."
