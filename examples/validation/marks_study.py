@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from forest_cases import CELL, FIELDS, PLOT, TERRAIN, raster, random_map
+from forest_cases import CELL, FIELDS, PLOT, TERRAIN, random_map, raster
 from harness import by_setting, make_parser, percent, print_table, results
 from scipy import optimize, special
 
@@ -25,7 +25,8 @@ SLOPE, UNIT = 0.3, ppql.Window.from_bounds(0, 0, 1, 1)
 SIMULATED = {
     f"{name}, {label}": (family, *design)
     for name, family in {
-        "Yes or no": "binomial", "Three classes": "multinomial", "Count": "poisson", "Quantity": "gaussian",
+        "Yes or no": "binomial", "Three classes": "multinomial",
+        "Count": "poisson", "Quantity": "gaussian",
     }.items()
     for label, design in {
         "independent": (1000, 0, 0.1), "patches": (1000, 0.5, 0.05), "100 points": (100, 0.5, 0.05),

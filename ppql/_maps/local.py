@@ -83,8 +83,13 @@ class Local:
 
     @cached_property
     def pcf(self) -> PairCorrelation:
-        """The fit's own. A g(u, v) says nothing of other ground, so a mixture stands in for it."""
+        """The fit's own; or where none is clear, as much as the data cannot rule out.
+
+        A g(u, v) says nothing of other ground, so a mixture stands in for it.
+        """
         fitted = self._fitted
+        if fitted.allowance and any(note.kind == "no_clustering" for note in fitted.notes):
+            return fitted.allowance.pcf
         if isinstance(fitted.clustering.pcf, PairCorrelation):
             return fitted.clustering.pcf
         beta = fitted.coefficients.values

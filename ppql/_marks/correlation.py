@@ -113,7 +113,7 @@ def _least_scale(surveys: Sequence[Survey]) -> float:
     """The distance within which there are enough pairs. Fewer could show any correlation."""
     gaps = [np.zeros(0)]
     for survey in surveys:
-        xy = survey.xy[np.greater(survey.variances, 0)]
+        xy = survey.xy[np.asarray(survey.variances) > 0]
         if len(xy) > _MANY:
             return 0.0
         gaps.append(spatial.KDTree(xy).query(xy, range(2, _NEIGHBOURS + 2))[0].ravel())
