@@ -43,6 +43,7 @@ nav:
       - smooths.md
       - choosing.md
       - counts.md
+      - community.md
       - marks.md
       - contrasts.md
       - figures.md

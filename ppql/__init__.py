@@ -17,10 +17,12 @@ if _TYPE_CHECKING:
     from ppql._api.fit_class import Fit
     from ppql._api.fit_functions import compare, fit, load, select_backward, select_lasso
     from ppql._api.marks import MarkFit, fit_marks
+    from ppql._api.pooled import Pooled
     from ppql._clustering.k_inhom import k_inhom
     from ppql._covariates.spatstat import read_spatstat
     from ppql._derived.distance import distance_to
     from ppql._derived.krige import krige
+    from ppql._derived.neighbours import neighbours
     from ppql._derived.smooth import smooth
     from ppql._derived.terrain import terrain
     from ppql._fitting.estimate import ChiSquare
@@ -42,6 +44,7 @@ __all__ = [
     "MarkFit",
     "Note",
     "PointPattern",
+    "Pooled",
     "PpqlError",
     "PpqlWarning",
     "QuadratureScheme",
@@ -58,6 +61,7 @@ __all__ = [
     "k_inhom",
     "krige",
     "load",
+    "neighbours",
     "pcf",
     "plot_variogram",
     "read_raster",
@@ -76,6 +80,7 @@ _HOMES = {
     "_api.fit_class": ("Fit",),
     "_api.fit_functions": ("compare", "fit", "load", "select_backward", "select_lasso"),
     "_api.marks": ("MarkFit", "fit_marks"),
+    "_api.pooled": ("Pooled",),
     "_clustering.k_inhom": ("k_inhom",),
     "_patterns.pattern": ("PointPattern",),
     "_rasters.read_raster": ("read_raster",),
@@ -85,6 +90,7 @@ _HOMES = {
     "_kriging.variogram_plot": ("plot_variogram",),
     "_derived.terrain": ("terrain",),
     "_derived.distance": ("distance_to",),
+    "_derived.neighbours": ("neighbours",),
     "_derived.smooth": ("smooth",),
     "_inference.bootstrap": ("Bootstrap",),
     "_inference.shifts": ("ShiftTest",),

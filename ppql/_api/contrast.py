@@ -44,11 +44,11 @@ class Contrast(MarkFit):
 
     def plot(  # type: ignore[override]
         self,
-        ax: "Axes | None" = None,
+        ax: "Axes | str | None" = None,
+        covariate: str | None = None,
         *,
         color: Any = None,
         kind: str = "coefficients",
-        covariate: str | None = None,
         **options: Any,
     ) -> "Axes":
         """Draw the standardised differences with their 95% intervals, and return the axes.
@@ -56,7 +56,7 @@ class Contrast(MarkFit):
         Parameters
         ----------
         ax
-            The axes to draw on. By default, new ones.
+            The axes to draw on. By default, new ones. Text here is taken as ``kind``.
         color
             Their colour.
         kind, covariate, **options
@@ -76,7 +76,8 @@ class Contrast(MarkFit):
         >>> found = ppql.contrast("x", forest, by="sp", cell_size=0.1)
         >>> ax = found.plot()
         """
-        return super().plot(kind, covariate, ax=ax, color=color, **options)
+        axes, kind = (None, ax) if isinstance(ax, str) else (ax, kind)
+        return super().plot(kind, covariate, ax=axes, color=color, **options)
 
     def __repr__(self) -> str:
         return f"<Contrast: {self.formula}, by {self._data.sample.response.label!r}>"
@@ -95,7 +96,7 @@ def contrast(
     """Fit the odds of a point's class given its location, allowing for each class's clustering.
 
     Whatever the classes share cancels: their common patches, and uneven search too. This is
-    `fit_marks` with the classes as its response.
+    `fit_marks` with the classes as its response, and ``method="cl"``.
 
     Parameters
     ----------
@@ -133,5 +134,5 @@ def contrast(
     True
     """
     data, name = as_mark(pattern, by, "by", "class")
-    asked = Asked(name, "multinomial", None, reference, whole("min_points", min_points), True)
+    asked = Asked(name, "multinomial", None, reference, whole("min_points", min_points), True, "cl")
     return wrap(Contrast, regressed(asked, formula, data, covariates, cell_size))

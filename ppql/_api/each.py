@@ -1,6 +1,6 @@
 """One fit for each species of a plot."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,42 +9,28 @@ import numpy as np
 import pandas as pd
 
 from ppql._api.fit_class import Fit
-from ppql._base.checks import one_of
+from ppql._api.pooled import Pooled
+from ppql._base.checks import fraction
 from ppql._base.errors import PpqlError
 from ppql._base.notes import Caution, announce, listing, share
 from ppql._base.parallel import Workers, run_each
 from ppql._base.types import CellSize, PathLike
 from ppql._base.wrapping import Wrapper, unwrap, wrap
-from ppql._community.adjustment import ADJUSTMENTS
+from ppql._community import overview, pooling, tables
 from ppql._community.groups import FitsData, Groups
 from ppql._covariates.sources import Covariates
+from ppql._draw import charts
 from ppql._files.paths import slugs
 from ppql._files.publishing import staging
 from ppql._fitting.estimate import Estimate
 from ppql._inference.terms import joint_test
 from ppql._patterns.pattern import PointPattern
 from ppql._quadrature.scheme import QuadratureScheme
-from ppql._report import figures, page
+from ppql._report import figures, index, page
 from ppql._report.style import Style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_COLUMNS = (
-    "term",
-    "estimate",
-    "std_error",
-    "z",
-    "p_value",
-    "lower",
-    "upper",
-    "p_adjusted",
-    "points",
-    "converged",
-    "method",
-    "joint_p_value",
-    "warnings",
-)
 
 
 class Fits(Wrapper[FitsData], Mapping[Hashable, Fit]):
@@ -102,8 +88,7 @@ class Fits(Wrapper[FitsData], Mapping[Hashable, Fit]):
         >>> fits.tidy()["sp"].tolist()
         ['ash', 'ash', 'oak', 'oak']
         """
-        adjusted = ADJUSTMENTS[one_of("adjust", adjust, ADJUSTMENTS)]
-        by = f"{self._data.by}_group" if self._data.by in _COLUMNS else self._data.by
+        by = tables.first_column(self._data.by, tables.COLUMNS)
         parts = [
             fit.tidy(alpha).assign(
                 **{by: [group] * len(unwrap(fit).setting.design.rows)},
@@ -116,11 +101,191 @@ class Fits(Wrapper[FitsData], Mapping[Hashable, Fit]):
             for group, fit in self.items()
         ]
         table = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()
-        table = table.reindex(columns=[by, *_COLUMNS])
-        tested = (table["term"] != "Intercept") & table["converged"] & table["p_value"].notna()
-        if tested.any():
-            table.loc[tested, "p_adjusted"] = adjusted(table["p_value"][tested].to_numpy())
-        return table
+        table = table.reindex(columns=[by, *tables.COLUMNS])
+        tested = (table["term"] != "Intercept") & table["converged"]
+        return tables.with_adjusted(table, adjust, tested.to_numpy(bool))
+
+    def test(self, terms: str | Sequence[str], *, adjust: str = "fdr") -> pd.DataFrame:
+        """Test some terms together in every group, such as the soil after the terrain.
+
+        Parameters
+        ----------
+        terms
+            As for `Fit.test`.
+        adjust
+            As for `tidy`, over the groups.
+
+        Returns
+        -------
+        DataFrame
+            A row for each group, with its ``points``, ``statistic``, ``df``, ``p_value`` and
+            ``p_adjusted``. ``attrs["share"]`` estimates the share of groups that respond, and errs
+            low. ``attrs["p_value"]`` tests that none does.
+
+        Examples
+        --------
+        >>> import numpy as np, ppql
+        >>> plot = ppql.Window.from_bounds(0, 0, 1, 1)
+        >>> xy = np.random.default_rng(1).random((400, 2))
+        >>> forest = ppql.PointPattern(xy, plot, {"sp": ["ash", "elm", "oak", "yew"] * 100})
+        >>> fits = ppql.fit_each("x + y", forest, by="sp", cell_size=0.1)
+        >>> fits.test(["x", "y"])["df"].tolist()
+        [2, 2, 2, 2]
+        """
+        _estimates(self)
+        return tables.tests(self._data, terms, adjust)
+
+    def pool(self, traits: Any = None) -> Pooled:
+        """Shrink each group's slopes towards the community's, so that rare ones borrow strength.
+
+        It takes every group of five points or more, even those under ``min_points``.
+
+        Parameters
+        ----------
+        traits
+            Numbers or guilds that may explain the slopes: a frame or CSV file with a row for each
+            group, named in a column or the index; or a Series or dict of one trait.
+
+        Returns
+        -------
+        Pooled
+            Each group's slopes, and the community's mean and spread.
+
+        Examples
+        --------
+        >>> import numpy as np, ppql
+        >>> plot = ppql.Window.from_bounds(0, 0, 1, 1)
+        >>> xy = np.random.default_rng(1).random((400, 2))
+        >>> forest = ppql.PointPattern(xy, plot, {"sp": ["ash", "elm", "oak", "yew"] * 100})
+        >>> fits = ppql.fit_each("x + y", forest, by="sp", cell_size=0.1)
+        >>> fits.pool()
+        <Pooled: 4 by 'sp'>
+        """
+        found = pooling.pool(self._data, traits)
+        announce(found.notes)
+        return wrap(Pooled, found)
+
+    def clumping(self, distances: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """`Fit.clumping` for each group whose fit converged.
+
+        Parameters
+        ----------
+        distances, alpha
+            As for `Fit.clumping`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each group and distance.
+
+        Examples
+        --------
+        >>> import numpy as np, ppql
+        >>> plot = ppql.Window.from_bounds(0, 0, 1, 1)
+        >>> xy = np.random.default_rng(1).random((400, 2))
+        >>> forest = ppql.PointPattern(xy, plot, {"sp": ["ash", "elm", "oak", "yew"] * 100})
+        >>> fits = ppql.fit_each("x + y", forest, by="sp", cell_size=0.1)
+        >>> len(fits.clumping([0.05, 0.1]))
+        8
+        """
+        return overview.clumping_of(self._data, distances, fraction("alpha", alpha))
+
+    def partition(
+        self,
+        groups: Mapping[str, str | Sequence[str]] | None = None,
+        *,
+        grain: float | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """`Fit.partition` for each group whose fit converged.
+
+        Parameters
+        ----------
+        groups, grain, alpha
+            As for `Fit.partition`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each group and part.
+
+        Examples
+        --------
+        >>> import numpy as np, ppql
+        >>> plot = ppql.Window.from_bounds(0, 0, 1, 1)
+        >>> xy = np.random.default_rng(1).random((400, 2))
+        >>> forest = ppql.PointPattern(xy, plot, {"sp": ["ash", "elm", "oak", "yew"] * 100})
+        >>> fits = ppql.fit_each("x + y", forest, by="sp", cell_size=0.1)
+        >>> fits.partition()["part"].tolist()[:2]
+        ['covariates', 'clustering']
+        """
+        return overview.partition_of(self._data, groups, grain, fraction("alpha", alpha))
+
+    def associations(
+        self, distance: float, *, adjust: str = "fdr", alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Test every pair of groups for attraction or avoidance, beyond their covariates.
+
+        One is shifted against the other, which keeps each one's own clustering.
+
+        Parameters
+        ----------
+        distance
+            Points within this distance are neighbours.
+        adjust, alpha
+            As for `tidy`, over the pairs.
+
+        Returns
+        -------
+        DataFrame
+            A row for each pair, ``first`` and ``second``, whose fits converged. The ``estimate``
+            is their neighbours over those expected, so under 1 is avoidance. It has ``lower``,
+            ``upper``, ``p_value`` and ``p_adjusted``.
+
+        Examples
+        --------
+        >>> import numpy as np, ppql
+        >>> plot = ppql.Window.from_bounds(0, 0, 1, 1)
+        >>> xy = np.random.default_rng(1).random((400, 2))
+        >>> forest = ppql.PointPattern(xy, plot, {"sp": ["ash", "elm", "oak", "yew"] * 100})
+        >>> fits = ppql.fit_each("x + y", forest, by="sp", cell_size=0.1)
+        >>> len(fits.associations(0.05))
+        6
+        """
+        return overview.associations_of(self._data, distance, fraction("alpha", alpha), adjust)
+
+    def cross_pcf(
+        self, first: Hashable, second: Hashable, distances: Any = None, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """One pair's association, ring by ring.
+
+        Parameters
+        ----------
+        first, second
+            The groups.
+        distances
+            The outer edges of the rings. By default, ten, to about a tenth of the plot's side.
+        alpha
+            The chance that independent groups leave the band, in each ring.
+
+        Returns
+        -------
+        DataFrame
+            A row for each ``distance``, with the ``estimate`` and ``p_value`` of `associations`.
+            ``lower`` and ``upper`` are the band around 1 in which independent groups lie.
+
+        Examples
+        --------
+        >>> import numpy as np, ppql
+        >>> plot = ppql.Window.from_bounds(0, 0, 1, 1)
+        >>> xy = np.random.default_rng(1).random((400, 2))
+        >>> forest = ppql.PointPattern(xy, plot, {"sp": ["ash", "elm", "oak", "yew"] * 100})
+        >>> fits = ppql.fit_each("x + y", forest, by="sp", cell_size=0.1)
+        >>> fits.cross_pcf("ash", "oak", [0.05, 0.1])["distance"].tolist()
+        [0.05, 0.1]
+        """
+        pair = first, second
+        return overview.cross_pcf_of(self._data, pair, distances, fraction("alpha", alpha))
 
     def to_geotiff(self, folder: PathLike, variable: str = "intensity") -> dict[Hashable, Path]:
         """Write a GeoTIFF for each group, and return their paths.
@@ -180,7 +345,8 @@ class Fits(Wrapper[FitsData], Mapping[Hashable, Fit]):
         >>> fits = ppql.fit_each("x", forest, by="sp", cell_size=0.1)
         >>> ax = fits.plot()
         """
-        return figures.groups(_estimates(self), self.tidy(), ax, Style(cmap=cmap).checked())
+        style = Style(cmap=cmap).checked()
+        return charts.matrix(ax, figures.groups(_estimates(self), self.tidy(), style), style.cmap)
 
     def report(
         self,
@@ -191,6 +357,9 @@ class Fits(Wrapper[FitsData], Mapping[Hashable, Fit]):
         n_jobs: int | None = 1,
         progress: bool | None = None,
         index_only: bool = False,
+        groups: Mapping[str, str | Sequence[str]] | None = None,
+        traits: Any = None,
+        distance: float | None = None,
     ) -> None:
         """Write ``index.html``, and a ``report.html`` in a folder for each group.
 
@@ -204,6 +373,9 @@ class Fits(Wrapper[FitsData], Mapping[Hashable, Fit]):
             As for `fit_each`.
         index_only
             Whether to write only ``index.html``, which is quick.
+        groups, traits, distance
+            As for `partition`, `pool` and `associations`. The index leads with their findings,
+            where five groups or more were fitted.
 
         Examples
         --------
@@ -216,9 +388,10 @@ class Fits(Wrapper[FitsData], Mapping[Hashable, Fit]):
         """
         _estimates(self)
         with staging(Path(folder).expanduser()) as scratch:
+            whole = overview.Overview(self._data, groups, traits, distance)
+            write_index(self, whole, scratch, not index_only, None)
             if not index_only:
                 write_reports(self, scratch, noun, diagnostics, n_jobs, progress, None, {})
-            write_index(self, scratch, not index_only, None)
 
 
 def file_names(fits: Fits) -> dict[Hashable, str]:
@@ -256,10 +429,11 @@ def write_reports(
         page.write(html, folder / links[group])
 
 
-def write_index(fits: Fits, folder: Path, has_reports: bool, command: str | None) -> None:
+def write_index(
+    fits: Fits, whole: overview.Overview, folder: Path, has_reports: bool, command: str | None
+) -> None:
     links = _links(fits) if has_reports else {}
-    index = page.index(_estimates(fits), links, fits.tidy(), fits.failures, command)
-    page.write(index, folder / "index.html")
+    page.write(index.render(whole, links, fits.tidy(), command), folder / "index.html")
 
 
 def _links(fits: Fits) -> dict[Hashable, str]:

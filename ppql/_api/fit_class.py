@@ -17,6 +17,7 @@ from ppql._base.types import CellSize, PathLike, Seed
 from ppql._base.wrapping import Wrapper, wrap
 from ppql._checks import residuals, scales
 from ppql._checks.envelope import envelope
+from ppql._community import clumping, partition
 from ppql._covariates.sources import Covariates
 from ppql._draw import notebook
 from ppql._draw.plans import Plan
@@ -463,6 +464,81 @@ class Fit(Wrapper[Estimate]):
         ['x, under 0.12', 'x, over 0.12']
         """
         return scales.by_scale(self._fitted, covariate, fraction("alpha", alpha))
+
+    def clumping(self, distances: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """How crowded the points are within each distance, beyond what the covariates explain.
+
+        Parameters
+        ----------
+        distances
+            One or several. By default, round ones from about 1/70 to 1/14 of the plot's side.
+        alpha
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            A row for each ``distance``. The ``estimate`` is K(r) / πr²: a point's neighbours over
+            those that the covariates predict, so 1 is no clustering. ``lower`` and ``upper`` hold
+            that of the process which made the pattern.
+
+        Examples
+        --------
+        >>> import ppql
+        >>> plot = ppql.Window.from_bounds(0, 0, 1, 1)
+        >>> trees = ppql.simulate_pattern(plot, 500, ppql.pcf.Thomas(50, 0.02), rng=1)
+        >>> fit = ppql.fit("x + y", trees, cell_size=0.05)
+        >>> bool(fit.clumping(0.03)["lower"].item() > 1)
+        True
+        """
+        chosen = clumping.checked_distances(self._fitted.setting, distances)
+        return clumping.clumping(self._fitted, chosen, fraction("alpha", alpha))
+
+    def partition(
+        self,
+        groups: Mapping[str, str | Sequence[str]] | None = None,
+        *,
+        grain: float | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Split the variance of log density among groups of covariates and the clustering.
+
+        Parameters
+        ----------
+        groups
+            Names for groups of covariates or terms, as ``{"soil": ["pH", "K"]}``. The rest are
+            ``"other"``. By default, all are one group.
+        grain
+            The side of the squares whose densities vary. By default, about 1/30 of the plot's.
+        alpha
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            A row for each ``part``: what each group alone explains, what groups have ``"shared"``,
+            which is below zero if they cancel, and the ``"clustering"``. The ``estimate`` is its
+            share, from ``lower`` to ``upper``, and is NaN if density does not vary at all.
+            ``variance`` is its own. ``attrs["grain"]`` is the grain.
+
+        References
+        ----------
+        Jalilian, Guan and Waagepetersen (2013), Scand. J. Stat. 40, 119–137.
+
+        Examples
+        --------
+        >>> import ppql
+        >>> plot = ppql.Window.from_bounds(0, 0, 1, 1)
+        >>> trees = ppql.simulate_pattern(plot, 500, ppql.pcf.Thomas(50, 0.02), rng=1)
+        >>> fit = ppql.fit("x + y", trees, cell_size=0.05)
+        >>> fit.partition({"east": "x", "north": "y"})["part"].tolist()
+        ['east', 'north', 'shared', 'clustering']
+        """
+        fitted = self._fitted
+        named = partition.groups_of(fitted.setting.design, groups)
+        grain = partition.grain_of(fitted.setting, grain)
+        spread = partition.spread_at(fitted.setting, grain)
+        return partition.partition(fitted, named, grain, spread, fraction("alpha", alpha))
 
     def for_plot(self, number: int) -> "Fit":
         """The same fit of replicated plots, with its maps and simulations taken from one of them.

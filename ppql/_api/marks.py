@@ -68,6 +68,11 @@ class MarkFit(Wrapper[MarkEstimate]):
         return self._data.sample.response.family.name
 
     @property
+    def method(self) -> str:
+        """The method that was asked for, or that suits the response."""
+        return self._data.method
+
+    @property
     def reference(self) -> tuple[Hashable, ...]:
         """The classes with which, pooled, the others are compared. A number has none."""
         return self._data.sample.response.reference
@@ -464,6 +469,7 @@ def fit_marks(
     cell_size: CellSize | None = None,
     reference: Any = None,
     min_points: int = 20,
+    method: str | None = None,
 ) -> MarkFit:
     """Regress a mark on covariates and other marks, allowing for neighbours that are alike.
 
@@ -491,6 +497,10 @@ def fit_marks(
         "control" if there is one, or else the first.
     min_points
         Among three classes or more, those with fewer points are left out, with a warning.
+    method
+        ``"ql"``, quasi-likelihood; or ``"cl"``, a GLM's estimates. Both have errors that allow for
+        the correlation. By default it is QL, but for three classes or more, or two that keep far
+        apart: QL flattens the slopes of classes that grow in clumps of their own.
 
     Returns
     -------
@@ -512,7 +522,8 @@ def fit_marks(
         exposure = repr(float(exposure))
     elif exposure is not None:
         data, exposure = as_mark(pattern, exposure, "exposure", "exposure")
-    asked = Asked(left, family, exposure, reference, whole("min_points", min_points))
+    method = method and one_of("method", method, ["ql", "cl"])
+    asked = Asked(left, family, exposure, reference, whole("min_points", min_points), False, method)
     return wrap(MarkFit, regressed(asked, terms, data, covariates, cell_size))
 
 

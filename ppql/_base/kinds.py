@@ -52,6 +52,7 @@ KINDS = (
     "repeated_locations",
     "missing_marks",
     "family_guessed",
+    "mark_shadowed",
     "cells_left_out",
     "slivers_left_out",
     # The fit
@@ -86,6 +87,7 @@ KINDS = (
     "worse_than_constant",
     "groups_failed",
     "groups_warned",
+    "missing_traits",
     "pcf_not_saved",
     "other",
 )

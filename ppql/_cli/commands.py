@@ -134,6 +134,12 @@ _READING = _together(
 @_OUT_AND_WHERE
 @click.option("--by", metavar="COLUMN", help="Fit each value of this column on its own.")
 @click.option("--min-points", type=int, default=20, help="With --by, skip smaller groups.")
+@click.option("--community", is_flag=True, help="With --by, write the community's tables too.")
+@click.option(
+    "--group", multiple=True, metavar="NAME=A,B", help="For those, a group of covariates."
+)
+@click.option("--traits", type=click.Path(path_type=Path), help="For those, a table of traits.")
+@click.option("--distance", type=float, help="For those, the reach of a point's neighbours.")
 @click.option(
     "--n-jobs", type=int, help="Workers for groups or folds.  [default: all, if worth it]"
 )
@@ -183,6 +189,9 @@ def fit(**flags: Any) -> None:
 @click.option("--formula", required=True, help="Such as 'dead ~ log(dbh) + pH'. It is Python code.")
 @_OUT_AND_WHERE
 @click.option("--family", type=click.Choice(_OF_MARKS), help="[default: from the response]")
+@click.option(
+    "--method", type=click.Choice(["ql", "cl"]), help="[default: what suits the response]"
+)
 @click.option("--exposure", metavar="MARK", help="The time over which each mark arose, for a rate.")
 @click.option(
     "--reference", multiple=True, metavar="CLASS", help="The class to compare with. Repeat to pool."

@@ -26,7 +26,7 @@ _LOCAL = "local_intensity.tif"
 _OF_ONE = "intensity.tif", _LOCAL, "coefficients.csv", "fit.ppql", "report.html"
 _OF_MANY = "coefficients.csv", "failures.csv", "index.html"
 _RESULTS = *_OF_ONE, *_OF_MANY, SCORES
-_SUMMARY, _LISTED = "summary.txt", b"Files written by ppql marks"
+_SUMMARY, _LISTED = "summary.txt", b"Files written by ppql"
 # No group's folder starts with an underscore.
 _EARLIER = "_earlier"
 _SUFFIXES = {Path(name).suffix for name in (*_RESULTS, _SUMMARY)}
@@ -34,9 +34,9 @@ _SUFFIXES = {Path(name).suffix for name in (*_RESULTS, _SUMMARY)}
 _PAGE = b"default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
-def check(out: Path, sources: Iterable[Path], is_grouped: bool) -> None:
+def check(out: Path, sources: Iterable[Path], is_grouped: bool, extra: Iterable[str] = ()) -> None:
     """Refuse, before any work, a folder that cannot take the results or would lose an input."""
-    targets = [out / name for name in _RESULTS] + _earlier_results(out)
+    targets = [out / name for name in (*_RESULTS, *extra)] + _earlier_results(out)
     targets += [path for name in _OF_ONE for path in out.glob(f"*/{name}")] if is_grouped else []
     check_targets(out, targets, sources)
 
@@ -66,9 +66,9 @@ def write_fit(result: Fit, folder: Path) -> None:
     result.save(folder / "fit.ppql")
 
 
-def list_results(scratch: Path, summary: str) -> list[str]:
+def list_results(scratch: Path, summary: str, only: Collection[str] = ()) -> list[str]:
     """Write the summary, ending in the run's files, by which a later run knows them as its own."""
-    names = sorted([_SUMMARY, *(path.name for path in scratch.iterdir() if path.suffix != ".xml")])
+    names = sorted([_SUMMARY, *(only or (p.name for p in scratch.iterdir() if p.suffix != ".xml"))])
     text = "\n".join([summary, "", _LISTED.decode(), *names, ""])
     (scratch / _SUMMARY).write_text(text, encoding="utf-8")
     return names

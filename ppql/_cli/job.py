@@ -18,11 +18,12 @@ from ppql._base.notes import Caution
 from ppql._base.parallel import Cores
 from ppql._base.progress import waiting
 from ppql._base.wrapping import unwrap, wrap
-from ppql._cli import choice, folder, inputs
+from ppql._cli import choice, community, folder, inputs
 from ppql._cli.lock import alone_in
 from ppql._cli.terminal import say
 from ppql._cli.wording import in_flags
 from ppql._community.groups import Groups
+from ppql._community.overview import TABLES
 from ppql._covariates.file_source import FileSource
 from ppql._design.expression import quoted
 from ppql._files.paths import slugs
@@ -50,11 +51,13 @@ def run(flags: dict[str, Any], command: str) -> bool:
     """Do the job, and say whether it converged."""
     out: Path = flags["out"].expanduser()
     choice.check(flags)
+    extra = [f"{name}.csv" for name in TABLES] * community.is_wanted(flags)
     if flags["n_jobs"] is None:
         flags = flags | {"n_jobs": Cores.AS_NEEDED}
     with waiting("Reading"):
         covariates = inputs.find_covariates(flags)
-    folder.check(out, inputs.files(flags, covariates), bool(flags["by"]))
+    sources = [*inputs.files(flags, covariates), *filter(None, [flags["traits"]])]
+    folder.check(out, sources, bool(flags["by"]), extra)
     with alone_in(out):
         return _run(flags, covariates, out, command)
 
@@ -67,6 +70,7 @@ def _run(flags: dict[str, Any], covariates: dict[str, FileSource], out: Path, co
     if flags["by"]:
         chosen = flags["by"], flags["min_points"], size, options
         groups = Groups.prepared(formula, pattern, covariates, *chosen)
+        community.check(groups, flags)
         _run_each(
             replace(groups, select=choice.SELECTIONS.get(flags["select"])), flags, out, command
         )
@@ -122,7 +126,7 @@ def _fingerprint(groups: Groups, flags: dict[str, Any]) -> str:
         {
             name: str(value)
             for name, value in sorted(flags.items())
-            if name not in ("n_jobs", "out")
+            if name not in ("n_jobs", "out", *community.FLAGS)
         },
         (provenance.versions(), design.names, design.basis, design.matrix, groups.setting.exposure),
         [(str(m.grid), m.window.geometry.wkb, str(m.window.crs), m.cells) for m in meshes],
@@ -142,16 +146,22 @@ def _finish_each(fits: Fits, flags: dict[str, Any], done: folder.Unfinished, com
     say(shown.to_string(index=False, float_format="{:.4g}".format, na_rep=""))
     if flags["select"]:
         say(f"\n{summary.bullets([SELECTED])}")
+    everyone = [str(group) for group in fits]
+    of_plot: dict[str, list[str]] = {
+        n: everyone for n in unwrap(fits).notes if isinstance(n, Caution)
+    }
     by_note: dict[str, list[str]] = {}
     for group, result in fits.items():
         for note in (note for note in result.notes if isinstance(note, Caution)):
             by_note.setdefault(note, []).append(str(group))
     lines = [
-        f"{'All' if len(g) == len(fits) else ', '.join(g)}: {note}" for note, g in by_note.items()
+        f"{'All' if len(g) == len(fits) else ', '.join(g)}: {note}"
+        for note, g in (by_note | of_plot).items()
     ]
     if lines:
         say(f"\nWarnings\n{summary.bullets([in_flags(line) for line in lines])}")
     scores = choice.validate_each(unwrap(fits).estimates, table.columns[0], flags, done.path)
+    whole = community.overview(unwrap(fits), flags, done.path)
     failures = pd.DataFrame(list(fits.failures.items()), columns=[table.columns[0], "reason"])
     write_table(table, done.path / "coefficients.csv")
     write_table(failures, done.path / "failures.csv")
@@ -159,7 +169,7 @@ def _finish_each(fits: Fits, flags: dict[str, Any], done: folder.Unfinished, com
         options = flags["noun"], flags["diagnostics"], flags["n_jobs"]
         write_reports(fits, done.path, *options, None, command, scores)
     if flags["report"] or flags["index"]:
-        write_index(fits, done.path, flags["report"], command)
+        write_index(fits, whole, done.path, flags["report"], command)
     say()
     done.finish(fits)
     say(f"Wrote {len(fits)} fits in {done.out}; failures.csv lists {len(failures)} not fitted.")

@@ -38,7 +38,7 @@ def run(flags: dict[str, Any], command: str) -> None:
             covariates,
             cell_size=inputs.cell_size(flags["cell_size"]),
             reference=list(flags["reference"]) or None,
-            **{name: flags[name] for name in ("family", "exposure", "min_points")},
+            **{name: flags[name] for name in ("family", "exposure", "min_points", "method")},
         )
         say(result.summary())
         with scratch_in(out) as scratch:

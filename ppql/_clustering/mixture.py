@@ -196,6 +196,8 @@ def _direction(bands: Periodogram, weights: Array, hint: float) -> float | None:
 
     Clusters that are long in one direction have their power at right angles to it.
     """
+    if not len(bands.observed):
+        return None
     octave, turn = np.log2(np.abs(bands.frequency)), np.exp(2j * np.angle(bands.frequency))
     excess = bands.observed / bands.expected(weights) - 1
     windows = np.exp(-((octave - np.arange(octave.min(), octave.max() + 0.5, 0.5)[:, None]) ** 2))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ppql._base.checks import whole
 from ppql._base.errors import PpqlError
-from ppql._base.notes import Notes
+from ppql._base.notes import Note, Notes
 from ppql._base.parallel import Workers, run_each
 from ppql._base.progress import waiting
 from ppql._base.types import CellSize
@@ -29,14 +29,30 @@ from ppql._patterns.pattern_data import PatternData, joined
 from ppql._quadrature.scheme import QuadratureScheme
 from ppql._quadrature.scheme_data import SchemeData, count_points, share_out
 
+_OF_ROWS = "missing_locations", "points_outside", "missing_marks", "absences"
+
 
 @dataclass(frozen=True, eq=False)
 class FitsData:
-    """The estimate of each value of the mark ``by``, or why it has none."""
+    """The estimate of each value of the mark ``by``, or why it has none.
+
+    ``schemes`` has the points of all, and ``notes`` are those of the whole plot.
+    """
 
     by: str
     estimates: Mapping[Hashable, Estimate]
     failures: Mapping[Hashable, str]
+    setting: Setting
+    options: Options
+    schemes: Mapping[Hashable, list[SchemeData]]
+    notes: Notes
+
+    @property
+    def converged(self) -> dict[Hashable, Estimate]:
+        """An error if there is none."""
+        if not (found := {group: own for group, own in self.estimates.items() if own.converged}):
+            raise PpqlError("No group was fitted. See .failures for the reasons.")
+        return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +91,7 @@ class Groups:
         if setting.is_split:
             every = joined([plot.pattern for plot in plots], every.window)
         groups = wrap(PointPattern, every).split(by).items()
-        schemes = {group: share_out(unwrap(part), setting.meshes) for group, part in groups}
+        schemes = {group: share_out(_quiet(unwrap(part)), setting.meshes) for group, part in groups}
         return cls(by, setting, checked, schemes, least, setting.data_notes(plots))
 
     def count(self, group: Hashable) -> int:
@@ -117,7 +133,15 @@ class Groups:
                 failures[group] = result
             else:
                 estimates[group] = result
-        return FitsData(self.by, estimates, failures)
+        return FitsData(
+            self.by, estimates, failures, self.setting, self.options, self.schemes, self.notes
+        )
+
+
+def _quiet(pattern: PatternData) -> PatternData:
+    """Rows that the whole pattern lost may be of any group, so they are no one group's warning."""
+    notes = (Note(own, own.kind) if own.kind in _OF_ROWS else own for own in pattern.own_notes)
+    return replace(pattern, own_notes=tuple(notes))
 
 
 def _bare(pattern: PatternData) -> PatternData:

@@ -10,6 +10,7 @@ from ppql._base.wrapping import unwrap
 from ppql._covariates.ground_distance import distance_from
 from ppql._covariates.shapes import Shapes, read_shapes
 from ppql._derived.grids import blank_mesh
+from ppql._patterns.pattern import PointPattern
 from ppql._patterns.window import Window, require_window
 from ppql._quadrature.mesh import Mesh
 
@@ -32,7 +33,8 @@ def distance_to(
     Parameters
     ----------
     shapes
-        Points, lines or polygons: a vector file, a table of points, a GeoDataFrame or shapely's.
+        Points, lines or polygons: a vector file, a table of points, a GeoDataFrame, shapely's, or a
+        `PointPattern`.
     window
         The region to cover. Cells that do not touch it are NaN.
     cell_size
@@ -53,6 +55,11 @@ def distance_to(
     array([[0.5, 1.5, 2.5]])
     """
     plot = unwrap(require_window(window))
+    if isinstance(shapes, PointPattern):
+        shapes, where = (
+            (shapes if where is None else shapes.subset(where)).to_geopandas().geometry,
+            None,
+        )
     placed, plot = read_shapes(shapes, "the shapes", layer, where, crs).placed(plot)
     mesh = blank_mesh(plot, cell_size)
     array, notes = distances(placed, mesh, "distance")

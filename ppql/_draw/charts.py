@@ -4,12 +4,10 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
-from ppql._base.types import Array
 from ppql._draw.canvas import BLUE, GREY, NAME, ORANGE, axes, literal
 from ppql._draw.fonts import font_for
-from ppql._draw.plans import Classes, Curves, Intervals
+from ppql._draw.plans import Classes, Curves, Intervals, Matrix
 from ppql._draw.ticks import LETTER
 
 if TYPE_CHECKING:
@@ -106,22 +104,20 @@ def classes(ax: "Axes | None", plan: Classes, colour: Any = None) -> "Axes":
     return _finish(ax, *plan.labels, "x")
 
 
-def matrix(
-    ax: "Axes | None",
-    values: pd.DataFrame,
-    marked: Array,
-    rows: tuple[Array, Sequence[str], str],
-    label: str,
-    cmap: Any = None,
-) -> "Axes":
-    """A table of signed values as colours, with a dot on the marked ones.
-
-    ``rows`` says which are clear, and has a remark on each and their heading. The others are
-    pale, and do not set the scale.
-    """
-    ax, (is_clear, remarks, heading) = axes(ax), rows
-    sizes = np.abs(values.to_numpy()[is_clear | ~is_clear.any()])
-    reach = 1.2 * max(np.percentile(np.nan_to_num(sizes), 98), 1e-12)
+def matrix(ax: "Axes | None", plan: Matrix, cmap: Any = None, rows: slice = slice(None)) -> "Axes":
+    """Some or all of its rows. A new figure grows to hold them."""
+    values, marked, reach = plan.values.iloc[rows], plan.marked[rows], plan.reach
+    is_clear, remarks, heading, label = (
+        plan.is_clear[rows],
+        plan.remarks[rows],
+        plan.heading,
+        plan.label,
+    )
+    is_new, ax = ax is None, axes(ax)
+    figure: Any = ax.figure
+    if is_new:
+        wanted = 3 + 0.25 * values.shape[1], 2.5 + 0.15 * len(values)
+        figure.set_size_inches(np.clip(wanted, figure.get_size_inches(), 300))
     palette = "RdBu_r" if cmap is None else cmap
     shown = ax.imshow(
         values, palette, aspect="auto", interpolation="nearest", vmin=-reach, vmax=reach
@@ -144,5 +140,6 @@ def matrix(
     beside.tick_params(length=0)
     beside.set_ylabel(heading, fontsize="small")
     place = {"location": "bottom", "aspect": 25, "fraction": 0.04, "extend": "both"}
-    ax.figure.colorbar(shown, ax=ax, label=literal(label), **place)  # type: ignore[arg-type]
+    place |= {"pad": min(0.15, 0.7 / figure.bbox.height * figure.dpi)} if is_new else {}
+    figure.colorbar(shown, ax=ax, label=literal(label), **place)
     return _finish(ax, "", values.index.name, "")

@@ -70,6 +70,26 @@ class Classes(NamedTuple):
     labels: tuple[str, str]
 
 
+class Matrix(NamedTuple):
+    """A frame of signed values as colours, with a dot on the ``marked`` ones.
+
+    Each row has a remark, under one ``heading``. Rows that are not clear are pale, and do not set
+    the scale.
+    """
+
+    values: Any
+    marked: Array
+    is_clear: Array
+    remarks: Sequence[str]
+    heading: str
+    label: str
+
+    @property
+    def reach(self) -> float:
+        sizes = np.abs(self.values.to_numpy()[self.is_clear | ~self.is_clear.any()])
+        return 1.2 * max(np.percentile(np.nan_to_num(sizes), 98), 1e-12)
+
+
 class Colours(NamedTuple):
     """Two or three ``anchors`` are the values at the ends of the ``stops``, and at their middle.
 

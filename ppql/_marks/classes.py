@@ -9,7 +9,7 @@ from ppql._base.errors import PpqlError
 from ppql._base.notes import Caution, Notes, listing, share
 
 # Each pair of classes has a spatial pattern of its own to estimate.
-_MOST_CLASSES = 20
+MOST_CLASSES = 20
 
 
 def in_order(marks: pd.Series) -> dict[Hashable, int]:
@@ -37,10 +37,10 @@ def chosen(
         )
     pooled = tuple(large[:1] if reference is None else (n for n in present if n in given))
     others = tuple(name for name in large if name not in pooled)
-    if not 0 < len(others) < _MOST_CLASSES:
+    if not 0 < len(others) < MOST_CLASSES:
         raise PpqlError(
             f"Of the {len(present):,} values of {by!r}, {len(others):,} beside the reference have "
-            f"{least} points or more; a comparison needs 1 to {_MOST_CLASSES - 1}. Change "
+            f"{least} points or more; a comparison needs 1 to {MOST_CLASSES - 1}. Change "
             "min_points, pool classes in reference=[...], or make classes of your own, such as "
             "those of dbh < 10."
         )

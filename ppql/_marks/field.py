@@ -59,4 +59,7 @@ def _field(found: MarkEstimate, number: int) -> Field:
             break
     solved = covariance.solver(total)(sheets.totals(design * weight) / root, _LOOSE).solution
     variance = field_variance(sheets, prior, covariance, total)
+    if pair not in found.patterns:
+        # No pattern is evident, so none is drawn, and the interval takes in any that there may be.
+        mode, variance = 0 * mode, variance + mode**2
     return Field(mode, variance, covariance.correlate(root * solved))

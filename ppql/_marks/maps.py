@@ -62,7 +62,9 @@ def maps_of(
     sample, design, given = found.sample, found.sample.design, named(covariates)
     if given and not given.keys() & set(design.data):
         raise PpqlError(f"The fit uses {listing(design.data)}, not {listing(given)}. Rename them.")
-    held = {name: typical(design.data[name], sample.setting.area) for name in sample.marks}
+    sizes = [len(scheme.pattern) for scheme in sample.schemes]
+    here = np.repeat(np.arange(len(sizes)) == plot, sizes) + 1e-9
+    held = {name: typical(design.data[name], here) for name in sample.marks}
     held |= {name: given[name] for name in held if name in given}
     mesh = _mesh(found, given, cell_size, plot)
     columns = mesh.columns | {n: _everywhere(found, n, v, len(mesh.cells)) for n, v in held.items()}
@@ -79,7 +81,8 @@ def maps_of(
     is_blank, support = np.isnan(surfaces["estimate"]), Support(design)
     if is_blank.all():
         raise PpqlError(
-            f"No cell has a value of all of {listing(design.data)}. Check what they cover."
+            f"No cell has a value of every term. Check that {listing(design.data)} cover the "
+            "window, and that the formula is defined at any value that is held."
         )
     causes, tally = support.causes(columns, len(mesh.cells)), Tally(support)
     if given:

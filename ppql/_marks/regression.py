@@ -23,10 +23,10 @@ from ppql._engine.penalty import Penalty, Smoother, Solution
 from ppql._engine.scoring import EXACT
 from ppql._engine.weights import Equation
 from ppql._fitting.allowance import PROBE_LEVEL
-from ppql._fitting.estimate import Coefficients
+from ppql._fitting.estimate import Coefficients, chi_square
 from ppql._inference.terms import collinearity, terms_of
 from ppql._lattice.count_covariance import CountCovariance
-from ppql._marks.cautions import Bounded, bounded, few_points
+from ppql._marks.cautions import DISAGREEMENT, Bounded, bounded, few_points
 from ppql._marks.correlation import Correlation
 from ppql._marks.families import Working
 from ppql._marks.sample import Sample
@@ -41,6 +41,10 @@ _ROUNDS = (1.0, 0.3), (0.3, 0.3), (0.1, EXACT)
 _LEANING = 20
 # The change in the predictor at which the sensitivity is worked out again.
 _STALE = 0.3
+# Two classes keep apart if neighbours share more of their variance than this nugget leaves.
+_APART = 0.65
+# The level of the test of QL against the GLM, and the share of the latter's variance that it adds.
+_ALARM, _FLOOR = 0.005, 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +65,7 @@ class MarkEstimate:
     penalty: Penalty
     df: Array
     dispersion: float
+    method: str
     patterns: Mapping[Pair, Clustering]
     is_widened: bool
     priors: Mapping[Pair, Clustering]
@@ -161,7 +166,7 @@ class _Model:
                 if isinstance(each.pcf, Mixture)
                 for part in each.pcf.components
             ]
-            if not parts:
+            if not (parts and _method(self.sample, found) == "ql"):
                 weights.append(self.design / dispersion)
                 continue
             nugget = float(np.mean([each.nugget for each in others.values()]))
@@ -171,7 +176,10 @@ class _Model:
         self._kept = None
 
     def _optimal(self, weight: Array, covariance: CountCovariance, tolerance: float) -> Array:
-        """The level and a mark of very many classes keep a GLM's weights, which need no solves."""
+        """The level keeps a GLM's weights, so that the fit has the marks' own mean.
+
+        So does a mark of very many classes, which then needs no solves.
+        """
         if self._narrow is None:
             return self.sheets.whitened(self.design, weight, covariance, tolerance)
         rows, shares = self._narrow
@@ -189,7 +197,7 @@ class _Model:
         """The other columns, centred and orthonormal, and their shares in the design's rows."""
         design = self.sample.design
         terms = [t for name in self.sample.wide_marks for t in terms_of(design, name, alone=True)]
-        if not (terms and "Intercept" in design.terms):
+        if "Intercept" not in design.terms:
             return None
         columns = np.linalg.inv(design.basis)
         plain = [at for term in ("Intercept", *terms) for at in design.terms[term]]
@@ -225,12 +233,28 @@ class _Model:
         nugget = np.mean([own.nugget if own.is_evident else dispersion for own in found.values()])
         if self.family.has_dispersion:
             leverage = np.einsum("ij,ij->j", self.design, self.design) / self.sample.size
-            trust = np.maximum(1 - _LEANING * leverage, 0)
+            trust = np.maximum(1 - _LEANING * leverage, 0) * (
+                self.values == self.sample.response.values
+            )
             working = working._replace(
                 weight=working.weight * (1 + trust * (found[0, 0].squares - 1))
             )
         whole = _between(self.weights, self.weights, working)
         return nugget * self._combined @ whole @ self._combined.T
+
+    def disagreement(self, beta: Array, sensitivity: Array, found: Correlation) -> float:
+        """Hausman's p-value, that QL and the GLM give the covariates the same effects."""
+        (residual,), (weight,), _ = self.family.working(*self.given(beta))
+        rows = self.sample.design.basis.T[self.sample.mapped_columns]
+        plain = rows @ np.linalg.inv(self.design * weight @ self.design.T) @ self.design
+        gaps = np.vstack([plain - rows @ np.linalg.inv(sensitivity) @ self.weights[0], plain])
+        loads = self.sheets.totals(gaps * weight)
+        whole = found.nugget * gaps * weight @ gaps.T
+        whole += loads @ self.sheets.covariance(found.pcf, 1).correlate(loads).T
+        size = len(rows)
+        return chi_square(
+            plain @ residual, whole[:size, :size] + _FLOOR * whole[size:, size:]
+        ).pvalue
 
     def noise(self, beta: Array, alone: Array, mixtures: Mapping[Pair, Mixture | Poisson]) -> Array:
         """The score's covariance. Of several classes' random parts, only differences count."""
@@ -302,6 +326,10 @@ def regress(sample: Sample) -> MarkEstimate:
     noise = model.noise(beta, alone, {pair: own[0] for pair, own in cautious.items()})
     bias = penalty.cautious(smooths_of(sample), df).bias(bread)
     information = model.sensitivity(model.plain, model.family.working(*model.given(beta)))
+    notes = sample.notes + limits.notes + few_points(sample, df.sum())
+    is_compared = model.size == 1 and sample.mapped_columns and not model.smoother
+    if is_compared and found[0, 0].is_evident and _method(sample, found) == "ql":
+        notes += (DISAGREEMENT,) * (model.disagreement(beta, sensitivity, found[0, 0]) < _ALARM)
     return MarkEstimate(
         sample,
         model.sheets,
@@ -313,6 +341,7 @@ def regress(sample: Sample) -> MarkEstimate:
         penalty,
         df.clip(0, 1).reshape(model.size, -1),
         scale,
+        _method(sample, found),
         {
             p: own.clustering._replace(dispersion=own.nugget)
             for p, own in found.items()
@@ -320,11 +349,19 @@ def regress(sample: Sample) -> MarkEstimate:
         },
         any(isinstance(own[0], Mixture) for own in cautious.values()),
         {pair: Clustering(own[1], found[pair].nugget) for pair, own in cautious.items()},
-        sample.notes
-        + limits.notes
-        + few_points(sample, df.sum())
-        + collinearity(sample.setting, sample.wide_marks),
+        notes + collinearity(sample.setting, sample.wide_marks),
     )
+
+
+def _method(sample: Sample, found: Mapping[Pair, Correlation]) -> str:
+    """QL's weights depend on where the other points are, which must then say nothing of a mark.
+
+    Classes that grow in clumps of their own break that, and their slopes would be flattened.
+    """
+    if sample.asked.method or not sample.response.classes:
+        return sample.asked.method or "ql"
+    is_apart = any(own.nugget < _APART for own in found.values())
+    return "cl" if is_apart or sample.response.size > 1 else "ql"
 
 
 def _to_probe(sample: Sample, beta: Array, plain: Array, df: Array) -> Array:

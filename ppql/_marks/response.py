@@ -14,7 +14,7 @@ from ppql._base.types import Array
 from ppql._design.evaluation import evaluate
 from ppql._design.expression import Expression, code, covariate
 from ppql._files.table import find_column
-from ppql._marks.classes import chosen, in_order
+from ppql._marks.classes import MOST_CLASSES, chosen, in_order
 from ppql._marks.families import FAMILIES, Family, Hazard
 
 _SPELLINGS = {"logistic": "binomial", "normal": "gaussian", "quasipoisson": "poisson"}
@@ -30,6 +30,7 @@ class Asked(NamedTuple):
     reference: Any = None
     min_points: int = 20
     is_contrast: bool = False
+    method: str | None = None
 
 
 class Response(NamedTuple):
@@ -106,8 +107,8 @@ def response_of(
     distinct, is_all = values.nunique(), np.ones(len(values), bool)
     if distinct < 2 and not asked.is_contrast:
         raise PpqlError(
-            f"{label!r} is {values.iloc[0]} for all the {len(values):,} points, so there is "
-            "nothing to explain. Check its spelling, and which points were read."
+            f"{label!r} is {values.iloc[0]} for all the {len(values):,} points that have it, so "
+            "there is nothing to explain. Check its spelling; and if a blank means no, fill it in."
         )
     name, notes = _family(asked, label, values)
     family = FAMILIES[name]
@@ -136,22 +137,34 @@ def _family(asked: Asked, label: str, values: pd.Series) -> tuple[str, Notes]:
         return one_of("family", _SPELLINGS.get(name, name), FAMILIES), ()
     if values.dtype.kind in "mM":
         raise PpqlError(f"{label!r} holds times. Turn them into numbers, such as days, or classes.")
-    if values.dtype.kind not in "iuf" or set(values.unique()) <= {0, 1}:
+    if values.dtype.kind not in "iuf" or values.nunique() == 2 or label.startswith("C("):
         return "multinomial", ()
-    is_whole, least = bool((values % 1 == 0).all()), values.min()
-    if not (is_whole and least >= 0 and (values.dtype.kind != "f" or least <= 1)):
+    if not ((values % 1 == 0).all() and values.min() >= 0):
         return "gaussian", ()
+    name, other = ("poisson", "gaussian") if values.min() <= 1 else ("gaussian", "poisson")
     note = Note(
-        f"{label!r} has only whole numbers, so it was taken as a count. For a measurement, use "
-        'family="gaussian"; for codes of classes, family="multinomial".',
+        f"{label!r} has whole numbers from {values.min():.0f}, and was given the {name} family. If "
+        f'that is wrong, use family="{other}", or for codes of classes, family="multinomial".',
         "family_guessed",
     )
-    return "poisson", (note,) * bool(least > 0)
+    return name, (note,) * bool(values.min() > 0)
 
 
 def _classes(
     asked: Asked, label: str, values: pd.Series, exposure: Array
 ) -> tuple[Response, Array, Notes]:
+    is_numeric = (
+        pd.to_numeric(pd.Series(values.unique()).astype(str), errors="coerce").notna().mean() > 0.9
+    )
+    if is_numeric and not asked.is_contrast and values.nunique() > MOST_CLASSES:
+        remedy = (
+            'Use family="gaussian"'
+            if values.dtype.kind in "iuf"
+            else "Mend any text in it, and convert it with pd.to_numeric"
+        )
+        raise PpqlError(
+            f"{label!r} would be {values.nunique():,} classes, but looks like a number. {remedy}."
+        )
     reference, least, present = asked.reference, asked.min_points, list(in_order(values))
     if not asked.is_contrast:
         least = least if len(present) > 2 else 1

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ppql._base.errors import PpqlError
-from ppql._base.notes import Caution, Notes, listing, prefixed, share
+from ppql._base.notes import Caution, Note, Notes, listing, prefixed, share
 from ppql._base.types import Array, CellSize
 from ppql._base.wrapping import unwrap
 from ppql._covariates.polygons import Polygons
@@ -94,6 +94,9 @@ def sample_of(
     left = expression_of(asked.text, marks)
     exposure = expression_of(asked.exposure, marks) if asked.exposure else None
     own = tuple(name for name in parsed.variables if name not in schemes[0].mesh.columns)
+    twins = [name for name in parsed.variables if name in names and name in schemes[0].mesh.values]
+    text = f"{listing(twins)} names both a mark and a covariate. The latter was used. Rename one."
+    shadowed = ((Note if asked.is_contrast else Caution)(text, "mark_shadowed"),) * bool(twins)
     if not left.variables:
         raise PpqlError(f"{left.label!r} names no mark. Choose from {listing(names)}.")
     if set(left.variables) <= set(own):
@@ -125,7 +128,7 @@ def sample_of(
             schemes, np.split(marks.index.isin(rows[is_kept]), ends), strict=True
         )
     )
-    notes = _data_notes(schemes) + notes + more + last
+    notes = _data_notes(schemes) + shadowed + notes + more + last + _text_as_classes(design, own)
     return Sample(asked, response, AtPoints.of(design), used, own, notes)
 
 
@@ -138,6 +141,10 @@ def _mark_names(plots: Sequence[Any]) -> list[str]:
 
 def _parsed(terms: str, marks: Sequence[str], covariates: Sequence[str]) -> Parsed:
     """Of a covariate and a mark of one name, the covariate is meant."""
+    if "offset(" in terms or terms.strip() == ".":
+        raise PpqlError(
+            "A formula has no offset() and no dot. Name each term, and give a time as exposure=."
+        )
     return parse(terms, list(dict.fromkeys([*covariates, *marks])))
 
 
@@ -208,9 +215,27 @@ def _design(parsed: Parsed, frame: pd.DataFrame) -> Design:
     return design
 
 
+def _text_as_classes(design: Design, marks: Sequence[str]) -> Notes:
+    factors = design.data[list(marks)].select_dtypes("category")
+    levels = {str(name): own.cat.categories for name, own in factors.items()}
+    return tuple(
+        Caution(
+            f"The mark {name!r} is text, so each of its {len(own):,} values is a class, but most "
+            "are numbers. For a quantity, mend any words in it, and convert it with pd.to_numeric.",
+            "numbers_as_text",
+        )
+        for name, own in levels.items()
+        if len(own) > _MANY_CLASSES
+        and name in design.terms
+        and not pd.api.types.is_numeric_dtype(own)
+        and pd.to_numeric(own, errors="coerce").notna().mean() > 0.9
+    )
+
+
 def _data_notes(schemes: Sequence[SchemeData]) -> Notes:
     if len(schemes) == 1 or schemes[0].mesh.window.is_part:
-        return tuple(dict.fromkeys(note for scheme in schemes for note in scheme.notes))
+        notes = dict.fromkeys(note for scheme in schemes for note in scheme.notes)
+        return tuple(note for note in notes if note.kind != "window_split")
     return sum((prefixed(f"Plot {n}", scheme.notes) for n, scheme in enumerate(schemes)), ())
 
 

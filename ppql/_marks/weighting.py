@@ -12,7 +12,7 @@ from ppql._base.notes import Caution, share
 from ppql._base.wrapping import unwrap, wrap
 from ppql._marks.response import evaluated, expression_of
 from ppql._patterns.pattern import PointPattern
-from ppql._patterns.pattern_data import PatternData
+from ppql._patterns.pattern_data import PatternData, not_by_point
 from ppql._quadrature.scheme_data import SchemeData
 
 
@@ -20,21 +20,16 @@ def as_mark(data: Any, given: Any, argument: str, name: str) -> tuple[Any, str]:
     """The data with some values as a mark, and its name. Text names one already."""
     if isinstance(given, str):
         return data, given
-    if not (isinstance(data, PointPattern) and np.shape(given) == (len(data),)):
-        kind = "a class" if argument == "by" else "a number"
-        raise PpqlError(
-            f"{argument} must be the name of a mark or, for one PointPattern, {kind} for each of "
-            f"its points, not a {type(given).__name__} of the shape {np.shape(given)}."
-        )
-    pattern, values = unwrap(data), pd.Series(given)
-    # A column that was sorted keeps the points' numbers. Any other index says nothing of them.
-    if values.index.dtype.kind in "iu" and np.array_equal(np.sort(values.index), range(len(data))):
-        values = values.sort_index()
+    kind = "a class" if argument == "by" else "a number"
+    if not isinstance(data, PointPattern):
+        raise not_by_point(given, argument, kind)
+    pattern = unwrap(data)
+    values = pattern.aligned(given, argument, kind)
     marks = pd.DataFrame(index=range(len(data))) if pattern.marks is None else pattern.marks
     name = str(values.name or name)
     while name in marks and argument != "by":
         name += "_"
-    marks = marks.assign(**{name: values.reset_index(drop=True)})
+    marks = marks.assign(**{name: values})
     return wrap(PointPattern, replace(pattern, marks=marks)), name
 
 
@@ -49,6 +44,8 @@ def weighted(schemes: Sequence[SchemeData], weights: str | None) -> list[SchemeD
     for scheme in schemes:
         pattern, is_kept = _with_weights(scheme.pattern, weights)
         found.append(replace(scheme, pattern=pattern.take(is_kept), cell=scheme.cell[is_kept]))
+    if not any(len(own.pattern) for own in found):
+        raise PpqlError(f"No point has a weight above zero in {weights!r}. Check that mark.")
     return found
 
 
@@ -60,8 +57,10 @@ def _with_weights(pattern: PatternData, text: str) -> tuple[PatternData, np.ndar
     values = evaluated(expression, known.infer_objects())
     is_odd = ~((values >= 0) & (values < np.inf)) if values.dtype.kind in "biuf" else values.notna()
     if is_odd.any():
+        value = values[is_odd].iloc[0]
+        shown = f"the text {value!r}" if isinstance(value, str) else value
         raise PpqlError(
-            f"A weight must be a number, zero or above, but {label!r} is {values[is_odd].iloc[0]} "
+            f"A weight must be a number, zero or above, but {label!r} is {shown} "
             f"at {pattern.whereabouts(is_odd.idxmax())}. Correct it, or use another mark."
         )
     amounts = values.astype(float).reindex(marks.index)

@@ -16,7 +16,9 @@ from ppql._base.types import Array, PathLike
 from ppql._base.wrapping import Wrapper, hold, unwrap, wrap
 from ppql._draw import maps, notebook
 from ppql._files.paths import described, existing
+from ppql._files.r_tables import r_records
 from ppql._files.table import find_column
+from ppql._files.where import select
 from ppql._patterns import locations
 from ppql._patterns.occurrences import presences
 from ppql._patterns.pattern_data import PatternData
@@ -222,6 +224,43 @@ class PointPattern(Wrapper[PatternData]):
             return wrap(type(self), replace(kept, own_notes=notes, origin=origin))
 
         return {key.item() if isinstance(key, np.generic) else key: part(key) for key in keys}
+
+    def subset(self, where: Any) -> "PointPattern":
+        """Some of the points, in the same window.
+
+        Parameters
+        ----------
+        where
+            An SQL condition on the marks, as for `from_file`; or True or False for each point.
+
+        Returns
+        -------
+        PointPattern
+            The points that meet it, with their marks.
+
+        Examples
+        --------
+        >>> import ppql
+        >>> plot = ppql.Window.from_bounds(0, 0, 9, 9)
+        >>> trees = ppql.PointPattern([[1, 1], [2, 5], [7, 3]], plot, {"dbh": [40, 150, 300]})
+        >>> len(trees.subset("dbh > 100")), len(trees.subset(trees.xy[:, 0] > 5))
+        (2, 1)
+        """
+        data, more = self._data, Notes()
+        if isinstance(where, str):
+            kept, more = select(r_records(self.marks, ()), where, "the pattern")
+            rows, origin = kept.index.to_numpy(), f"{data.origin}; {where}"
+        else:
+            mask = data.aligned(where, "A mask", "True or False").infer_objects()
+            if mask.dtype.kind != "b":
+                raise PpqlError(
+                    f"A mask must have True or False for each point, not {mask.iloc[0]!r}. Give a "
+                    """condition, such as trees.marks["dbh"] > 100, or SQL: "dbh > 100"."""
+                )
+            rows, origin = np.flatnonzero(mask.fillna(False)), f"{data.origin}; a subset"
+        announce(more)
+        notes = prefixed("Before the subset", data.own_notes) + more
+        return wrap(type(self), replace(data.take(rows), own_notes=notes, origin=origin))
 
     def to_geopandas(self) -> gpd.GeoDataFrame:
         """The points and their marks as a GeoDataFrame.

@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ppql._base.errors import PpqlError
 from ppql._base.notes import Note, Notes, share
 from ppql._base.types import Array
 from ppql._crs import crs as crs_
@@ -44,6 +46,20 @@ class PatternData:
         marks = None if self.marks is None else self.marks.iloc[kept]
         given = None if self.given is None else self.given.take(kept)
         return replace(self, xy=self.xy[kept], marks=marks, given=given)
+
+    def aligned(self, given: Any, argument: str, kind: str) -> pd.Series:
+        """A value for each point, in their order.
+
+        A column that was sorted keeps the points' numbers. Any other index says nothing of them.
+        """
+        if np.shape(given) != (len(self),):
+            raise not_by_point(given, argument, kind)
+        values = pd.Series(given)
+        if values.index.dtype.kind in "iu" and np.array_equal(
+            np.sort(values.index), range(len(self))
+        ):
+            values = values.sort_index()
+        return values.reset_index(drop=True)
 
     def whereabouts(self, point: int) -> str:
         """A point as the user gave it, or else in the CRS that the window was given in."""
@@ -88,6 +104,13 @@ class PatternData:
     def facts(self) -> dict[str, str]:
         marks = "none" if self.marks is None else ", ".join(map(str, self.marks))
         return {"Points": f"{len(self):,}", "Marks": marks, **self.window.facts()}
+
+
+def not_by_point(given: Any, argument: str, kind: str) -> PpqlError:
+    return PpqlError(
+        f"{argument} must name a mark or, for one PointPattern, have {kind} for each point, "
+        f"not be a {type(given).__name__} of the shape {np.shape(given)}."
+    )
 
 
 def joined(parts: Sequence[PatternData], window: WindowData) -> PatternData:

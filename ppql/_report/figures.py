@@ -15,7 +15,7 @@ from ppql._base.types import Array
 from ppql._checks import residuals, scales
 from ppql._crs import crs as crs_
 from ppql._draw import charts, maps
-from ppql._draw.plans import Classes, Curves, Intervals, Limits, Map, Plan
+from ppql._draw.plans import Classes, Curves, Intervals, Limits, Map, Matrix, Plan
 from ppql._fitting.estimate import Estimate
 from ppql._inference import effects, tables
 from ppql._inference.hypotheses import Hypotheses
@@ -201,9 +201,7 @@ def second_order(fitted: Estimate, style: Style, envelope: xr.Dataset, name: str
     return Curves(r, curves, Limits(level, lower, upper), labels, rule=name == "g", span=span)
 
 
-def groups(
-    fits: Mapping[Any, Estimate], table: pd.DataFrame, ax: "Axes | None", style: Style
-) -> "Axes":
+def groups(fits: Mapping[Any, Estimate], table: pd.DataFrame, style: Style) -> Matrix:
     """Standardised effects, a row for each group. ``table`` has the groups in its first column."""
     index = pd.Index(list(fits), name=table.columns[0], tupleize_cols=False)
     each, spreads, effects = table.drop_duplicates(index.name), {}, []
@@ -227,8 +225,7 @@ def groups(
         + f" {letters}".rstrip()
         for p, method, letters in zip(joint, each["method"], keys, strict=True)
     ]
-    rows = ~(joint >= 0.05), remarks, heading
-    return charts.matrix(ax, frame, marked, rows, label, style.cmap)
+    return Matrix(frame, marked, ~(joint >= 0.05), remarks, heading, label)
 
 
 def _keyed(each: pd.DataFrame) -> tuple[list[str], str]:

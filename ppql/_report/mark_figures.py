@@ -83,11 +83,11 @@ def surface(found: MarkEstimate, maps: Maps, kind: str, shown: int, points: Arra
     if kind == "uncertainty":
         values, label = own["local_upper"] - own["local_lower"], "Width of 95% interval"
     elif kind != "map":
-        values, label, centre = own["relative_risk"], "Relative risk", 1.0
+        values, label, centre = np.log2(own["relative_risk"]), "Relative risk (log2)", 0.0
     if kind == "differs":
         values, label = (
-            np.where(own["differs"] == 0, 1, values),
-            "Relative risk,\nwhere clearly not 1",
+            np.where(own["differs"] == 0, 0, values),
+            f"{label},\nwhere it is clear",
         )
     window, grid = maps.mesh.window, maps.mesh.grid
     image = grid.image(maps.mesh.cells, values)
@@ -102,8 +102,8 @@ def _maps(found: MarkEstimate) -> Iterator[page.Figure]:
         captions = {
             "map": f"From the terms and from the marks nearby{f', with {held}' * bool(held)}.",
             "uncertainty": "The uncertainty of that map.",
-            "risk": "The relative risk: 1 is that of all the points together.",
-            "differs": "The same, where its 95% interval leaves out 1, as it may by chance.",
+            "risk": "The relative risk: 0 is that of all the points, 1 twice it, −1 half.",
+            "differs": "The same, where its 95% interval leaves out 0, as it may by chance.",
         }
         kinds = MAPS[:1] if classes else MAPS if "differs" in maps.surfaces else MAPS[:2]
         for shown, kind in ((n, kind) for n in range(max(len(classes), 1)) for kind in kinds):
@@ -132,11 +132,11 @@ def report(found: MarkEstimate, title: str | None, noun: str, command: str | Non
     options = {
         n: v
         for n, v in sample.asked._asdict().items()
-        if n in ("family", "exposure", "reference", "min_points")
+        if n in ("family", "exposure", "reference", "method")
     }
     record["Options"] = ", ".join(f"{name}={value!r}" for name, value in options.items())
     return page.render(
-        title=title or f"What goes with {sample.response.label} among the {noun}",
+        title=title or f"What goes with {sample.response.label}",
         findings=marks.findings(found),
         clustering=marks.correlation(found) if found.patterns else "",
         notes=summary.split_notes(found.notes),

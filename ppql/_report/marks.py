@@ -3,40 +3,48 @@
 import numpy as np
 import pandas as pd
 
-from ppql._base.notes import listing, rounded
+from ppql._base.notes import distance, listing, rounded
 from ppql._inference.tables import column_scales
 from ppql._inference.terms import terms_of
 from ppql._marks import tables
 from ppql._marks.regression import MarkEstimate
 from ppql._report.findings import Finding, hedge, times
 from ppql._report.methods import in_words
-from ppql._report.summary import Text, as_text, laid_out, p_value, sizes_in_words, spaced
+from ppql._report.summary import Text, as_text, laid_out, p_value, spaced
+
+_METHODS = {"ql": "quasi-likelihood (QL)", "cl": "a GLM's estimates (CL)"}
 
 
 def subject(found: MarkEstimate) -> str:
     """What the mean is of."""
-    response, exposure = found.sample.response, found.sample.asked.exposure
+    response = found.sample.response
     what = response.label
     if response.size == 1 and response.classes and response.classes[0] not in (True, 1):
         what = f"{what} = {response.classes[0]}"
-    return f"{response.family.rate_name} of {what}" + f" per unit of {exposure}" * bool(exposure)
+    per = f" per unit of {_exposure(found)}" if found.sample.asked.exposure else ""
+    return f"{response.family.rate_name} of {what}{per}"
+
+
+def _exposure(found: MarkEstimate) -> str:
+    name = str(found.sample.asked.exposure)
+    return "time" if name[0].isdigit() else name
 
 
 def correlation(found: MarkEstimate) -> str:
     """The evident correlation's scales; or for many classes, how many pairs have any."""
     count = len(found.sample.response.values)
     if count > 1:
-        return f"{len(found.patterns)} of {count * (count - 1) // 2} pairs of classes keep apart"
-    unit, cell = found.sample.schemes[0].mesh.window.unit, found.sheets.surveys[0].region.grid.dx
-    return f"neighbours are alike in {sizes_in_words(found.patterns[0, 0].sizes, cell, unit)}"
+        pairs = count * (count - 1) // 2
+        return f"{len(found.patterns)} of {pairs} pairs of classes lie in patches of their own"
+    unit = found.sample.schemes[0].mesh.window.unit
+    reach = distance(max(found.patterns[0, 0].sizes), unit, 1)
+    return f"neighbours are alike, over about {reach}{' plot units' * (unit == 'unit')}"
 
 
 def facts(found: MarkEstimate) -> dict[str, str]:
     sample, response = found.sample, found.sample.response
     family, own = response.family, {"Formula": sample.formula}
-    own["Method"] = (
-        f"quasi-likelihood, given the locations; {family.name} family, {family.link_name} link"
-    )
+    own["Method"] = f"{_METHODS[found.method]}; {family.name} family, {family.link_name} link"
     own["Response"] = (
         subject(found)
         if response.size == 1
@@ -63,7 +71,7 @@ def facts(found: MarkEstimate) -> dict[str, str]:
         else f"{apart}, given the terms, so the estimates are a GLM's"
     )
     if not np.isnan(joint := tables.joint_p_value(found)):
-        own["No term matters"] = f"p {p_value(joint, '= ')}"
+        own["Test of all terms"] = f"p {p_value(joint, '= ')}"
     return own
 
 
@@ -101,8 +109,8 @@ def paragraph(found: MarkEstimate, noun: str) -> Text:
     ]
     if response.classes and response.classes != (True,):
         sentences.append(f"The reference was {in_words(list(map(str, response.reference)))}.")
-    if exposure := sample.asked.exposure:
-        sentences.append(f"The response was taken per unit of {exposure}.")
+    if sample.asked.exposure:
+        sentences.append(f"The response was taken per unit of {_exposure(found)}.")
     if set(sample.design.data) - set(sample.marks):
         sentences.append(f"Covariates were taken where the {noun} stood.")
     sentences.append(
@@ -114,7 +122,9 @@ def paragraph(found: MarkEstimate, noun: str) -> Text:
         source = " (Hessellund et al. 2022)" * (response.size > 1)
         sentences += [
             f"It showed that {correlation(found)}.",
-            "The coefficients were estimated by quasi-likelihood under that covariance.",
+            "The coefficients were estimated by quasi-likelihood under that covariance."
+            if found.method == "ql"
+            else "The estimates are those of a generalised linear model.",
             f"Standard errors are from a sandwich{source} that also allows for the error of the "
             "estimated covariance, and for patches that the fitted effects may have absorbed.",
         ]
@@ -146,15 +156,16 @@ def findings(found: MarkEstimate) -> list[Finding]:
         p = tables.test(found, terms).pvalue
         test = f"p {p_value(p, '= ')}"
         text = f"{name} has {'a clear' if p < 0.05 else 'no clear'} effect ({test})."
-        if terms == [name] and name in design.names and response.size == 1:
-            scale = scales[design.names.index(name)]
+        if len(terms) == 1 and terms[0] in design.names and response.size == 1:
+            term = terms[0]
+            scale = scales[design.names.index(term)]
             step = (
-                f"standard deviation more {name} ({rounded(scale)})"
+                f"standard deviation more {term} ({rounded(scale)})"
                 if scale != 1
-                else f"unit more {name}"
+                else f"unit more {term}"
             )
             amount = _amount(
-                found, scale * table.loc[name, ["estimate", "lower", "upper"]].to_numpy()
+                found, scale * table.loc[term, ["estimate", "lower", "upper"]].to_numpy()
             )
             text = f"One {step} goes with {amount} ({test})." + " This could be chance." * (
                 p >= 0.05

@@ -1,12 +1,11 @@
-"""The HTML report of one fit, and the index of many: single files that work offline."""
+"""The HTML report of one fit: a single file that works offline."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
-from functools import cache, partial
+from functools import cache
 from typing import Any, NamedTuple
 
 import jinja2
-import numpy as np
 import pandas as pd
 
 from ppql._base.errors import PpqlError
@@ -16,7 +15,6 @@ from ppql._base.progress import waiting
 from ppql._base.types import PathLike
 from ppql._checks.envelope import envelope
 from ppql._crs import crs as crs_
-from ppql._draw import canvas
 from ppql._draw.pictures import picture
 from ppql._files.publishing import atomic
 from ppql._fitting.estimate import Estimate
@@ -37,7 +35,7 @@ class Figure(NamedTuple):
 
 
 @cache
-def _templates() -> jinja2.Environment:
+def templates() -> jinja2.Environment:
     loader = jinja2.PackageLoader("ppql._report")
     return jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
 
@@ -86,64 +84,17 @@ def _report(
         facts=summary.facts(fitted),
         tables=summary.extra_tables(fitted),
         sections=_sections(fitted, Style(noun=noun), diagnostics) if fitted.converged else {},
-        record=_record(fitted, command),
+        record=record(fitted, command),
     )
 
 
 def render(**parts: Any) -> str:
     """One fit's page, which need have no selection, scores or further tables."""
     usual: dict[str, Any] = {"converged": True, "selection": None, "held_out": None, "tables": {}}
-    return _templates().get_template("report.html").render(usual | parts)
+    return templates().get_template("report.html").render(usual | parts)
 
 
 @waiting("Writing the index")
-def index(
-    fits: Mapping[Any, Estimate],
-    links: Mapping[Any, str],
-    table: pd.DataFrame,
-    failures: Mapping[Any, str],
-    command: str | None,
-) -> str:
-    by, first = table.columns[0], next(iter(fits.values()))
-    clear = table[table["p_adjusted"] < 0.05]
-    each, columns = table.drop_duplicates(by), table["term"].nunique()
-    formula = first.selections[0].formula if first.selections else first.setting.design.formula
-    rows = [
-        {
-            "name": name,
-            "link": links.get(name),
-            "points": f"{fitted.points:,}",
-            "more": ", ".join(clear["term"][(clear[by] == name) & (clear["estimate"] > 0)]),
-            "fewer": ", ".join(clear["term"][(clear[by] == name) & (clear["estimate"] < 0)]),
-            "curves": ", ".join(clear["term"][(clear[by] == name) & clear["estimate"].isna()]),
-            "joint": "" if np.isnan(own.joint_p_value) else summary.p_value(own.joint_p_value),
-            "method": own.method.upper(),
-            "warnings": own.warnings.replace("_", " "),
-        }
-        for (name, fitted), own in zip(fits.items(), each.itertuples(), strict=True)
-    ]
-    own = f"; {by} = {next(iter(fits))}"
-    record = {name: text.removesuffix(own) for name, text in _record(first, command).items()}
-    size = min(9, 1.5 + 0.45 * columns), max(3.2, 1.2 + 0.22 * len(fits))
-    return (
-        _templates()
-        .get_template("index.html")
-        .render(
-            title=f"One fit for each {by}",
-            by=by,
-            formula=formula,
-            is_selected=any(fitted.selections for fitted in fits.values()),
-            rows=rows,
-            has_smooths=any(fitted.smoothing for fitted in fits.values()),
-            clear=clear[by].nunique(),
-            joint=(each["joint_p_value"] < 0.05).sum(),
-            failures=failures,
-            chart=canvas.picture(partial(figures.groups, fits, table, style=Style()), size),
-            record=record | {"Formula": formula},
-        )
-    )
-
-
 def _sections(fitted: Estimate, style: Style, diagnostics: bool) -> dict[str, list[Figure]]:
     views = {"": fitted}
     if fitted.plot is None and len(fitted.schemes) > 1:
@@ -165,7 +116,7 @@ def _maps(fitted: Estimate, style: Style, tag: str) -> Iterator[Figure]:
         figures.local: "The local intensity, which uses the points as well as the covariates.",
         figures.local_uncertainty: "The uncertainty of the local intensity.",
         figures.cluster: "Clustering that the covariates leave unexplained; 1 is as expected.",
-        figures.residual_map: "Smoothed residuals: red has more points than fitted, blue fewer.",
+        figures.residual_map: "Smoothed residuals: red has more than fitted, blue less.",
     }
     for plan, caption in captions.items():
         yield Figure(caption + tag, picture(plan(fitted, style)))
@@ -218,7 +169,7 @@ def _checks(fitted: Estimate, style: Style) -> Iterator[Figure]:
             yield Figure(f"The slope of {name} at each scale. All should be alike.", picture(plan))
 
 
-def _record(fitted: Estimate, command: str | None) -> dict[str, str]:
+def record(fitted: Estimate, command: str | None) -> dict[str, str]:
     """The inputs, options and versions needed to repeat the fit."""
     pcf = fitted.options.pcf
     families = ", ".join(map(str, pcf)) if isinstance(pcf, tuple) else summary.pcf_name(pcf)

@@ -1,13 +1,15 @@
 """A fit in plain text."""
 
 import textwrap
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from ppql._base.notes import Caution, Note, Notes, amount, distance, rounded
+from ppql._community.clumping import crowding, usual_distances
+from ppql._community.tiles import ring
 from ppql._crs import crs as crs_
 from ppql._fitting.estimate import Estimate
 from ppql._inference.tables import estimates_and_errors, smooths, tidy
@@ -86,22 +88,18 @@ def clustering_in_words(fitted: Estimate) -> str:
     if not (sizes and isinstance(pcf, Mixture) and len(fitted.clustering.comparison) > 1):
         return ""
     unit = fitted.setting.meshes[0].window.unit
-    cell = min(min(region.grid.dx, region.grid.dy) for region in fitted.setting.regions)
+    near, *_, far = usual_distances(fitted.setting)
+    first, last = (rounded(crowding(fitted, ring(0, r), r, False).ratio, 2) for r in (near, far))
+    crowded = (
+        f"about {first} times as many neighbours within {distance(near, unit)} as the covariates "
+        f"predict, and about {last} times within {distance(far, unit)}"
+    )
     bearings = sorted({part.bearing for part in pcf.components if part.stretch != 1})
     compass = " and ".join(f"{bearing:.0f}°" for bearing in bearings)
-    stretched = f", stretched along the bearing{'s' * (len(bearings) > 1)} {compass}"
+    stretched = f", in clusters stretched along the bearing{'s' * (len(bearings) > 1)} {compass}"
     best, rival = (loss for _, _, loss in fitted.clustering.comparison[:2])
     is_stretched = bool(bearings and rival - best >= _CLEAR_DIRECTION)
-    return sizes_in_words(sizes, cell, unit) + stretched * is_stretched
-
-
-def sizes_in_words(sizes: Sequence[float], cell: float, unit: str) -> str:
-    return " inside ".join(
-        f"{noun} smaller than a cell"
-        if size < cell / 3
-        else f"{noun} of about {distance(size, unit)}"
-        for noun, size in zip(("clumps", "patches"), sizes, strict=False)
-    )
+    return crowded + stretched * is_stretched
 
 
 def _clustering(fitted: Estimate) -> str:

@@ -30,6 +30,7 @@ MADE_BY_PPQL = {
     "ppql.Fit",
     "ppql.Fits",
     "ppql.MarkFit",
+    "ppql.Pooled",
     "ppql.QuadratureScheme",
     "ppql.Bootstrap",
     "ppql.ChiSquare",

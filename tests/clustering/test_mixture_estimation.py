@@ -77,9 +77,8 @@ def test_nested_clusters_are_recovered_and_put_in_words():
     plot = ppql.Window.from_bounds(5e5, 4e6, 5e5 + 900, 4e6 + 900, cases.CRS)
     fit = ppql.fit("1", ppql.simulate_pattern(plot, 0.02, truth, rng=0), cell_size=5)
     np.testing.assert_allclose(fit.pcf.k([10, 30, 80]), truth.k([10, 30, 80]), rtol=0.15)
-    words = " ".join(fit.summary().split()).split("clumps of about ")[1].split()
-    assert " ".join(words[1:6]) == "m inside patches of about"
-    assert [float(words[0]), float(words[6])] == pytest.approx([4, 50], rel=0.35)
+    words = " ".join(fit.summary().split()).split(" times as many neighbours within 10 m")[0]
+    assert float(words.split()[-1]) == pytest.approx(truth.k(10) / (100 * np.pi), rel=0.15)
     assert fit.pcf_comparison["family"].iloc[[0, -1]].tolist() == ["Mixture", "Poisson"]
     assert fit.warnings == ()
 

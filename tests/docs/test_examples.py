@@ -36,6 +36,7 @@ WRITES = {
     "figures.md": ["figure.pdf"],
     "counts.md": ["beyond.tif"],
     "contrasts.md": [],
+    "community.md": ["community/index.html"],
     "polygons.md": [],
     "command-line.md": ["ash/report.html", "all/oak/intensity.tif", "upper.tif", "counts.csv"],
     "large-jobs.md": ["maps/oak.tif", "landscape.tif", "species/index.html"],

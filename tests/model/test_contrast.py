@@ -61,10 +61,11 @@ def test_classes_that_mix_at_random_get_a_multinomial_regression(three):
     assert [label.get_text() for label in found.plot().get_yticklabels()] == ["b: z", "c: z"]
 
 
-def test_each_classs_own_clusters_widen_the_errors_to_the_spread_of_the_estimates():
+def test_each_classs_own_clusters_widen_the_errors_to_hold_the_estimates():
     runs = [contrast(mixed({"a": 0, "b": 0.5}, ppql.pcf.Thomas(25, 0.04), s)) for s in range(12)]
     slopes, errors = np.array([run.tidy().iloc[1][["estimate", "std_error"]] for run in runs]).T
-    assert 0.65 < np.sqrt(np.mean((slopes - 0.5) ** 2)) / errors.mean() < 1.4
+    # The allowance makes them err wide, most where the covariate is one broad wave.
+    assert 0.5 < np.sqrt(np.mean((slopes - 0.5) ** 2)) / errors.mean() < 1.2
     naive = np.mean([float(run.summary().split()[-1]) for run in runs])
     assert errors.mean() > 2 * naive
 

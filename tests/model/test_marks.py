@@ -115,6 +115,9 @@ def test_it_is_generalised_least_squares_with_the_sandwich_of_dense_matrices(pat
         for own in (found.patterns[0, 0], found.priors[0, 0])
     )
     weights = np.linalg.solve(fitted, design.T).T
+    # The level's own equation is the plain one, and the others ignore it.
+    weights[1:] -= np.outer(weights[1:].sum(axis=1) / weights[0].sum(), weights[0])
+    weights[0] = 1
     influence = np.linalg.solve(weights @ design.T, weights)
     errors = np.sqrt(np.diag(influence @ cautious @ influence.T))
     assert np.abs((found.coefficients.values - influence @ values) / errors).max() < 0.15
@@ -187,6 +190,59 @@ def test_order_origin_and_units_change_no_test(seed, factor):
     )
     np.testing.assert_allclose(other["z"][1:], one["z"][1:], atol=0.02)
     assert other["estimate"][1] == pytest.approx(one["estimate"][1] * factor / 3, 0.01)
+
+
+def test_the_fit_has_the_marks_own_mean():
+    own = stand(0, 2.0)
+    assert ppql.fit_marks("growth ~ 1", own).params.iloc[0] == pytest.approx(
+        own.marks["growth"].mean()
+    )
+    share = special.expit(ppql.fit_marks("sick ~ 1", own, method="ql").params.iloc[0])
+    assert share == pytest.approx(own.marks["sick"].mean())
+
+
+def test_classes_in_clumps_of_their_own_are_not_flattened():
+    rows = []
+    for seed in range(8):
+        parts = [
+            ppql.simulate_pattern(
+                UNIT,
+                lambda x, y, s=slope: 500 * np.exp(s * cases.wave(x, y)),
+                ppql.pcf.Thomas(40, 0.015),
+                rng=[seed, slope],
+            ).xy
+            for slope in (0, 1)
+        ]
+        own = ppql.PointPattern(
+            np.vstack(parts), UNIT, {"sp": np.repeat([0, 1], list(map(len, parts)))}
+        )
+        fit = ppql.fit_marks("sp ~ z", own, Z)
+        assert fit.method == "cl"
+        rows.append([fit.params["z"], fit.bse["z"]])
+    slope, error = np.mean(rows, axis=0)
+    assert abs(slope - 1) < error
+
+
+def test_a_noisy_map_warns_and_the_advice_clears_it():
+    rng = np.random.default_rng(0)
+    xy = rng.random((3000, 2))
+    z = field(xy, 1, 0.1)
+    own = ppql.PointPattern(xy, UNIT, {"m": z + field(xy, 2, 0.1) + rng.normal(0, 0.4, 3000)})
+    noisy = {"z": lambda x, y: field(np.c_[x, y], 1, 0.1) + field(np.c_[x, y], 3, 0.002) / 3}
+    with pytest.warns(ppql.PpqlWarning, match="Near neighbours"):
+        assert ppql.fit_marks("m ~ z", own, noisy).params["z"] < 0.5
+    assert ppql.fit_marks("m ~ z", own, noisy, method="cl").params["z"] > 0.6
+
+
+def test_odd_but_sound_marks_are_fitted(trees):
+    own = changed(trees, code=1 + trees.marks["sick"], z=0.0, site="a")
+    with pytest.warns(ppql.PpqlWarning, match="both a mark and a covariate"):
+        assert ppql.fit_marks("code ~ z", own, Z).family == "binomial"
+    heap = ppql.PointPattern(np.full((900, 2), 0.5), UNIT, trees.marks)
+    assert abs(ppql.fit_marks("growth ~ size", heap).params["size"] + 0.3) < 0.1
+    other = changed(own, site="b", growth=own.marks["growth"] + 5)
+    fit = ppql.fit_marks("growth ~ site", [own, other], cell_size=0.25)
+    assert fit.predict(plot=1)["estimate"].mean() == pytest.approx(other.marks["growth"].mean())
 
 
 def test_covariates_are_taken_at_the_points_whatever_the_cells(trees):
@@ -363,7 +419,7 @@ def test_a_class_without_a_case_has_only_a_bound(trees):
         ("size ~ z", {"family": "poisson"}, "below zero"),
         ("sp ~ z", {"family": "gaussian"}, "has classes"),
         ("sp ~ z", {"exposure": "years"}, "yes or no"),
-        ("growth ~ z", {"family": "binomial"}, "values of 'growth'"),
+        ("growth ~ z", {"family": "binomial"}, "looks like a number"),
         ("growth ~ z", {"family": "beta"}, "gaussian"),
         ("dead ~ z", {"exposure": "size"}, "above zero"),
         ("dead ~ z", {"exposure": [1, 2]}, "a number for each"),

@@ -215,6 +215,32 @@ def mark_growth(*counts: str) -> dict:
     return {"seconds": _in_turn(jobs, 3)}
 
 
+def community(count: str) -> dict:
+    """CPU times for species of 20 to 20,000 trees, on five covariates and 100 × 200 cells."""
+    window, rng = ppql.Window.from_bounds(0, 0, 1000, 500), np.random.default_rng(1)
+    maps = {name: ppql.simulate_field(window, 60, cell_size=5, rng=rng) for name in "abcde"}
+    found = []
+    for size in 25 * 800 ** (np.linspace(0, 1, int(count)) ** 2):
+        rate = np.exp(sum(rng.normal(0, 0.3) * own for own in maps.values()))
+        rate *= size / (25 * rate.sum().item())
+        found.append(ppql.simulate_pattern(window, rate, ppql.pcf.Thomas(5e-4, 10), rng=rng).xy)
+    names = np.repeat(range(len(found)), list(map(len, found)))
+    trees, start = ppql.PointPattern(np.vstack(found), window, {"sp": names}), time.process_time()
+    fits = ppql.fit_each(" + ".join(maps), trees, maps, by="sp", min_points=10)
+    seconds = {"fit_each": time.process_time() - start}
+    jobs = {
+        "pool": lambda: fits.pool().tidy(),
+        f"associations, {len(fits) * (len(fits) - 1) // 2:,} pairs": lambda: fits.associations(20),
+        "partition": fits.partition,
+        "clumping": fits.clumping,
+    }
+    for name, job in jobs.items():
+        start = time.process_time()
+        job()
+        seconds[name] = time.process_time() - start
+    return {"seconds": seconds}
+
+
 def export(data: str, folder: str) -> dict:
     """The same trees, outline and grid, for R."""
     trees, soils = _scbi(data)

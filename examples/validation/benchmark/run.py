@@ -178,6 +178,12 @@ def marks(data: Path, scratch: Path) -> None:
     table("Simulated marks", ["Points", "Seconds of CPU", "× row above"], rows)
 
 
+def community(data: Path, scratch: Path) -> None:
+    times = ours("community", 300)["seconds"]
+    rows = [[name, f"{own:.1f}", f"{own / times['fit_each']:.2f}"] for name, own in times.items()]
+    table("300 simulated species", ["Job", "Seconds of CPU", "× the fits"], rows)
+
+
 def forest(data: Path, scratch: Path) -> None:
     run = ours("forest", data, scratch / "maps")
     runs = {f"ppql, {run['species']} species, from files to GeoTIFFs": run}
@@ -209,7 +215,7 @@ def landscape(data: Path, scratch: Path) -> None:
 
 def main() -> None:
     parts = {"bei": against_spatstat, "growth": growth, "scbi": forest, "landscape": landscape}
-    parts |= {"polygons": polygons, "local": local_map, "marks": marks}
+    parts |= {"polygons": polygons, "local": local_map, "marks": marks, "community": community}
     parts["commands"] = lambda *places: table(*commands.whole_jobs(*places))
     parts["reports"] = lambda *places: table(*commands.report_growth(*places))
     parser = argparse.ArgumentParser(description=__doc__)

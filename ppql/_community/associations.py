@@ -1,0 +1,119 @@
+"""Whether two species stand together or apart, beyond what their covariates explain."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ppql._base.parallel import one_blas_thread
+from ppql._base.types import Array
+from ppql._community.shifts import Null, Torus
+from ppql._community.tiles import Tiles, ring, round_distance, side_of, tiles_of
+from ppql._design.setting import Setting
+from ppql._fitting.estimate import Estimate
+from ppql.pcf import PairCorrelation
+from ppql.pcf._integrals import mass_within
+
+_ACROSS, _MOST_TILES, _AT_ONCE = 1.5, 40_000, 32
+# The lower tail is taken to be only this share as skewed, since a gamma's would end too soon.
+_LOWER_SKEW, _LEAST_SKEW = 0.5, 0.01
+_RINGS, _POOREST = 10, 0.2
+
+
+class Pairs(NamedTuple):
+    """For each pair: the ``excess`` of neighbours as a share of those expected, and its null."""
+
+    excess: Array
+    spread: Array
+    skew: Array
+
+    def _shapes(self) -> tuple[Array, Array]:
+        """Those of the gamma variables that stand for the lower tail, and for the upper."""
+        lower, upper = (np.maximum(own * self.skew, _LEAST_SKEW) for own in (_LOWER_SKEW, 1))
+        return 4 / lower**2, 4 / upper**2
+
+    @property
+    def p_values(self) -> Array:
+        (lower, upper), z = self._shapes(), self.excess / self.spread
+        below = special.gammainc(lower, np.maximum(lower + z * np.sqrt(lower), 0))
+        above = special.gammaincc(upper, np.maximum(upper + z * np.sqrt(upper), 0))
+        return np.minimum(2 * np.where(z > 0, above, np.maximum(below, special.ndtr(2 * z))), 1)
+
+    def band(self, alpha: float) -> tuple[Array, Array]:
+        """Where the excess should lie for species that are independent."""
+        lower, upper = self._shapes()
+        below = (special.gammaincinv(lower, alpha / 2) - lower) / np.sqrt(lower)
+        above = (special.gammainccinv(upper, alpha / 2) - upper) / np.sqrt(upper)
+        return self.spread * np.minimum(
+            below, special.ndtri(alpha / 2) / 2
+        ), self.spread * above.clip(0)
+
+
+def _images(fitted: Estimate, plot: int, tiles: Tiles, reach: float) -> tuple[Array, Array]:
+    """The residuals and μ, each over the residuals' standard deviation within the reach."""
+    survey, span, count = fitted.surveys[plot], fitted.setting.span(plot), fitted.points
+    (counts,), mean = tiles.of_points(survey, survey.weights), tiles.spread(fitted.mean[span])
+    mean *= count / fitted.mean.sum()
+    typical = count / fitted.setting.area.sum()
+    # Where next to none is expected, one stray point would otherwise be the whole pattern.
+    ratio = np.maximum(mean / np.maximum(tiles.area, 1e-300) / typical, _POOREST)
+    pcf, dispersion = fitted.clustering[:2]
+    mass = mass_within(pcf, np.array([reach]))[0] if isinstance(pcf, PairCorrelation) else 0.0
+    near = typical * max(mass, 0) / dispersion
+    scale = np.sqrt((1 + near) / (count * ratio * (1 + near * ratio)))
+    return scale * (counts - mean), scale * mean
+
+
+@one_blas_thread()
+def pairs_within(fits: Sequence[Estimate], inner: float, outer: float) -> Pairs:
+    """Each species with each later one."""
+    setting, above = fits[0].setting, np.triu_indices(len(fits), 1)
+    (seen, due, beside), nulls = np.zeros((3, len(above[0]))), []
+    side = min(outer / _ACROSS, outer - inner, side_of(setting) / 32)
+    for plot, tiles in enumerate(tiles_of(setting, side, _MOST_TILES)):
+        torus, kernel = Torus(tiles), tiles.kernel(ring(inner, outer), outer)
+        residuals, means = np.array([_images(own, plot, tiles, outer) for own in fits]).swapaxes(
+            0, 1
+        )
+        near, expected = (tiles.convolved(own, kernel) for own in (residuals, means))
+        near *= tiles.area > 0
+        seen += np.tensordot(residuals, near, ((1, 2), (1, 2)))[above]
+        due += np.tensordot(means, expected, ((1, 2), (1, 2)))[above]
+        crossed = np.tensordot(residuals, expected, ((1, 2), (1, 2)))
+        beside += (crossed + crossed.T)[above]
+        still, moved = torus.transform(residuals), torus.transform(near)
+        rows = [
+            Null.over(torus.sums(own, moved[start : start + _AT_ONCE]), torus)
+            for first, own in enumerate(still)
+            for start in range(first + 1, len(fits), _AT_ONCE)
+        ]
+        nulls.append(Null(*np.hstack(rows)))
+    variance, third = Null.of_plots(nulls)
+    # The pairs expected follow each one's own points into the other's fitted habitat.
+    due = np.maximum(due + beside, due / 2)
+    variance, due = np.maximum(variance, 1e-100), np.maximum(due, 1e-100)
+    return Pairs(seen / due, np.sqrt(variance) / due, third / variance**1.5)
+
+
+def associations(fits: Sequence[Estimate], distance: float, alpha: float) -> pd.DataFrame:
+    """The interval holds the ratios that the test would not reject; its arms grow above one."""
+    found = pairs_within(fits, 0, distance)
+    ratio, (below, above) = 1 + found.excess, found.band(alpha)
+    lower = np.where(ratio > 1 + above, ratio / (1 + above), ratio - above)
+    ends = np.array([ratio, lower, ratio - below * np.maximum(ratio, 1)]).clip(0)
+    columns = dict(zip(("estimate", "lower", "upper"), ends, strict=True))
+    return pd.DataFrame(columns | {"p_value": found.p_values})
+
+
+def usual_rings(setting: Setting) -> list[float]:
+    return (round_distance(side_of(setting) / 100) * np.arange(1, _RINGS + 1)).tolist()
+
+
+def cross_pcf(fits: Sequence[Estimate], distances: Sequence[float], alpha: float) -> pd.DataFrame:
+    rings = list(zip([0, *distances], distances, strict=False))
+    found = Pairs(*np.hstack([pairs_within(fits, *own) for own in rings]))
+    ends = (1 + np.array([found.excess, *found.band(alpha)])).clip(0)
+    columns = dict(zip(("estimate", "lower", "upper"), ends, strict=True))
+    return pd.DataFrame({"distance": distances} | columns | {"p_value": found.p_values})

@@ -1,0 +1,90 @@
+"""Images on cells that suit a distance, whatever the fit's own cells, and sums over their pairs."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy import fft, ndimage
+
+from ppql._base.types import Array
+from ppql._design.setting import Setting
+from ppql._quadrature.region import Region, Survey
+
+# A weight for pairs that lie so far apart to the east and north.
+Profile = Callable[[Array, Array], Array]
+# A kernel is averaged over so many places along a cell's side.
+_SPLITS = 5
+
+
+def ring(inner: float, outer: float) -> Profile:
+    return lambda east, north: ((own := np.hypot(east, north)) <= outer) & (own >= inner)
+
+
+def square(side: float) -> Profile:
+    """How often two places lie in one square, of those laid at random."""
+    return lambda east, north: np.maximum(side - abs(east), 0) * np.maximum(side - abs(north), 0)
+
+
+def round_distance(distance: float) -> float:
+    """The nearest of 1, 2, 5, 10 and so on."""
+    near = np.array([1, 2, 5, 10]) * 10 ** np.floor(np.log10(distance))
+    return float(f"{near[np.abs(np.log(near / distance)).argmin()]:.1g}")
+
+
+def side_of(setting: Setting) -> float:
+    """That of a square as large as the largest plot."""
+    return float(np.sqrt(max(region.area.sum() for region in setting.regions)))
+
+
+class Tiles:
+    """A region's cells, split or merged to about this ``side``, but to no more than ``most``."""
+
+    def __init__(self, region: Region, side: float, most: int) -> None:
+        grid = region.grid
+        side = max(side, np.sqrt(grid.size * grid.dx * grid.dy / most))
+        self._fine = fine = region.split(side, 4 * max(most, grid.size))
+        down, across = (max(1, int(side / step + 1e-6)) for step in (fine.grid.dy, fine.grid.dx))
+        self.dx, self.dy = across * fine.grid.dx, down * fine.grid.dy
+        self.shape = -(-fine.grid.rows // down), -(-fine.grid.columns // across)
+        row, column = np.divmod(fine.cells, fine.grid.columns)
+        self._tile, self._region = row // down * self.shape[1] + column // across, region
+
+    def _image(self, tile: Array, values: Array | None) -> Array:
+        return np.bincount(tile, values, self.shape[0] * self.shape[1]).reshape(self.shape) * 1.0
+
+    def spread(self, totals: Array) -> Array:
+        """The image of totals over the region's rows."""
+        return self._image(self._tile, self._fine.spread(totals))
+
+    def of_points(self, survey: Survey, *values: Array | None) -> list[Array]:
+        """An image for each of some values at the points."""
+        tile = self._tile[self._fine.cell_of(survey)]
+        return [self._image(tile, own) for own in values]
+
+    @cached_property
+    def area(self) -> Array:
+        return self.spread(self._region.area)
+
+    def kernel(self, profile: Profile, reach: float) -> Array:
+        """The profile's mean between two tiles, at each lag about the middle."""
+        steps = zip((self.dy, self.dx), self.shape, strict=True)
+        lags = [(step, min(int(np.ceil(reach / step)), size - 1) + 1) for step, size in steps]
+        north, east = (
+            np.arange(-n * _SPLITS, n * _SPLITS + 1) * step / _SPLITS for step, n in lags
+        )
+        fine = np.asarray(profile(east[None], north[:, None]), float)
+        fine = ndimage.uniform_filter(ndimage.uniform_filter(fine, _SPLITS), _SPLITS)
+        return fine[_SPLITS:-_SPLITS:_SPLITS, _SPLITS:-_SPLITS:_SPLITS].clip(0)
+
+    def convolved(self, images: Array, kernel: Array) -> Array:
+        """Nothing wraps round."""
+        (down, across), (rows, columns) = np.array(kernel.shape) // 2, self.shape
+        shape = [
+            fft.next_fast_len(int(size), True) for size in (rows + 2 * down, columns + 2 * across)
+        ]
+        whole = fft.irfft2(fft.rfft2(images, shape) * fft.rfft2(kernel, shape), shape)
+        return whole[..., down : down + rows, across : across + columns]
+
+
+def tiles_of(setting: Setting, side: float, most: int) -> list[Tiles]:
+    return [Tiles(region, side, most) for region in setting.regions]

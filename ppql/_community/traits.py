@@ -1,0 +1,94 @@
+"""A table of the species' traits, as the columns of a regression."""
+
+import os
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ppql._base.errors import PpqlError
+from ppql._base.notes import Caution, Notes, listing, share
+from ppql._base.types import Array
+from ppql._files.paths import existing
+from ppql._files.table import read_table
+
+# The species that a regression needs beyond one for each of its coefficients.
+SPARE = 2
+
+
+class Traits(NamedTuple):
+    """``matrix`` has a row for each species: a one, and then the traits' centred ``columns``."""
+
+    matrix: Array
+    columns: list[str]
+    indices: dict[str, list[int]]
+    notes: Notes = ()
+
+
+def traits_of(given: Any, by: str, species: Sequence[Hashable]) -> Traits:
+    """A species that lacks a trait is taken to be average in it."""
+    ones = np.ones((len(species), 1))
+    if given is None:
+        return Traits(ones, [], {})
+    table = _table(given, by, list(map(str, species)))
+    parts = {str(name): _columns(str(name), table[name]) for name in table}
+    frame = pd.concat(parts.values(), axis=1)
+    matrix = np.hstack([ones, (frame - frame.mean()).fillna(0).to_numpy(float)])
+    sizes = np.linalg.norm(matrix, axis=0)
+    if len(species) < matrix.shape[1] + SPARE or np.linalg.matrix_rank(
+        matrix / np.maximum(sizes, 1e-300), 1e-8
+    ) < len(sizes):
+        raise PpqlError(
+            f"The traits {listing(table)} have {frame.shape[1]} coefficients, which {len(species)} "
+            "species cannot tell apart. Keep only the columns that are traits, drop any that is "
+            "constant, and merge small guilds."
+        )
+    indices = {n: [1 + frame.columns.get_loc(own) for own in part] for n, part in parts.items()}
+    lacking = table.index[table.isna().any(axis=1)]
+    note = Caution(
+        f"{share(len(lacking), len(species), 'species')} lack a trait, and were taken to be "
+        f"average in it: {listing(lacking)}. Fill those in.",
+        "missing_traits",
+    )
+    return Traits(matrix, list(frame), indices, (note,) * bool(len(lacking)))
+
+
+def _table(given: Any, by: str, names: list[str]) -> pd.DataFrame:
+    """With a row for each species, in order."""
+    if isinstance(given, str | os.PathLike):
+        given = read_table(existing(given)).frame
+    elif isinstance(given, Mapping):
+        is_by_species = bool(set(map(str, given)) & set(names))
+        given = pd.Series(given) if is_by_species else pd.DataFrame(given)
+    if isinstance(given, pd.Series):
+        given = given.to_frame(given.name or "trait")
+    if not isinstance(given, pd.DataFrame):
+        raise PpqlError(
+            f"traits must be a table with a row for each {by}, or its path, not a "
+            f"{type(given).__name__}."
+        )
+    keys = [given.index, *(pd.Index(given[name]) for name in given)]
+    spelt = [key.astype(str).str.strip() for key in keys]
+    matches = [key.isin(names).sum() + 0.5 * (key.name == by) for key in spelt]
+    best = int(np.argmax(matches))
+    table = given.drop(columns=given.columns[best - 1 : best] if best else []).set_axis(spelt[best])
+    table = table[table.index.isin(names)]
+    if not table.size or table.index.has_duplicates:
+        found = f"{listing(table.index[table.index.duplicated()])} twice" if table.size else "none"
+        raise PpqlError(
+            f"The traits need one row for each {by}, such as {names[0]!r}, named in a column or "
+            f"the index, but they have {found}."
+        )
+    return table.reindex(names)
+
+
+def _columns(name: str, values: pd.Series) -> pd.DataFrame:
+    """A number as it is; or each class but the first."""
+    values = values.infer_objects()
+    if values.dtype.kind in "iuf":
+        return values.astype(float).replace([np.inf, -np.inf], np.nan).to_frame(name)
+    classes = pd.Categorical(values).remove_unused_categories()
+    columns = {f"{name}[T.{own}]": classes == own for own in classes.categories[1:]}
+    frame = pd.DataFrame(columns or {name: 0}, values.index).astype(float)
+    return frame.where(values.notna(), axis=0)
