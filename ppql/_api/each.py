@@ -111,7 +111,7 @@ class Fits(Wrapper[FitsData], Mapping[Hashable, Fit]):
         Parameters
         ----------
         terms
-            As for `Fit.test`.
+            As for `Fit.test`. A covariate stands for its terms.
         adjust
             As for `tidy`, over the groups.
 
@@ -126,11 +126,11 @@ class Fits(Wrapper[FitsData], Mapping[Hashable, Fit]):
         --------
         >>> import numpy as np, ppql
         >>> plot = ppql.Window.from_bounds(0, 0, 1, 1)
-        >>> xy = np.random.default_rng(1).random((400, 2))
-        >>> forest = ppql.PointPattern(xy, plot, {"sp": ["ash", "elm", "oak", "yew"] * 100})
+        >>> xy = np.random.default_rng(1).random((500, 2))
+        >>> forest = ppql.PointPattern(xy, plot, {"sp": ["ash", "elm", "fir", "oak", "yew"] * 100})
         >>> fits = ppql.fit_each("x + y", forest, by="sp", cell_size=0.1)
         >>> fits.test(["x", "y"])["df"].tolist()
-        [2, 2, 2, 2]
+        [2, 2, 2, 2, 2]
         """
         _estimates(self)
         return tables.tests(self._data, terms, adjust)
@@ -138,7 +138,7 @@ class Fits(Wrapper[FitsData], Mapping[Hashable, Fit]):
     def pool(self, traits: Any = None) -> Pooled:
         """Shrink each group's slopes towards the community's, so that rare ones borrow strength.
 
-        It takes every group of five points or more, even those under ``min_points``.
+        It takes every group of five points or more, whatever ``min_points``, and needs five groups.
 
         Parameters
         ----------
@@ -155,11 +155,11 @@ class Fits(Wrapper[FitsData], Mapping[Hashable, Fit]):
         --------
         >>> import numpy as np, ppql
         >>> plot = ppql.Window.from_bounds(0, 0, 1, 1)
-        >>> xy = np.random.default_rng(1).random((400, 2))
-        >>> forest = ppql.PointPattern(xy, plot, {"sp": ["ash", "elm", "oak", "yew"] * 100})
+        >>> xy = np.random.default_rng(1).random((500, 2))
+        >>> forest = ppql.PointPattern(xy, plot, {"sp": ["ash", "elm", "fir", "oak", "yew"] * 100})
         >>> fits = ppql.fit_each("x + y", forest, by="sp", cell_size=0.1)
         >>> fits.pool()
-        <Pooled: 4 by 'sp'>
+        <Pooled: 5 by 'sp'>
         """
         found = pooling.pool(self._data, traits)
         announce(found.notes)
@@ -182,11 +182,11 @@ class Fits(Wrapper[FitsData], Mapping[Hashable, Fit]):
         --------
         >>> import numpy as np, ppql
         >>> plot = ppql.Window.from_bounds(0, 0, 1, 1)
-        >>> xy = np.random.default_rng(1).random((400, 2))
-        >>> forest = ppql.PointPattern(xy, plot, {"sp": ["ash", "elm", "oak", "yew"] * 100})
+        >>> xy = np.random.default_rng(1).random((500, 2))
+        >>> forest = ppql.PointPattern(xy, plot, {"sp": ["ash", "elm", "fir", "oak", "yew"] * 100})
         >>> fits = ppql.fit_each("x + y", forest, by="sp", cell_size=0.1)
         >>> len(fits.clumping([0.05, 0.1]))
-        8
+        10
         """
         return overview.clumping_of(self._data, distances, fraction("alpha", alpha))
 
@@ -213,8 +213,8 @@ class Fits(Wrapper[FitsData], Mapping[Hashable, Fit]):
         --------
         >>> import numpy as np, ppql
         >>> plot = ppql.Window.from_bounds(0, 0, 1, 1)
-        >>> xy = np.random.default_rng(1).random((400, 2))
-        >>> forest = ppql.PointPattern(xy, plot, {"sp": ["ash", "elm", "oak", "yew"] * 100})
+        >>> xy = np.random.default_rng(1).random((500, 2))
+        >>> forest = ppql.PointPattern(xy, plot, {"sp": ["ash", "elm", "fir", "oak", "yew"] * 100})
         >>> fits = ppql.fit_each("x + y", forest, by="sp", cell_size=0.1)
         >>> fits.partition()["part"].tolist()[:2]
         ['covariates', 'clustering']
@@ -246,11 +246,11 @@ class Fits(Wrapper[FitsData], Mapping[Hashable, Fit]):
         --------
         >>> import numpy as np, ppql
         >>> plot = ppql.Window.from_bounds(0, 0, 1, 1)
-        >>> xy = np.random.default_rng(1).random((400, 2))
-        >>> forest = ppql.PointPattern(xy, plot, {"sp": ["ash", "elm", "oak", "yew"] * 100})
+        >>> xy = np.random.default_rng(1).random((500, 2))
+        >>> forest = ppql.PointPattern(xy, plot, {"sp": ["ash", "elm", "fir", "oak", "yew"] * 100})
         >>> fits = ppql.fit_each("x + y", forest, by="sp", cell_size=0.1)
         >>> len(fits.associations(0.05))
-        6
+        10
         """
         return overview.associations_of(self._data, distance, fraction("alpha", alpha), adjust)
 
@@ -278,8 +278,8 @@ class Fits(Wrapper[FitsData], Mapping[Hashable, Fit]):
         --------
         >>> import numpy as np, ppql
         >>> plot = ppql.Window.from_bounds(0, 0, 1, 1)
-        >>> xy = np.random.default_rng(1).random((400, 2))
-        >>> forest = ppql.PointPattern(xy, plot, {"sp": ["ash", "elm", "oak", "yew"] * 100})
+        >>> xy = np.random.default_rng(1).random((500, 2))
+        >>> forest = ppql.PointPattern(xy, plot, {"sp": ["ash", "elm", "fir", "oak", "yew"] * 100})
         >>> fits = ppql.fit_each("x + y", forest, by="sp", cell_size=0.1)
         >>> fits.cross_pcf("ash", "oak", [0.05, 0.1])["distance"].tolist()
         [0.05, 0.1]

@@ -46,11 +46,11 @@ class Pooled(Wrapper[PooledData]):
         --------
         >>> import numpy as np, ppql
         >>> plot = ppql.Window.from_bounds(0, 0, 1, 1)
-        >>> xy = np.random.default_rng(1).random((400, 2))
-        >>> forest = ppql.PointPattern(xy, plot, {"sp": ["ash", "elm", "oak", "yew"] * 100})
+        >>> xy = np.random.default_rng(1).random((500, 2))
+        >>> forest = ppql.PointPattern(xy, plot, {"sp": ["ash", "elm", "fir", "oak", "yew"] * 100})
         >>> fits = ppql.fit_each("x + y", forest, by="sp", cell_size=0.1)
         >>> len(fits.pool().tidy())
-        8
+        10
         """
         return tables.pooled(self._data, fraction("alpha", alpha), adjust)
 
@@ -74,8 +74,8 @@ class Pooled(Wrapper[PooledData]):
         --------
         >>> import numpy as np, ppql
         >>> plot = ppql.Window.from_bounds(0, 0, 1, 1)
-        >>> xy = np.random.default_rng(1).random((400, 2))
-        >>> forest = ppql.PointPattern(xy, plot, {"sp": ["ash", "elm", "oak", "yew"] * 100})
+        >>> xy = np.random.default_rng(1).random((500, 2))
+        >>> forest = ppql.PointPattern(xy, plot, {"sp": ["ash", "elm", "fir", "oak", "yew"] * 100})
         >>> fits = ppql.fit_each("x + y", forest, by="sp", cell_size=0.1)
         >>> fits.pool().community()["term"].tolist()
         ['x', 'y']
@@ -94,17 +94,17 @@ class Pooled(Wrapper[PooledData]):
         -------
         DataFrame
             A row for each ``trait`` and ``term``. The ``estimate`` is the change in the slope for
-            a unit of the trait, or from the first guild to another; it has a ``std_error``,
-            ``p_value``, ``lower`` and ``upper``. ``joint_p_value`` tests all the guilds at once.
+            a unit of the trait, or from the guild that has no row to another. It has a
+            ``std_error``, ``p_value``, ``lower`` and ``upper``. ``joint_p_value`` tests all guilds.
 
         Examples
         --------
         >>> import numpy as np, ppql
         >>> plot = ppql.Window.from_bounds(0, 0, 1, 1)
-        >>> xy = np.random.default_rng(1).random((400, 2))
-        >>> forest = ppql.PointPattern(xy, plot, {"sp": ["ash", "elm", "oak", "yew"] * 100})
+        >>> xy = np.random.default_rng(1).random((500, 2))
+        >>> forest = ppql.PointPattern(xy, plot, {"sp": ["ash", "elm", "fir", "oak", "yew"] * 100})
         >>> fits = ppql.fit_each("x + y", forest, by="sp", cell_size=0.1)
-        >>> pooled = fits.pool({"ash": 30, "elm": 35, "oak": 40, "yew": 15})
+        >>> pooled = fits.pool({"ash": 30, "elm": 35, "fir": 45, "oak": 40, "yew": 15})
         >>> pooled.traits()["term"].tolist()
         ['x', 'y']
         """
@@ -122,8 +122,8 @@ class Pooled(Wrapper[PooledData]):
         --------
         >>> import numpy as np, ppql
         >>> plot = ppql.Window.from_bounds(0, 0, 1, 1)
-        >>> xy = np.random.default_rng(1).random((400, 2))
-        >>> forest = ppql.PointPattern(xy, plot, {"sp": ["ash", "elm", "oak", "yew"] * 100})
+        >>> xy = np.random.default_rng(1).random((500, 2))
+        >>> forest = ppql.PointPattern(xy, plot, {"sp": ["ash", "elm", "fir", "oak", "yew"] * 100})
         >>> fits = ppql.fit_each("x + y", forest, by="sp", cell_size=0.1)
         >>> "Spread" in fits.pool().summary()
         True
@@ -147,8 +147,8 @@ class Pooled(Wrapper[PooledData]):
         --------
         >>> import numpy as np, ppql
         >>> plot = ppql.Window.from_bounds(0, 0, 1, 1)
-        >>> xy = np.random.default_rng(1).random((400, 2))
-        >>> forest = ppql.PointPattern(xy, plot, {"sp": ["ash", "elm", "oak", "yew"] * 100})
+        >>> xy = np.random.default_rng(1).random((500, 2))
+        >>> forest = ppql.PointPattern(xy, plot, {"sp": ["ash", "elm", "fir", "oak", "yew"] * 100})
         >>> fits = ppql.fit_each("x + y", forest, by="sp", cell_size=0.1)
         >>> ax = fits.pool().plot()
         """

@@ -86,8 +86,9 @@ KINDS = (
     "folds_failed",
     "worse_than_constant",
     "groups_failed",
-    "groups_warned",
     "missing_traits",
+    "uncentred",
+    "groups_warned",
     "pcf_not_saved",
     "other",
 )

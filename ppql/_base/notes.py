@@ -41,6 +41,11 @@ class Note(str):
         return type(self), (str(self), self._kind)
 
 
+def calmed(note: Note) -> Note:
+    """The same, as no warning."""
+    return Note(note, note.kind)
+
+
 class Caution(Note):
     """A note that the user must see. ``about`` names the covariates, if it is not about all."""
 

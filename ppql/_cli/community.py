@@ -29,7 +29,10 @@ def _named(flags: Mapping[str, Any]) -> dict[str, list[str]] | None:
     parts = [text.partition("=") for text in flags["group"]]
     if not all(name and members for name, _, members in parts):
         raise PpqlError("Give each --group a name and its covariates, as in --group soil=pH,K.")
-    return {name: [own.strip() for own in members.split(",")] for name, _, members in parts} or None
+    found: dict[str, list[str]] = {}
+    for name, _, members in parts:
+        found.setdefault(name, []).extend(own.strip() for own in members.split(","))
+    return found or None
 
 
 def check(groups: Groups, flags: Mapping[str, Any]) -> None:

@@ -102,7 +102,8 @@ def associations(fits: Sequence[Estimate], distance: float, alpha: float) -> pd.
     found = pairs_within(fits, 0, distance)
     ratio, (below, above) = 1 + found.excess, found.band(alpha)
     lower = np.where(ratio > 1 + above, ratio / (1 + above), ratio - above)
-    ends = np.array([ratio, lower, ratio - below * np.maximum(ratio, 1)]).clip(0)
+    ends = np.array([ratio, lower, ratio - below * np.maximum(ratio, 1)])
+    ends[ends < 1e-9] = 0
     columns = dict(zip(("estimate", "lower", "upper"), ends, strict=True))
     return pd.DataFrame(columns | {"p_value": found.p_values})
 

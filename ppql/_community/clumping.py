@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 from scipy import special
 
 from ppql._base.checks import positive
@@ -70,7 +71,7 @@ def usual_distances(setting: Setting) -> list[float]:
 def checked_distances(setting: Setting, given: Any) -> list[float]:
     if given is None:
         return usual_distances(setting)
-    found = [positive("A distance", own) for own in np.atleast_1d(np.asarray(given, object))]
+    found = [positive("A distance", own) for own in (given if is_list_like(given) else [given])]
     side = side_of(setting)
     if not found or not side / 2000 <= min(found) <= max(found) <= side / 2:
         raise PpqlError(

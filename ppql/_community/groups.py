@@ -9,7 +9,7 @@ import pandas as pd
 
 from ppql._base.checks import whole
 from ppql._base.errors import PpqlError
-from ppql._base.notes import Note, Notes
+from ppql._base.notes import Notes, calmed
 from ppql._base.parallel import Workers, run_each
 from ppql._base.progress import waiting
 from ppql._base.types import CellSize
@@ -140,7 +140,7 @@ class Groups:
 
 def _quiet(pattern: PatternData) -> PatternData:
     """Rows that the whole pattern lost may be of any group, so they are no one group's warning."""
-    notes = (Note(own, own.kind) if own.kind in _OF_ROWS else own for own in pattern.own_notes)
+    notes = (calmed(own) if own.kind in _OF_ROWS else own for own in pattern.own_notes)
     return replace(pattern, own_notes=tuple(notes))
 
 

@@ -13,8 +13,6 @@ from ppql._base.notes import listing
 from ppql._community import associations, clumping, partition, pooling, tables
 from ppql._community.groups import FitsData
 
-# With fewer groups, the index has only their own fits.
-FEWEST = 5
 TABLES = "tests", "pooled", "community", "trait_effects", "partition", "clumping", "associations"
 
 
@@ -98,7 +96,9 @@ class Overview:
     def tables(self) -> dict[str, pd.DataFrame]:
         fits, found = self.fits, {}
         named = partition.groups_of(fits.setting.design, self.groups)
-        if named and not any(own.selections for own in fits.estimates.values()):
+        # Without an intercept, a term's test is partly that of the level.
+        is_testable = named and "Intercept" in fits.setting.design.terms
+        if is_testable and not any(own.selections for own in fits.estimates.values()):
             tests = {
                 name: tables.tests(fits, terms, "fdr") for name, terms in named.items() if terms
             }
@@ -109,7 +109,7 @@ class Overview:
             found |= (
                 {"trait_effects": tables.of_traits(pooled, 0.05)} if pooled.traits.columns else {}
             )
-        if fits.options.link == "log":
+        if named and fits.options.link == "log":
             found["partition"] = partition_of(fits, self.groups, None, 0.05)
         near = clumping.usual_distances(fits.setting)[0] if self.distance is None else self.distance
         found["clumping"] = clumping_of(fits, near, 0.05)

@@ -50,6 +50,9 @@ def groups_of(design: Design, given: Any) -> dict[str, list[str]]:
         if unknown := [name for name in names if name not in known]:
             raise PpqlError(f"The fit has no {listing(unknown)}. Choose from {listing(known)}.")
         found[str(group)] = [term for name in names for term in known[name]]
+    every = [term for own in found.values() for term in set(own)]
+    if twice := [term for term in terms if every.count(term) > 1 and ":" not in term]:
+        raise PpqlError(f"{listing(twice)} is in more than one group. Put each in only one.")
     rest = [term for term in terms if not any(term in own for own in found.values())]
     return found | ({"other": [*found.get("other", ()), *rest]} if rest else {})
 

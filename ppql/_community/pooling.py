@@ -11,15 +11,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ppql._base.errors import PpqlError
-from ppql._base.notes import Note, Notes, listing, share
+from ppql._base.notes import Caution, Note, Notes, listing, share
 from ppql._base.parallel import one_blas_thread
 from ppql._base.types import Array
 from ppql._community.evidence import Slopes, Species, shared_errors
 from ppql._community.groups import FitsData
 from ppql._community.spread import Spread, spread_of
-from ppql._community.traits import SPARE, Traits, traits_of
+from ppql._community.traits import Traits, traits_of
+from ppql._design.setting import Setting
 from ppql._fitting.estimate import Coefficients
+from ppql._inference.terms import terms_of
 
+# Fewer groups than this say next to nothing of their spread.
+FEWEST = 5
 _FEWEST_POINTS, _DRAWS = 5, 24
 # The spread of the first rough shrinking, which gives rare species slopes to start from.
 _ROUGH = 0.5
@@ -58,10 +62,10 @@ def obstacle(fits: FitsData) -> str | None:
     if fits.options.link != "log" or "Intercept" not in design.names or len(design.names) < 2:
         return "Pooling needs the log link, an intercept and at least one slope. Fit those."
     sizes = (sum(len(scheme.pattern) for scheme in own) for own in fits.schemes.values())
-    if (count := sum(size >= _FEWEST_POINTS for size in sizes)) <= SPARE:
+    if (count := sum(size >= _FEWEST_POINTS for size in sizes)) < FEWEST:
         return (
-            f"Only {count} groups have {_FEWEST_POINTS} points or more, which is no community to "
-            "pool. Compare them with contrast."
+            f"Only {count} groups have {_FEWEST_POINTS} points or more, and pooling needs "
+            f"{FEWEST}. Compare them with contrast."
         )
     return None
 
@@ -89,10 +93,24 @@ def pool(fits: FitsData, traits: Any) -> PooledData:
         f"points, and were not pooled: {listing(group for group in every if group not in kept)}.",
         "groups_failed",
     )
-    notes = table.notes + (rare,) * (len(kept) < len(every))
+    notes = table.notes + _at_zero(setting) + (rare,) * (len(kept) < len(every))
     points = {group: own.points for group, own in kept.items()}
     found = (_mixed([own[part] for own in each]) for part in range(2))
     return PooledData(fits, slopes, table, points, next(found), next(found), spreads, notes)
+
+
+def _at_zero(setting: Setting) -> Notes:
+    """In an interaction, each covariate's own slope is that where the other is zero."""
+    design = setting.design
+    is_crossed = {n for n in design.data if terms_of(design, n) != terms_of(design, n, alone=True)}
+    numbers = (n for n in design.data if n in is_crossed and n in design.names)
+    far = [n for n in numbers if abs(design.data[n].mean()) > 2 * design.data[n].std()]
+    note = Caution(
+        f"The slopes that interact with {listing(far)} are those where it is zero, far off the "
+        "plot, and are pooled there. Put center(...) round it in the formula.",
+        "uncentred",
+    )
+    return (note,) * bool(far)
 
 
 def _stacked(species: list[Species]) -> tuple[Array, Array]:

@@ -17,7 +17,8 @@ from ppql._community.groups import FitsData
 from ppql._community.pooling import PooledData
 from ppql._fitting.estimate import chi_square
 from ppql._inference import tables
-from ppql._inference.hypotheses import Hypotheses, indices_of
+from ppql._inference.hypotheses import Hypotheses, indices_of, spelt_as
+from ppql._inference.terms import terms_of
 
 OF_FIT = "points", "converged", "method", "joint_p_value", "warnings"
 COLUMNS = *tables.COLUMNS, "p_adjusted", *OF_FIT
@@ -57,7 +58,13 @@ def overall(p_values: pd.Series) -> float:
 
 
 def tests(fits: FitsData, terms: str | Sequence[str], adjust: str) -> pd.DataFrame:
-    indices_of(fits.setting.design, terms)
+    design = fits.setting.design
+    terms = [
+        term
+        for name in spelt_as([*design.names, *design.terms], terms)
+        for term in (name not in design.terms and terms_of(design, name)) or [name]
+    ]
+    indices_of(design, terms)
     if any(fitted.selections for fitted in fits.estimates.values()):
         raise PpqlError("Each species has its own selection of terms. Fit them all to one formula.")
     parts = {}

@@ -14,7 +14,7 @@ from ppql._files.paths import existing
 from ppql._files.table import read_table
 
 # The species that a regression needs beyond one for each of its coefficients.
-SPARE = 2
+_SPARE = 2
 
 
 class Traits(NamedTuple):
@@ -32,17 +32,19 @@ def traits_of(given: Any, by: str, species: Sequence[Hashable]) -> Traits:
     if given is None:
         return Traits(ones, [], {})
     table = _table(given, by, list(map(str, species)))
+    if idle := [name for name in table if table[name].nunique() < 2]:
+        raise PpqlError(f"The traits {listing(idle)} do not vary, so drop any that is constant.")
     parts = {str(name): _columns(str(name), table[name]) for name in table}
     frame = pd.concat(parts.values(), axis=1)
     matrix = np.hstack([ones, (frame - frame.mean()).fillna(0).to_numpy(float)])
     sizes = np.linalg.norm(matrix, axis=0)
-    if len(species) < matrix.shape[1] + SPARE or np.linalg.matrix_rank(
+    if len(species) < matrix.shape[1] + _SPARE or np.linalg.matrix_rank(
         matrix / np.maximum(sizes, 1e-300), 1e-8
     ) < len(sizes):
         raise PpqlError(
             f"The traits {listing(table)} have {frame.shape[1]} coefficients, which {len(species)} "
-            "species cannot tell apart. Keep only the columns that are traits, drop any that is "
-            "constant, and merge small guilds."
+            "species cannot tell apart. Keep only the columns that are traits, drop any that "
+            "repeats another, and merge small guilds."
         )
     indices = {n: [1 + frame.columns.get_loc(own) for own in part] for n, part in parts.items()}
     lacking = table.index[table.isna().any(axis=1)]
@@ -57,7 +59,7 @@ def traits_of(given: Any, by: str, species: Sequence[Hashable]) -> Traits:
 def _table(given: Any, by: str, names: list[str]) -> pd.DataFrame:
     """With a row for each species, in order."""
     if isinstance(given, str | os.PathLike):
-        given = read_table(existing(given)).frame
+        given = read_table(existing(given), has_places=False).frame.reset_index(drop=True)
     elif isinstance(given, Mapping):
         is_by_species = bool(set(map(str, given)) & set(names))
         given = pd.Series(given) if is_by_species else pd.DataFrame(given)
@@ -68,27 +70,39 @@ def _table(given: Any, by: str, names: list[str]) -> pd.DataFrame:
             f"traits must be a table with a row for each {by}, or its path, not a "
             f"{type(given).__name__}."
         )
+    is_counted = isinstance(given.index, pd.RangeIndex) and given.index.name is None
     keys = [given.index, *(pd.Index(given[name]) for name in given)]
     spelt = [key.astype(str).str.strip() for key in keys]
     matches = [key.isin(names).sum() + 0.5 * (key.name == by) for key in spelt]
+    # Rows that are merely numbered name the species only if nothing else does.
+    matches[0] -= 0.9 * is_counted
     best = int(np.argmax(matches))
     table = given.drop(columns=given.columns[best - 1 : best] if best else []).set_axis(spelt[best])
-    table = table[table.index.isin(names)]
+    # R and pandas write the rows' numbers under no heading.
+    is_unnamed = table.columns.astype(str).isin(["column 1", "Unnamed: 0"])
+    table = table.loc[table.index.isin(names), ~is_unnamed]
     if not table.size or table.index.has_duplicates:
-        found = f"{listing(table.index[table.index.duplicated()])} twice" if table.size else "none"
+        found = f"{listing(table.index[table.index.duplicated()])} twice"
+        found = found if table.size else f"none: the first is {given.head(1).to_dict('records')}"
         raise PpqlError(
             f"The traits need one row for each {by}, such as {names[0]!r}, named in a column or "
             f"the index, but they have {found}."
         )
-    return table.reindex(names)
+    return table.reindex(names).replace([np.inf, -np.inf], np.nan)
 
 
 def _columns(name: str, values: pd.Series) -> pd.DataFrame:
     """A number as it is; or each class but the first."""
     values = values.infer_objects()
     if values.dtype.kind in "iuf":
-        return values.astype(float).replace([np.inf, -np.inf], np.nan).to_frame(name)
+        return values.astype(float).to_frame(name)
+    is_word = values.notna() & pd.to_numeric(values.astype(str), errors="coerce").isna()
+    if 0 < is_word.sum() < values.count() / 2 and values.dtype != "category":
+        raise PpqlError(
+            f"The trait {name!r} is mostly numbers, but has {listing(values[is_word].unique())}. "
+            "Leave a value that is not known blank."
+        )
     classes = pd.Categorical(values).remove_unused_categories()
     columns = {f"{name}[T.{own}]": classes == own for own in classes.categories[1:]}
-    frame = pd.DataFrame(columns or {name: 0}, values.index).astype(float)
+    frame = pd.DataFrame(columns, values.index).astype(float)
     return frame.where(values.notna(), axis=0)

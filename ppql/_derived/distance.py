@@ -17,7 +17,7 @@ from ppql._quadrature.mesh import Mesh
 
 def distance_to(
     shapes: Any,
-    window: Window,
+    window: Window | None = None,
     *,
     cell_size: CellSize | None = None,
     layer: str | int | None = None,
@@ -36,7 +36,7 @@ def distance_to(
         Points, lines or polygons: a vector file, a table of points, a GeoDataFrame, shapely's, or a
         `PointPattern`.
     window
-        The region to cover. Cells that do not touch it are NaN.
+        The region to cover. Cells that do not touch it are NaN. By default, the pattern's.
     cell_size
         A number or (dx, dy). By default, a round size that gives 10,000 cells or more.
     layer, where, crs
@@ -54,12 +54,13 @@ def distance_to(
     >>> ppql.distance_to(stream, ppql.Window.from_bounds(0, 0, 3, 1), cell_size=1).values
     array([[0.5, 1.5, 2.5]])
     """
-    plot = unwrap(require_window(window))
+    if window is None and isinstance(shapes, PointPattern):
+        window = shapes.window
+    window = require_window(window)
+    plot = unwrap(window)
     if isinstance(shapes, PointPattern):
-        shapes, where = (
-            (shapes if where is None else shapes.subset(where)).to_geopandas().geometry,
-            None,
-        )
+        chosen = shapes if where is None else shapes.subset(where)
+        shapes, where = chosen.to_geopandas().geometry, None
     placed, plot = read_shapes(shapes, "the shapes", layer, where, crs).placed(plot)
     mesh = blank_mesh(plot, cell_size)
     array, notes = distances(placed, mesh, "distance")

@@ -156,19 +156,25 @@ class LatentField:
         return np.pad(self.lattice.scatter(values), pyramid.MARGIN)
 
     def at(self, row: Array, column: Array) -> Patches:
-        """At fractional rows and columns, anywhere."""
-        far = np.array([0, 1, self.variance, 0])
-        return Patches(*pyramid.sample(self._level, self.lattice.shape, row, column, far))
+        """At fractional rows and columns, anywhere. What is around counts only off the cells."""
+        far, shape = np.array([0, 1, self.variance, 0, 0]), self.lattice.shape
+        shift, factor, variance, nearness, known = pyramid.sample(
+            self._level, shape, row, column, far
+        )
+        is_off = np.pad(self.lattice.scatter(np.ones(self.lattice.size)) == 0, 1, constant_values=1)
+        ends = zip((row, column), shape, strict=True)
+        cell = tuple((along + 1).clip(0, size + 1).astype(int) for along, size in ends)
+        return Patches(shift + known * is_off[cell], factor, variance, nearness)
 
     def _level(self, level: int) -> Array:
         if level not in self._levels:
             (shift, field), variance = self._kriged(level), self._variances[level]
             factor = np.exp(field + (variance - self.variance) / 2)
-            found = np.array([shift, factor, variance, self._nearness[level]])
+            found = np.array([shift, factor, variance, self._nearness[level], 0 * shift])
             if not level:
-                found[0] = self._as_known(shift)
+                found[-1] = self._to_known(shift)
                 row, column = np.divmod(self.lattice.index, self.lattice.shape[1])
-                pyramid.inner(found)[:, row, column] = self.in_cells
+                pyramid.inner(found)[:, row, column] = *self.in_cells, 0 * row
             self._levels[level] = found
         return self._levels[level]
 
@@ -180,14 +186,14 @@ class LatentField:
         enough = max(_NEAR * self.lattice.gather(pyramid.inner(told[0])).mean(), 1e-12)
         return [np.clip(own / enough, 0, 1) for own in told]
 
-    def _as_known(self, shift: Array) -> Array:
-        """The known shift near the cells. It gives way to the kriged one within the margin."""
+    def _to_known(self, shift: Array) -> Array:
+        """From the kriged shift to the known one near the cells. It fades within the margin."""
         if self._around is None:
-            return shift
+            return 0 * shift
         sides = (np.ones(size + 2) for size in self.lattice.shape)
         ramps = (np.pad(side, pyramid.MARGIN - 1, "linear_ramp") for side in sides)
         share, known = self._nearness[0] * np.outer(*ramps), self._around(self._change)
-        return shift + share * np.where(np.isfinite(known), known - shift, 0)
+        return share * np.where(np.isfinite(known), known - shift, 0)
 
     def _kriged(self, level: int) -> Array:
         """The shift and the field. A coarse level is asked only of ground that fine scales miss."""

@@ -66,6 +66,7 @@ def read_table(
     encoding: str | None = None,
     decimal: str | None = None,
     limit: Limit = POINTS,
+    has_places: bool = True,
 ) -> Records:
     """A table, indexed by the numbers of its rows in the file."""
     if decimal is not None:
@@ -79,7 +80,7 @@ def read_table(
         rows, separator = read_rows(text, path.name, coordinate_columns)
         likely = "," if separator == ";" and _commas(rows) else ""
         is_quoted = _is_quoted_as_by_r(text)
-    written = _frame(rows, path, is_quoted)
+    written = _frame(rows, path, is_quoted, has_places)
     table = typed(written, decimal, likely or None)
     return Records(table, notes, partial(_field, written, table, is_workbook), written=written)
 
@@ -152,9 +153,11 @@ def _cell_text(value: object) -> str:
     return f"{value!r}e0" if is_bare else str(value)
 
 
-def _frame(rows: list[list[str]], path: Path, is_quoted: bool) -> pd.DataFrame:
+def _frame(rows: list[list[str]], path: Path, is_quoted: bool, has_places: bool) -> pd.DataFrame:
     filled = {number: row for number, row in enumerate(rows, 1) if "".join(row).strip()}
-    start = _header_row(dict(list(filled.items())[:_HEADER_WITHIN]))
+    start = (_header_row if has_places else _first_wide_row)(
+        dict(list(filled.items())[:_HEADER_WITHIN])
+    )
     body = {n: row for n, row in filled.items() if n > start and not _is_comment(row)}
     if not body:
         raise PpqlError(f"{path.name} has no rows of data. Check that it is the right file.")
@@ -223,6 +226,15 @@ def _header_row(rows: dict[int, list[str]]) -> int:
         elif sum(bool(field.strip()) for field in row) >= 2 and not numbers:
             worded = number
     return named or worded or next(iter(rows), 0)
+
+
+def _first_wide_row(rows: dict[int, list[str]]) -> int:
+    """A table of words has no numbers to show where its data start. A title has one field."""
+
+    def is_wide(row: list[str]) -> bool:
+        return any(field.strip() for field in row[1:]) and not _is_comment(row)
+
+    return next((number for number, row in rows.items() if is_wide(row)), next(iter(rows), 0))
 
 
 def _distinct(header: Sequence[str]) -> list[str]:

@@ -14,10 +14,15 @@ _POINTS_PER_COEFFICIENT = 10
 _SLIGHT, _MOST_NAMED = 0.02, 4
 DISAGREEMENT = Caution(
     "Near neighbours give the covariates other effects than the plot as a whole does, and the "
-    "estimates lean on the neighbours. A noisy map does that, and so do classes that grow in clumps "
-    'of their own: for either, use method="cl". Otherwise a missing covariate may lie behind the '
-    "broad effect.",
+    "estimates lean on the neighbours. A noisy map does that, and so do classes that grow in "
+    'clumps of their own: for either, use method="cl". Otherwise a missing covariate may lie '
+    "behind the broad effect.",
     "estimators_disagree",
+)
+FELL_BACK = Caution(
+    "QL found no estimate, as may happen where a few cases stand together. These are the GLM's "
+    'estimates, with errors that allow for the correlation. Ask for them with method="cl".',
+    "fell_back",
 )
 
 

@@ -6,7 +6,7 @@ Waagepetersen (2022).
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -26,7 +26,7 @@ from ppql._fitting.allowance import PROBE_LEVEL
 from ppql._fitting.estimate import Coefficients, chi_square
 from ppql._inference.terms import collinearity, terms_of
 from ppql._lattice.count_covariance import CountCovariance
-from ppql._marks.cautions import DISAGREEMENT, Bounded, bounded, few_points
+from ppql._marks.cautions import DISAGREEMENT, FELL_BACK, Bounded, bounded, few_points
 from ppql._marks.correlation import Correlation
 from ppql._marks.families import Working
 from ppql._marks.sample import Sample
@@ -86,6 +86,10 @@ class MarkEstimate:
         return Coefficients(rows @ values, rows @ covariance @ rows.T)
 
 
+class _NoRoot(PpqlError):
+    pass
+
+
 class _Model:
     """The estimating equation, with weights that stay fixed between two estimates of C."""
 
@@ -130,7 +134,7 @@ class _Model:
     def root(self, start: Array, precision: float) -> Solution:
         found = self.smoother.root(self._cells, self, start, None, precision=precision)
         if not found.converged:
-            raise PpqlError(
+            raise _NoRoot(
                 "The fit has no finite estimate: the terms part some of the marks completely, as "
                 "where all the points beyond some value are of one class. Drop terms, or merge "
                 "rare classes."
@@ -297,6 +301,15 @@ def smooths_of(sample: Sample) -> list[list[int]]:
 
 @one_blas_thread()
 def regress(sample: Sample) -> MarkEstimate:
+    """With few cases, QL's equation may have no root where the GLM's has one."""
+    try:
+        return _regress(sample)
+    except _NoRoot:
+        found = _regress(replace(sample, asked=sample.asked._replace(method="cl")))
+        return replace(found, sample=sample, notes=(*found.notes, FELL_BACK))
+
+
+def _regress(sample: Sample) -> MarkEstimate:
     """The GLM; a rough fit under its residuals' correlation; and the fit under that one's."""
     limits = bounded(sample)
     model = _Model(sample, limits.values)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ppql._base.errors import PpqlError
-from ppql._base.notes import Caution, Note, Notes, listing, prefixed, share
+from ppql._base.notes import Caution, Notes, calmed, listing, prefixed, share
 from ppql._base.types import Array, CellSize
 from ppql._base.wrapping import unwrap
 from ppql._covariates.polygons import Polygons
@@ -96,7 +96,8 @@ def sample_of(
     own = tuple(name for name in parsed.variables if name not in schemes[0].mesh.columns)
     twins = [name for name in parsed.variables if name in names and name in schemes[0].mesh.values]
     text = f"{listing(twins)} names both a mark and a covariate. The latter was used. Rename one."
-    shadowed = ((Note if asked.is_contrast else Caution)(text, "mark_shadowed"),) * bool(twins)
+    note = Caution(text, "mark_shadowed")
+    shadowed = (calmed(note) if asked.is_contrast else note,) * bool(twins)
     if not left.variables:
         raise PpqlError(f"{left.label!r} names no mark. Choose from {listing(names)}.")
     if set(left.variables) <= set(own):

@@ -67,11 +67,12 @@ def matrix(found: PooledData) -> Matrix:
 def findings(whole: Overview) -> Iterator[str]:
     found, unit = whole.tables, whole.fits.setting.meshes[0].window.unit
     for name, own in found["tests"].groupby("terms", sort=False) if "tests" in found else ():
-        rest = ", given the other terms" * (found["tests"]["terms"].nunique() > 1)
+        rest = ", given the rest" * (found["tests"]["terms"].nunique() > 1)
+        subject = {"covariates": "the covariates", "other": "the other terms"}.get(name, name)
         yield (
-            f"{(own['p_adjusted'] < 0.05).sum():,} of {len(own):,} clearly respond to "
-            f"{'the ' * (name == 'covariates')}{name}{rest}. The share that respond, clearly or "
-            f"not, is put at {tables.share_responding(own):.0%}."
+            f"Response to {subject}{rest}: clear in {(own['p_adjusted'] < 0.05).sum():,} of "
+            f"{len(own):,} fits. The share that respond, clearly or not, is put at "
+            f"{tables.share_responding(own):.0%}."
         )
     if "community" in found:
         yield from _of_slopes(found)
@@ -86,15 +87,16 @@ def findings(whole: Overview) -> Iterator[str]:
     own = found["clumping"]
     near = distance(own["distance"].iloc[0], unit)
     yield (
-        f"{(own['lower'] > 1).sum():,} are clearly clumped within {near}. The median has "
-        f"{rounded(own['estimate'].median(), 2)} times the neighbours that its covariates predict."
+        f"The median fit has {rounded(own['estimate'].median(), 2)} times as many neighbours "
+        f"within {near} as it predicts. The 95% interval is above 1 in "
+        f"{(own['lower'] > 1).sum():,} of {len(own):,}."
     )
     if "associations" in found:
         pairs = found["associations"]
         clear = pairs.loc[pairs["p_adjusted"] < 0.05, "estimate"]
         yield (
-            f"Of {len(pairs):,} pairs, {(clear > 1).sum():,} clearly stand together within {near}, "
-            f"and {(clear < 1).sum():,} apart, beyond what the covariates explain."
+            f"Of {len(pairs):,} pairs, attraction within {near} is clear in {(clear > 1).sum():,}, "
+            f"and avoidance in {(clear < 1).sum():,}, beyond what the covariates explain."
         )
 
 
@@ -116,14 +118,10 @@ def _of_slopes(found: Mapping[str, pd.DataFrame]) -> Iterator[str]:
         else "No slope is clear on average."
     )
     differ = clear("spread_p_value")
-    yield (
-        f"They clearly differ in their slopes on {differ}."
-        if differ
-        else "They differ clearly in no slope."
-    )
+    yield f"Terms whose slopes clearly differ across the community: {differ or 'none'}."
     if "trait_effects" in found:
         terms = clear("traits_p_value")
-        yield f"The traits clearly go with {f'the slopes on {terms}' if terms else 'no slope'}."
+        yield f"Terms whose slopes clearly follow the traits: {terms or 'none'}."
 
 
 def shown_tables(whole: Overview) -> dict[str, pd.DataFrame]:

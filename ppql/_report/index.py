@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from ppql._base.notes import distance
-from ppql._community.overview import FEWEST, Overview
+from ppql._community.overview import Overview
 from ppql._community.partition import CLUSTERING
+from ppql._community.pooling import FEWEST
 from ppql._draw import canvas, charts
 from ppql._draw.plans import Matrix
 from ppql._report import community, figures, page, summary

@@ -37,6 +37,7 @@ def test_the_package_makes_just_the_listed_kinds_and_warns_as_the_manual_says():
         for path in ROOT.glob("ppql/**/*.py")
         for node in ast.walk(ast.parse(path.read_text("utf-8")))
         if isinstance(node, ast.Call) and ast.unparse(node.func) in ("Note", "Caution")
+        if ast.unparse(node) != "Note(note, note.kind)"
     ]
     made = {(ast.literal_eval(call.args[1]), call.func.id == "Caution") for call in calls}
     assert made | {("other", False)} == set(documented())
@@ -94,4 +95,4 @@ def test_kinds_come_back_from_workers():
         "repeated_locations",
         "few_points",
     ]
-    assert [n.kind for n in there["a"].warnings] == ["points_outside", "few_points"]
+    assert [n.kind for n in there["a"].warnings] == ["few_points"]

@@ -198,9 +198,3 @@ def test_a_misused_smooth_gets_a_remedy(formula, remedy):
 def test_a_covariate_may_be_named_s():
     fit = ppql.fit("s(s, k=4)", cases.small().pattern, {"s": cases.wave}, cell_size=0.1)
     assert list(fit.tidy()["term"]) == ["Intercept", "s(s, k=4)"]
-
-
-def test_a_contrast_asks_for_a_fixed_spline():
-    trees = cases.small().pattern
-    with pytest.raises(ppql.PpqlError, match=r"ns\(z, df=3\)"):
-        ppql.contrast("s(x)", trees, by=trees.xy[:, 1] < 0.4, cell_size=0.1)

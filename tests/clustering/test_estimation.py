@@ -69,7 +69,7 @@ def test_unclustered_and_regular_patterns_give_a_family_no_clustering(method):
 
 
 @pytest.mark.parametrize(
-    ("family", "said"), [("auto", "smaller than a cell"), ("gaussian", "too small to resolve")]
+    ("family", "said"), [("auto", "times as many neighbours"), ("gaussian", "too small to resolve")]
 )
 def test_clusters_far_smaller_than_a_cell_still_widen_the_errors(family, said):
     trees = ppql.simulate_pattern(cases.UNIT, 2000, pcf.Thomas(200, 1e-4), rng=0)

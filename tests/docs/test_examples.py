@@ -95,11 +95,22 @@ def test_the_studies_that_read_or_build_maps_once_run_in_workers(data):
     assert len(table_rows("held_out_study.py", data, "--models", "linear", *workers)) == 2
 
 
-def test_the_studies_of_edges_maps_and_marks_run(data):
+def test_the_studies_of_edges_maps_marks_and_communities_run(data):
     once = "--runs", 1, "--jobs", 1
     assert len(table_rows("edge_study.py", data, "--only", "habitats", *once)) == 1
-    assert len(table_rows("map_study.py", data, "--only", "bei", "--alone", *once)) == 4
+    assert len(table_rows("map_study.py", data, "--only", "bei", "--alone", *once)) == 7
     assert len(table_rows("marks_study.py", data, "--only", "planted", "risk", *once)) == 4
+    assert len(table_rows("community_study.py", data, "--only", "planted", *once)) == 3
+
+
+def test_the_community_example_writes_its_tables(data, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["", str(data / "scbi")])
+    with pytest.warns(UserWarning, match="groups|warnings"):
+        runpy.run_path(str(ROOT / "examples/scbi_community.py"))
+    pyplot.close("all")
+    assert len(Path("community/pairs.csv").read_text().splitlines()) == 1 + 36 * 35 // 2
+    assert {"index.html", "slopes.pdf"} <= {path.name for path in Path("community").iterdir()}
 
 
 def test_a_study_that_is_resumed_runs_each_case_once(data, tmp_path):

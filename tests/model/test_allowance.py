@@ -18,9 +18,9 @@ def searches(monkeypatch):
     """Each search that was asked for its cautious mixture, with the probe's means."""
     asked, cautious = [], MixtureSearch.cautious
 
-    def spy(search, probe):
+    def spy(search, probe, *rest):
         asked.append((search, probe))
-        return cautious(search, probe)
+        return cautious(search, probe, *rest)
 
     monkeypatch.setattr(MixtureSearch, "cautious", spy)
     return asked

@@ -85,6 +85,23 @@ def test_traits_in_any_form_explain_the_slopes(fits, tmp_path):
     assert guilds.notes[0].kind == "missing_traits"
 
 
+@pytest.mark.parametrize("columns", [["guild"], ["size", "guild"]])
+@pytest.mark.parametrize("missing", ["", "NA"])
+def test_a_file_of_traits_with_words_and_gaps_keeps_its_header(fits, tmp_path, columns, missing):
+    frame = pd.DataFrame({"size": SLOPES.mask(SLOPES.index == "s09"), "guild": list("ab" * 8)})
+    frame[columns].reset_index(names="sp").to_csv(tmp_path / "t.csv", na_rep=missing)
+    pd.testing.assert_frame_equal(
+        fits.pool(tmp_path / "t.csv").traits(), fits.pool(frame[columns]).traits()
+    )
+
+
+def test_an_interaction_far_from_zero_warns_until_it_is_centred(parts):
+    maps = Z | {"height": lambda x, y: 300 + y}
+    for term, kinds in {"height": ["uncentred"], "center(height)": []}.items():
+        found = ppql.fit_each(f"z * {term}", together(parts), maps, by="sp", cell_size=0.1)
+        assert [note.kind for note in found.pool().notes[:-1]] == kinds
+
+
 @settings(max_examples=10)
 @given(st.integers(0, 999), st.floats(0.05, 3))
 def test_shrinking_is_the_dense_normal_posterior(seed, spread):
@@ -171,8 +188,8 @@ def test_the_index_leads_with_the_findings_and_allows_only_its_own_script(fits, 
     fits.report(tmp_path, groups={"soil": "z"}, traits=SLOPES.rename("<b>"), index_only=True)
     html = (tmp_path / "index.html").read_text("utf-8")
     clear = (fits.test("z")["p_adjusted"] < 0.05).sum()
-    assert f"<li>{clear} of {len(fits)} clearly respond to soil" in html
-    assert "The traits clearly go with the slopes on z." in html
+    assert f"<li>Response to soil, given the rest: clear in {clear} of {len(fits)} fits" in html
+    assert "clearly follow the traits: z." in html
     assert "<b>" not in html
     (script,) = re.findall("<script>(.*?)</script>", html, re.DOTALL)
     assert f"'sha256-{base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()}'" in html
@@ -190,7 +207,7 @@ def test_the_command_writes_the_tables_and_sets_them_aside_later(parts, tmp_path
         return CliRunner().invoke(main, f"{command} {flags}".split())
 
     assert "has no 'pH'" in run("--group soil=pH").output
-    assert "clearly respond to east" in run("--group east=x --distance 5").output
+    assert "Response to all:" in run("--group all=x --group all=y --distance 5").output
     own = ppql.fit_each("x + y", trees, by="sp", cell_size=10)
     for name, table in {"associations": own.associations(5), "pooled": own.pool().tidy()}.items():
         written = pd.read_csv(f"results/{name}.csv")["estimate"]
@@ -210,6 +227,8 @@ def test_the_command_writes_the_tables_and_sets_them_aside_later(parts, tmp_path
         (lambda f: f.partition(["z"]), "must map names"),
         (lambda f: f.pool(pd.Series({"oak": 1})), "one row for each sp"),
         (lambda f: f.pool(0 * SLOPES), "drop any that is"),
+        (lambda f: f.pool(SLOPES.astype(str).replace("1.0", "n.d.")), "mostly numbers"),
+        (lambda f: f.partition({"a": "z", "b": ["z", "x"]}), "more than one group"),
         (lambda f: f.pool().traits(), "No traits"),
     ],
 )

@@ -290,3 +290,10 @@ def test_real_trees_in_gaps_are_found(scbi):
 def test_a_fit_with_cut_cells_has_the_map(fitted):
     assert_sound(fitted.predict())
     assert_sound(fitted.predict({"soil": "clay"}, window=ppql.Window(cases.stand().plot.geometry)))
+
+
+def test_clustering_that_is_not_clear_still_widens_the_maps_interval():
+    trees = ppql.simulate_pattern(cases.UNIT, 60, rng=0)
+    fit, plain = (ppql.fit("1", trees, cell_size=0.1, pcf=pcf) for pcf in ("auto", "poisson"))
+    assert "no_clustering" in [note.kind for note in fit.notes]
+    assert (fit.predict()["local_upper"] > 1.1 * plain.predict()["local_upper"]).all()

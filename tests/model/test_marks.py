@@ -12,7 +12,7 @@ from scipy import optimize, special
 
 import ppql
 from ppql._base.wrapping import unwrap
-from ppql._marks import sample
+from ppql._marks import regression, sample
 from tests import cases
 
 UNIT, Z = cases.UNIT, {"z": cases.wave}
@@ -460,3 +460,12 @@ def test_real_mortality_is_a_yearly_rate(data):
     lower, upper = np.exp(level.conf_int().iloc[0])
     assert lower < -np.log((fates["fate"] == "alive").mean()) / fates["years"].mean() < upper
     assert fit.bse["x"] > 2 * float(fit.summary().split("\nx ")[1].split("\n")[0].split()[-1])
+
+
+def test_where_ql_has_no_root_the_glm_stands_in_and_says_so(monkeypatch):
+    own, weights = stand(0, 2.0), regression._Model._optimal
+    monkeypatch.setattr(regression._Model, "_optimal", lambda *given: 0 * weights(*given))
+    with pytest.warns(ppql.PpqlWarning, match="QL found no estimate"):
+        fit = ppql.fit_marks("growth ~ z", own, Z)
+    assert fit.method == "cl"
+    assert fit.tidy().equals(ppql.fit_marks("growth ~ z", own, Z, method="cl").tidy())

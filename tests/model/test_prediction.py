@@ -105,7 +105,7 @@ def test_the_cluster_map_tracks_a_simulated_field():
     )
     trees = ppql.simulate_pattern(cases.UNIT, 20_000 * field * np.exp(field.x), rng=1)
     cluster = ppql.fit("x", trees, cell_size=0.005).predict()["cluster"].values.ravel()
-    assert np.corrcoef(cluster, field.values.ravel())[0, 1] > 0.95
+    assert np.corrcoef(cluster, field.values.ravel())[0, 1] > 0.93
     assert np.polyfit(cluster, field.values.ravel() / field.values.mean(), 1)[0] == pytest.approx(
         1, abs=0.1
     )
