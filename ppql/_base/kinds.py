@@ -86,6 +86,7 @@ KINDS = (
     "folds_failed",
     "worse_than_constant",
     "groups_failed",
+    "not_pooled",
     "missing_traits",
     "uncentred",
     "groups_warned",

@@ -119,8 +119,10 @@ def shared_errors(setting: Setting, slopes: Slopes, species: Sequence[Species]) 
             scores[number] += torus.sums(torus.transform(tiles.spread(own[span])), maps)[:, shifts]
     scores -= scores.mean(axis=-1, keepdims=True)
     covariances = np.array([own.covariance for own in species])
-    errors = covariances @ scores
-    return _power(covariances, 0.5) @ _power(errors @ errors.mT / _SHIFTS, -0.5) @ errors
+    # On a few cells, no shift may move a score. The errors are then independent.
+    roots = _power(covariances, 0.5)
+    errors = covariances @ scores + 1e-6 * roots @ rng.standard_normal(scores.shape)
+    return roots @ _power(errors @ errors.mT / _SHIFTS, -0.5) @ errors
 
 
 def _power(matrices: Array, power: float) -> Array:

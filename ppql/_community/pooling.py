@@ -21,6 +21,7 @@ from ppql._community.traits import Traits, traits_of
 from ppql._design.setting import Setting
 from ppql._fitting.estimate import Coefficients
 from ppql._inference.terms import terms_of
+from ppql.pcf import PairCorrelation
 
 # Fewer groups than this say next to nothing of their spread.
 FEWEST = 5
@@ -57,6 +58,8 @@ def obstacle(fits: FitsData) -> str | None:
     design = fits.setting.design
     if any(fitted.selections for fitted in fits.estimates.values()):
         return "Each species has its own selection of terms. Fit them all to one formula."
+    if not all(isinstance(own.clustering.pcf, PairCorrelation) for own in fits.estimates.values()):
+        return "Pooling needs clustering that is alike everywhere, not a g(u, v). Leave out pcf."
     if design.smooths:
         return f"Smooths cannot be pooled. For {listing(design.smooths)}, use poly(z, 2)."
     if fits.options.link != "log" or "Intercept" not in design.names or len(design.names) < 2:
@@ -91,7 +94,7 @@ def pool(fits: FitsData, traits: Any) -> PooledData:
     rare = Note(
         f"{share(len(every) - len(kept), len(every), 'groups')} have under {_FEWEST_POINTS} "
         f"points, and were not pooled: {listing(group for group in every if group not in kept)}.",
-        "groups_failed",
+        "not_pooled",
     )
     notes = table.notes + _at_zero(setting) + (rare,) * (len(kept) < len(every))
     points = {group: own.points for group, own in kept.items()}

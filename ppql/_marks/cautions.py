@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ppql._base.notes import Caution, Note, Notes, listing, share
+from ppql._base.notes import Caution, Notes, calmed, listing, share
 from ppql._base.types import Array
 from ppql._design.empty_classes import empty_classes
 from ppql._marks.sample import Sample
@@ -57,10 +57,9 @@ def bounded(sample: Sample) -> Bounded:
         "case, and the intervals that depend on it have an open end. For finite ones, merge those "
         "classes with others, or leave their points out."
     )
-    note = (
-        Caution(text, "empty_class", about) if is_in.mean() > _SLIGHT else Note(text, "empty_class")
-    )
-    return Bounded(values, is_open.reshape(-1, 2), (note,))
+    note = Caution(text, "empty_class", about)
+    notes = (note if is_in.mean() > _SLIGHT else calmed(note),)
+    return Bounded(values, is_open.reshape(-1, 2), notes)
 
 
 def few_points(sample: Sample, df: float) -> Notes:

@@ -184,6 +184,19 @@ def test_the_picture_grows_with_the_species_and_puts_like_with_like(fits):
     pyplot.close("all")
 
 
+def test_a_plot_of_four_cells_is_pooled(parts):
+    found = each(parts, "x", cell_size=0.5).pool().community()
+    assert np.isfinite(found.iloc[0, 1:].to_numpy(float)).all()
+
+
+def test_the_index_says_why_it_could_not_pool(parts, tmp_path):
+    def g(u, v):
+        return 1 + np.exp(-np.hypot(*(u - v).T) / 0.05)
+
+    each(parts, pcf=g, taper=0.01, cell_size=0.2).report(tmp_path, index_only=True)
+    assert "They were not pooled. Pooling needs" in (tmp_path / "index.html").read_text("utf-8")
+
+
 def test_the_index_leads_with_the_findings_and_allows_only_its_own_script(fits, tmp_path):
     fits.report(tmp_path, groups={"soil": "z"}, traits=SLOPES.rename("<b>"), index_only=True)
     html = (tmp_path / "index.html").read_text("utf-8")
