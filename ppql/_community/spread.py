@@ -34,10 +34,11 @@ class Spread(NamedTuple):
 
 
 def spread_of(estimates: Array, errors: Array, traits: Array) -> Spread:
-    """REML's score is the residuals' sum of squares with the weights 1/(variance + spread²)².
+    """Cochran's Q, with the weights 1/(variance + spread²), after Paule and Mandel.
 
-    Its distribution is taken as a multiple of a χ², after Satterthwaite. ``errors`` has a column
-    for each shift, and ``traits`` one for each of the mean's coefficients.
+    REML's squared weights have more power, but hang on the few most precise species' errors. Q's
+    distribution is taken as a multiple of a χ², after Satterthwaite. ``errors`` has a column for
+    each shift, and ``traits`` one for each of the mean's coefficients.
     """
     covariance = errors @ errors.T / errors.shape[1]
     variances = np.diag(covariance)
@@ -49,10 +50,9 @@ def spread_of(estimates: Array, errors: Array, traits: Array) -> Spread:
         weighted = weights[:, None] * traits
         taken = np.linalg.solve(traits.T @ weighted, weighted.T)
         whole = covariance + spread**2 * np.eye(len(weights))
-        half = weights[:, None] * whole - weighted @ (taken @ whole)
-        left = half * weights - half @ taken.T @ weighted.T
-        statistic = np.sum((weights * estimates - weighted @ (taken @ estimates)) ** 2)
+        left = weights[:, None] * whole - weighted @ (taken @ whole)
+        statistic = weights @ (estimates - traits @ (taken @ estimates)) ** 2
         mean = np.trace(left)
-        df = mean**2 / np.vdot(left, left)
+        df = mean**2 / np.vdot(left, left.T)
         chances.append(special.chdtrc(df, df * statistic / mean))
     return Spread(tried, np.maximum.accumulate(chances))

@@ -1,6 +1,7 @@
 """A table of the species' traits, as the columns of a regression."""
 
 import os
+import unicodedata
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from ppql._base.errors import PpqlError
 from ppql._base.notes import Caution, Notes, listing, share
 from ppql._base.types import Array
 from ppql._files.paths import existing
-from ppql._files.table import read_table
+from ppql._files.table import plain_name, read_table
 
 # The species that a regression needs beyond one for each of its coefficients.
 _SPARE = 2
@@ -103,6 +104,12 @@ def _columns(name: str, values: pd.Series) -> pd.DataFrame:
             "Leave a value that is not known blank."
         )
     classes = pd.Categorical(values).remove_unused_categories()
+    plain = classes.categories.map(lambda own: plain_name(unicodedata.normalize("NFKC", str(own))))
+    if plain.has_duplicates and not plain.str.fullmatch(r"\d*|.").any():
+        raise PpqlError(
+            f"The trait {name!r} has {listing(classes.categories[plain.duplicated(False)])}, which "
+            "differ only in case or punctuation. Spell a guild one way, and two guilds unalike."
+        )
     columns = {f"{name}[T.{own}]": classes == own for own in classes.categories[1:]}
     frame = pd.DataFrame(columns, values.index).astype(float)
     return frame.where(values.notna(), axis=0)

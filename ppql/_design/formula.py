@@ -97,7 +97,8 @@ def parse(
         terms = formulaic.Formula(skeleton)
         if not isinstance(terms, formulaic.SimpleFormula):
             raise PpqlError(
-                f"The formula {formula!r} has more than one part. Give only the right-hand side."
+                f"The formula {formula!r} has more than one part. Give only the right-hand side. "
+                "To explain a mark, such as death, use fit_marks."
             )
         if is_new:
             _refuse_lost_powers(tree, factors)

@@ -242,6 +242,7 @@ def test_the_command_writes_the_tables_and_sets_them_aside_later(parts, tmp_path
         (lambda f: f.pool(0 * SLOPES), "drop any that is"),
         (lambda f: f.pool(SLOPES.astype(str).replace("1.0", "n.d.")), "mostly numbers"),
         (lambda f: f.partition({"a": "z", "b": ["z", "x"]}), "more than one group"),
+        (lambda f: f.pool(pd.Series(["sun", "Sun."] * 8, SLOPES.index)), "differ only in case"),
         (lambda f: f.pool().traits(), "No traits"),
     ],
 )
