@@ -77,12 +77,13 @@ def findings(whole: Overview) -> Iterator[str]:
     if "community" in found:
         yield from _of_slopes(found)
     if "partition" in found:
-        shares = found["partition"].groupby("part", sort=False)["estimate"].mean().dropna()
+        sums = found["partition"].groupby("part", sort=False)["variance"].sum()
+        shares = (sums / sums.sum()).dropna()
         words = {SHARED: "what they share", CLUSTERING: "clustering that they leave"}
         parts = ", ".join(f"{words.get(str(n), n)} {own:.0%}" for n, own in shares.items())
         grain = distance(found["partition"].attrs["grain"], unit)
         yield from [
-            f"Between squares of {grain}, the variance in density is on average: {parts}."
+            f"Between squares of {grain}, all the fits' variance in density is: {parts}."
         ] * bool(parts)
     own = found["clumping"]
     near = distance(own["distance"].iloc[0], unit)

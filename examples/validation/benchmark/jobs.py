@@ -216,7 +216,7 @@ def mark_growth(*counts: str) -> dict:
 
 
 def community(count: str) -> dict:
-    """CPU times for species of 20 to 20,000 trees, on five covariates and 100 × 200 cells."""
+    """CPU times for species of about 25 to 20,000 trees, on five covariates and 100 × 200 cells."""
     window, rng = ppql.Window.from_bounds(0, 0, 1000, 500), np.random.default_rng(1)
     maps = {name: ppql.simulate_field(window, 60, cell_size=5, rng=rng) for name in "abcde"}
     found = []
