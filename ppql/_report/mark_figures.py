@@ -43,7 +43,7 @@ def coefficients(found: MarkEstimate) -> Plan:
     ends = (table[["estimate", "lower", "upper"]].to_numpy().T * scales)[:, shown]
     names = [": ".join(map(str, own)) if response.size > 1 else own for own in table.index[shown]]
     label = f"Change in {response.family.scale_name}\nper SD, or per class"
-    series = "QL, 95%"
+    series = f"{found.method.upper()}, 95%"
     if response.classes and response.classes != (True,):
         own = response.classes[0] if response.size == 1 else "Each"
         series = f"{own} against {response.baseline}, 95%"

@@ -94,7 +94,6 @@ def render(**parts: Any) -> str:
     return templates().get_template("report.html").render(usual | parts)
 
 
-@waiting("Writing the index")
 def _sections(fitted: Estimate, style: Style, diagnostics: bool) -> dict[str, list[Figure]]:
     views = {"": fitted}
     if fitted.plot is None and len(fitted.schemes) > 1:
