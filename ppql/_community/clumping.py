@@ -121,32 +121,35 @@ def crowding(fitted: Estimate, profile: Profile, reach: float, has_error: bool =
         return found
     shares = blocks / totals[:, None]
     slope = 2 * (slopes[0] / due - slopes[1] / total)
-    return _with_errors(found, fitted, shares[0] - shares[1] - 2 * (shares[2] - shares[3]), slope)
+    pulls = shares[0] - shares[1] - 2 * (shares[2] - shares[3])
+    return _with_errors(found, fitted, mean.value, gradient, pulls, slope)
 
 
-def _with_errors(found: Crowding, fitted: Estimate, blocks: Array, slope: Array) -> Crowding:
+def _with_errors(
+    found: Crowding, fitted: Estimate, mean: Array, gradient: Array, blocks: Array, slope: Array
+) -> Crowding:
     """From each block's pull on the log ratio, and its slope in β.
 
     A few blocks may agree by chance, so the error is at least that of the number of clumps. It
     is more above, since a plot usually lacks the rare densest patches.
     """
-    mean, area = fitted.cells.mean(fitted.coefficients.values), fitted.setting.area
-    total, squares, covariance = mean.value.sum(), blocks**2, fitted.cautious_covariance
-    unseen = max((covariance.of_total(mean.value) / total - covariance.dispersion) / total, 0)
+    area = fitted.setting.area
+    total, squares, covariance = mean.sum(), blocks**2, fitted.cautious_covariance
+    unseen = max((covariance.of_total(mean) / total - covariance.dispersion) / total, 0)
     between = squares.sum() * len(squares) / max(len(squares) - 1, 1) - found.chance
     df = np.clip(
         3 * squares.sum() ** 2 / max(squares @ squares, 1e-300), 3, max(len(blocks) - 1, 3)
     )
     # An error in β leaves a trend, whose variance looks like clustering.
-    rows = fitted.cells.gradient(mean) / np.maximum(mean.value, 1e-300)
-    spread = np.cov(rows, aweights=mean.value, ddof=0)
+    rows = gradient / np.maximum(mean, 1e-300)
+    spread = np.cov(rows, aweights=mean, ddof=0)
     trend = np.vdot(spread, fitted.coefficients.covariance)
     clumps, share = min(unseen, 1 / _CLUMPS), max(1 - 1 / found.ratio, 0)
     return found._replace(
         patchy=(max(between, clumps * share**2), max(between, clumps * share)),
         df=float(df),
         fitted=abs(slope @ fitted.coefficients.covariance @ slope) + float(trend) ** 2,
-        explained=(mean.value**2 / area).sum() * area.sum() / total**2,
+        explained=(mean**2 / area).sum() * area.sum() / total**2,
         unseen=1 + min(unseen, 1),
     )
 

@@ -29,6 +29,7 @@ from ppql._patterns.pattern_data import PatternData, joined
 from ppql._quadrature.scheme import QuadratureScheme
 from ppql._quadrature.scheme_data import SchemeData, count_points, share_out
 
+OWN_SELECTIONS = "Each species has its own selection of terms. Fit them all to one formula."
 _OF_ROWS = "missing_locations", "points_outside", "missing_marks", "absences"
 
 
@@ -46,6 +47,10 @@ class FitsData:
     options: Options
     schemes: Mapping[Hashable, list[SchemeData]]
     notes: Notes
+
+    @property
+    def is_selected(self) -> bool:
+        return any(fitted.selections for fitted in self.estimates.values())
 
     @property
     def converged(self) -> dict[Hashable, Estimate]:

@@ -98,7 +98,7 @@ class Overview:
         named = partition.groups_of(fits.setting.design, self.groups)
         # Without an intercept, a term's test is partly that of the level.
         is_testable = named and "Intercept" in fits.setting.design.terms
-        if is_testable and not any(own.selections for own in fits.estimates.values()):
+        if is_testable and not fits.is_selected:
             tests = {
                 name: tables.tests(fits, terms, "fdr") for name, terms in named.items() if terms
             }

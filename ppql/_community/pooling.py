@@ -15,7 +15,7 @@ from ppql._base.notes import Caution, Note, Notes, listing, share
 from ppql._base.parallel import one_blas_thread
 from ppql._base.types import Array
 from ppql._community.evidence import Slopes, Species, shared_errors
-from ppql._community.groups import FitsData
+from ppql._community.groups import OWN_SELECTIONS, FitsData
 from ppql._community.spread import Spread, spread_of
 from ppql._community.traits import Traits, traits_of
 from ppql._design.setting import Setting
@@ -56,8 +56,8 @@ class _Posterior(NamedTuple):
 def obstacle(fits: FitsData) -> str | None:
     """Why these fits cannot be pooled, if so."""
     design = fits.setting.design
-    if any(fitted.selections for fitted in fits.estimates.values()):
-        return "Each species has its own selection of terms. Fit them all to one formula."
+    if fits.is_selected:
+        return OWN_SELECTIONS
     if not all(isinstance(own.clustering.pcf, PairCorrelation) for own in fits.estimates.values()):
         return "Pooling needs clustering that is alike everywhere, not a g(u, v). Leave out pcf."
     if design.smooths:

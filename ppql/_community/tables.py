@@ -13,7 +13,7 @@ from ppql._base.normal import deviate
 from ppql._base.notes import Caution
 from ppql._base.types import Array
 from ppql._community.adjustment import ADJUSTMENTS, benjamini_hochberg
-from ppql._community.groups import FitsData
+from ppql._community.groups import OWN_SELECTIONS, FitsData
 from ppql._community.pooling import PooledData
 from ppql._fitting.estimate import chi_square
 from ppql._inference import tables
@@ -65,8 +65,8 @@ def tests(fits: FitsData, terms: str | Sequence[str], adjust: str) -> pd.DataFra
         for term in (name not in design.terms and terms_of(design, name)) or [name]
     ]
     indices_of(design, terms)
-    if any(fitted.selections for fitted in fits.estimates.values()):
-        raise PpqlError("Each species has its own selection of terms. Fit them all to one formula.")
+    if fits.is_selected:
+        raise PpqlError(OWN_SELECTIONS)
     parts = {}
     for group, fitted in fits.estimates.items():
         found = Hypotheses(fitted).of_terms(terms) if fitted.converged else (np.nan, 0, np.nan)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ppql._base.notes import distance
+from ppql._base.progress import waiting
 from ppql._community.overview import Overview
 from ppql._community.partition import CLUSTERING
 from ppql._community.pooling import FEWEST
@@ -23,6 +24,7 @@ from ppql._report.style import Style
 _PANEL = 40
 
 
+@waiting("Writing the index")
 def render(
     whole: Overview, links: Mapping[Any, str], table: pd.DataFrame, command: str | None
 ) -> str:
@@ -60,7 +62,7 @@ def render(
             title=f"One fit for each {by}",
             by=by,
             formula=formula,
-            is_selected=any(fitted.selections for fitted in fits.values()),
+            is_selected=whole.fits.is_selected,
             findings=list(community.findings(whole)) if is_community else [],
             tables=community.shown_tables(whole) if is_community else {},
             obstacle=is_community and whole.obstacle,
