@@ -8,7 +8,7 @@ import numpy as np
 
 from ppql._base.types import Array
 from ppql._engine.cells import Cells
-from ppql._lattice.conjugate import Solver
+from ppql._lattice.conjugate import Answer, Solver
 from ppql._lattice.count_covariance import CountCovariance
 
 
@@ -81,27 +81,30 @@ class Levelled:
 
     def __init__(self, covariance: CountCovariance) -> None:
         self._covariance = covariance
-        self._last: Array | None = None
+        self._last: Answer | None = None
 
     def __call__(self, cells: Cells, coefficients: Array, tolerance: float) -> Equation:
         mean, design, level = cells.mean(coefficients), cells.design, cells.level(coefficients)
-        root, gradient = np.sqrt(np.maximum(mean.value, 1e-300)), cells.gradient(mean)
+        positive, gradient = np.maximum(mean.value, 1e-300), cells.gradient(mean)
+        root, total = np.sqrt(positive), gradient.sum(axis=1)
         expected = mean.value * (1 + (cells.points.crowding if cells.points else 0))
         slopes = orthogonal_to([] if level is None else [level], len(design)).T
-        targets = np.vstack([slopes.T @ gradient, cells.counts - expected])
+        targets = np.empty((slopes.shape[1] + 1, len(root)))
+        np.matmul(slopes.T, gradient, out=targets[:-1])
+        targets[-1] = cells.counts - expected
         targets /= root
-        start = None if self._last is None else self._last * root
-        solve = self._covariance.iterative(mean.value, centred=level is not None)
-        solved = solve(targets, tolerance, start)
-        self._last = solved.solution / root
-        weights, residual = slopes @ self._last[:-1], self._last[-1]
+        solve = self._covariance.iterative(positive, level is not None, self._last)
+        solved = solve(targets, tolerance)
+        self._last = solve.last
+        weights, residual = slopes @ solved.solution[:-1], solved.solution[-1] / root
+        weights /= root
         # The second term makes the score's error the product of the errors of two solves.
         score = gradient @ residual + slopes @ (solved.solution[:-1] @ solved.residual[-1])
         score += cells.point_score(coefficients, mean, 1.0)
         counting = np.zeros_like(score)
         if level is not None:
             # Any weight gives the same root. This one puts the count's gap in its own errors.
-            counting = gradient.sum(axis=1) / self._covariance.of_total(mean.value)
+            counting = total / self._covariance.of_total(mean.value)
         # Y − φμV⁻¹(Y − μ) is the local intensity, which stands for μ in the true Jacobian.
         local = cells.counts - self._covariance.dispersion * mean.value * residual
         jacobian = weights * (mean.slope * local)
@@ -112,6 +115,6 @@ class Levelled:
             weights,
             score + counting * (cells.counts - mean.value).sum(),
             weights @ gradient.T,
-            jacobian @ design.T + np.outer(counting, gradient.sum(axis=1)),
+            jacobian @ design.T + np.outer(counting, total),
             solved.converged,
         )

@@ -1,70 +1,68 @@
-"""The quickest exact way to convolve with a given kernel."""
+"""The quickest exact way to convolve with a pair correlation.
 
-from collections.abc import Callable
-from functools import lru_cache, partial
+The FFT takes any number of Gaussians at once, but a broad one doubles its padding along both axes.
+So round ones go each by itself wherever that is cheaper.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from ppql._base.types import Array
-from ppql._lattice.fourier import Lags, Torus
-from ppql._lattice.kernel import NEGLIGIBLE
+from ppql._lattice.fourier import Torus
+from ppql._lattice.kernel import (
+    cell_lags,
+    gaussians_of,
+    lags_of_sum,
+    reach_of_component,
+    reach_of_kernel,
+)
 from ppql._lattice.lattice import Lattice
+from ppql._lattice.separable import Separable, multiplications
+from ppql.pcf import PairCorrelation
+from ppql.pcf._mixture import Component
 
-# Beyond this many rows and columns, summed over a kernel's separable terms, the FFT is quicker.
-_SMALL = 750
+# An FFT there and back takes as long, for each entry, as this many multiplications of matrices.
+_FFT = 250
 
 
-def convolution(lattice: Lattice, lags: Lags) -> Callable[[Array], Array]:
+class Convolution:
     """A function of rows of cell values, which keeps their precision."""
-    kernel = lags.even
-    if not kernel.any():
-        return np.zeros_like
-    if lags.odd is None and (terms := _terms(kernel, _SMALL // sum(lattice.shape))):
-        down, across = map(_toeplitz, terms, lattice.shape)
-        # Laid side by side like this, all the terms take two matrix products.
-        down, across = down.reshape(len(down), -1), across.swapaxes(1, 2).reshape(len(across), -1)
-        return partial(_separable, lattice, _in_both_precisions(down), _in_both_precisions(across))
-    torus = Torus(lattice, (kernel.shape[0] - 1, kernel.shape[1] - 1))
-    return partial(_by_fft, torus, _in_both_precisions(torus.spectrum(lags)))
+
+    def __init__(self, pcf: PairCorrelation, lattice: Lattice, cell_pcf: str) -> None:
+        self._lattice, parts = lattice, gaussians_of(pcf)
+        together, alone = _parted(parts, lattice)
+        lags = (
+            lags_of_sum(together, lattice, cell_pcf)
+            if parts
+            else cell_lags(pcf, lattice, reach_of_kernel(pcf, lattice), cell_pcf)
+        )
+        self._torus = torus = Torus(lattice, (lags.even.shape[0] - 1, lags.even.shape[1] - 1))
+        spectra = [torus.spectrum(lags)] if lags.even.any() else []
+        self._terms: dict[np.dtype, list[Callable[[Array], Array]]] = {
+            kind: [partial(torus.convolve, own.astype(kind, copy=False)) for own in spectra]
+            + [Separable(part, lattice, cell_pcf, kind) for part in alone]
+            for kind in (np.dtype(np.float32), np.dtype(np.float64))
+        }
+
+    def __call__(self, values: Array) -> Array:
+        images = self._lattice.scatter(values)
+        found = np.zeros_like(images)
+        for some in self._torus.batches(images):
+            for term in self._terms[values.dtype]:
+                found[some] += term(images[some])
+        return self._lattice.gather(found)
 
 
-def _in_both_precisions(values: Array) -> dict[int, Array]:
-    return {8: values, 4: values.astype(np.float32)}
-
-
-def _by_fft(torus: Torus, spectra: dict[int, Array], values: Array) -> Array:
-    return torus.convolve(spectra[values.itemsize], values)
-
-
-def _terms(kernel: Array, most: int) -> tuple[Array, Array] | None:
-    """Columns whose outer products add up to the kernel: one pair for each round Gaussian."""
-    rest, peak, down, across = kernel, np.abs(kernel).max(), [], []
-    for _ in range(most):
-        row, column = np.unravel_index(np.abs(rest).argmax(), rest.shape)
-        down.append(rest[:, column] / rest[row, column])
-        across.append(rest[row])
-        rest = rest - np.outer(down[-1], across[-1])
-        if np.abs(rest).max() < NEGLIGIBLE * peak:
-            return np.transpose(down), np.transpose(across)
-    return None
-
-
-def _toeplitz(lags: Array, size: int) -> Array:
-    """A matrix for each column of ``lags``, along the last axis."""
-    padded = np.zeros((size, lags.shape[1]))
-    padded[: len(lags)] = lags
-    return padded.take(_gaps(size), axis=0)
-
-
-@lru_cache(maxsize=16)
-def _gaps(size: int) -> Array:
-    return np.abs(np.arange(size)[:, None] - np.arange(size))
-
-
-def _separable(
-    lattice: Lattice, down: dict[int, Array], across: dict[int, Array], values: Array
-) -> Array:
-    """Each term acts along rows and columns in turn."""
-    left, right = down[values.itemsize], across[values.itemsize]
-    halfway = lattice.scatter(values) @ right
-    return lattice.gather(left @ halfway.reshape(*values.shape[:-1], left.shape[1], len(right)))
+def _parted(parts: Sequence[Component], lattice: Lattice) -> tuple[list[Component], ...]:
+    """The Gaussians for the FFT, which are the stretched ones and the narrowest; and the rest."""
+    ordered = sorted(parts, key=lambda part: (part.stretch == 1, part.scale))
+    reaches = np.reshape([reach_of_component(part, lattice) for part in ordered], (-1, 2))
+    padded = (1 + reaches / lattice.shape).prod(axis=1)
+    alone = [multiplications(part, lattice) for part in ordered]
+    cut = min(
+        range(sum(part.stretch != 1 for part in parts), len(parts) + 1),
+        key=lambda cut: _FFT * padded[:cut].max(initial=0) + sum(alone[cut:]),
+    )
+    return ordered[:cut], ordered[cut:]

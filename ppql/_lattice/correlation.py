@@ -11,10 +11,10 @@ from ppql._base.errors import PpqlError
 from ppql._base.limits import PAIRS
 from ppql._base.types import Array
 from ppql._lattice.banded import Band, narrow_order
-from ppql._lattice.convolution import convolution
+from ppql._lattice.convolution import Convolution
 from ppql._lattice.cosine import Preconditioner, cosine_spectrum
 from ppql._lattice.fourier import lag_distances, reach_of
-from ppql._lattice.kernel import cell_kernel, cell_lags, reach_of_kernel
+from ppql._lattice.kernel import cell_kernel, reach_of_kernel
 from ppql._lattice.lattice import Lattice
 from ppql.pcf import PairCorrelation
 from ppql.pcf._choice import PairFunction
@@ -62,11 +62,15 @@ class Stationary:
             is_finite = np.isfinite(pcf.excess(np.append(0, ladder_of(pcf)[::8]))).all()
         if not is_finite:
             raise PpqlError(f"{pcf} is not finite at every distance. Check its parameters.")
-        lags = cell_lags(pcf, lattice, reach_of_kernel(pcf, lattice), cell_pcf)
-        self.kernel, self._convolve = lags.even, convolution(lattice, lags)
+        self._convolve = Convolution(pcf, lattice, cell_pcf)
 
     def apply(self, values: Array) -> Array:
         return self._convolve(values)
+
+    @cached_property
+    def kernel(self) -> Array:
+        reach = reach_of_kernel(self.pcf, self.lattice)
+        return cell_kernel(self.pcf, self.lattice, reach, self._cell_pcf)
 
     @cached_property
     def cosines(self) -> Array:

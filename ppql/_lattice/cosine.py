@@ -13,10 +13,10 @@ from ppql._base.types import Array
 from ppql._lattice.fourier import workers_for
 from ppql._lattice.lattice import Lattice
 
-# Up to this many frequencies on both axes, a product with their cosines beats the fast transform.
-_SHORT = 250
+# Up to this many multiplications a cell, products with some cosines beat the fast transform.
+_SHORT = 120
 _LONGEST_MATRIX = 2000
-_SLIGHT = 0.05
+_SLIGHT = 0.25
 # Over a wider range, single precision could round the least of the inverse to below zero.
 _RANGE = 1e5
 
@@ -28,12 +28,12 @@ class Preconditioner:
         self._lattice, dispersion, typical = lattice, float(dispersion), float(mean.mean())
         added = np.multiply(spectrum, typical, dtype=np.float32)
         self._inverse = 1 / np.minimum(dispersion + added, _RANGE * dispersion)
-        self._plain = 1 / dispersion
-        # Above these frequencies the clustering adds next to nothing.
-        matters = added >= _SLIGHT * dispersion
+        self._plain = float(self._inverse.max())
+        # Above these frequencies the clustering adds next to the same to all.
+        matters = self._inverse * (1 + _SLIGHT) <= self._plain
         low, slow = (1 + np.flatnonzero(matters.any(axis)).max(initial=0) for axis in (1, 0))
         self._short = None
-        if low + slow <= _SHORT and max(lattice.shape) <= _LONGEST_MATRIX:
+        if low * (1 + slow / lattice.shape[0]) <= _SHORT and max(lattice.shape) <= _LONGEST_MATRIX:
             down, across = map(_cosines, lattice.shape)
             self._short = down[:low], across[:slow], self._inverse[:low, :slow] - self._plain
         # Fine detail needs no allowance for a cell's own mean, and broad patches a full one.
@@ -53,7 +53,9 @@ class Preconditioner:
             images *= self._plain
             images += broad
         else:
-            options = {"axes": (-2, -1), "overwrite_x": True, "workers": workers_for(images.size)}
+            # Threads pay on the lattices where they do for the FFT, which is padded.
+            workers = workers_for(4 * self._lattice.size)
+            options = {"axes": (-2, -1), "overwrite_x": True, "workers": workers}
             images = fft.dctn(images, **options)
             images *= self._inverse
             images = fft.idctn(images, **options)

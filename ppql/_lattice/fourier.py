@@ -1,5 +1,6 @@
 """Convolution and autocorrelation on a lattice, by zero-padded FFT."""
 
+from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple
 
@@ -12,8 +13,8 @@ from ppql._lattice.lattice import Lattice
 
 # Below this many entries, threads cost more than they save.
 _THREADED = 200_000
-# Images are transformed this many entries at a time, which bounds memory and suits the cache.
-_BATCH = 250_000
+# Images are transformed this many bytes at a time, which bounds memory and suits the cache.
+_BATCH = 500_000
 
 
 @cache
@@ -49,27 +50,32 @@ class Torus:
         self._workers = workers_for(rows * columns)
 
     def forward(self, values: Array) -> Array:
-        """Spectra of cell values. The rows of padding are never transformed."""
-        images = self.lattice.scatter(values)
-        along_rows = fft.rfft(images, self.shape[1], axis=-1, workers=self._workers)
-        return fft.fft(along_rows, self.shape[0], -2, overwrite_x=True, workers=self._workers)
-
-    def convolve(self, spectrum: Array, values: Array) -> Array:
-        """Each row of ``values`` convolved with the kernel of that spectrum."""
-        step = max(1, _BATCH // (self.shape[0] * self.shape[1]))
-        if len(values) > step:
-            parts = (values[start : start + step] for start in range(0, len(values), step))
-            return np.concatenate([self.convolve(spectrum, part) for part in parts])
-        product = self.forward(values)
-        product *= spectrum
-        return self.back(product)
+        """Spectra of cell values."""
+        return self._spectra(self.lattice.scatter(values))
 
     def back(self, spectra: Array) -> Array:
         """Cell values from spectra, which are overwritten."""
+        return self.lattice.gather(self._images(spectra))
+
+    def convolve(self, spectrum: Array, images: Array) -> Array:
+        """Images of the lattice, convolved with the kernel of that spectrum."""
+        product = self._spectra(images)
+        product *= spectrum
+        return self._images(product)
+
+    def batches(self, images: Array) -> Iterator[slice]:
+        step = max(1, _BATCH // (self.shape[0] * self.shape[1] * images.itemsize))
+        return (slice(start, start + step) for start in range(0, len(images), step))
+
+    def _spectra(self, images: Array) -> Array:
+        """The rows of padding are never transformed."""
+        along_rows = fft.rfft(images, self.shape[1], axis=-1, workers=self._workers)
+        return fft.fft(along_rows, self.shape[0], -2, overwrite_x=True, workers=self._workers)
+
+    def _images(self, spectra: Array) -> Array:
         rows, columns = self.lattice.shape
         kept = fft.ifft(spectra, axis=-2, overwrite_x=True, workers=self._workers)[..., :rows, :]
-        images = fft.irfft(kept, self.shape[1], axis=-1, workers=self._workers)
-        return self.lattice.gather(images[..., :columns])
+        return fft.irfft(kept, self.shape[1], axis=-1, workers=self._workers)[..., :columns]
 
     def spectrum(self, lags: Lags) -> Array:
         """The real spectrum of a kernel given at lags from 0, up to ``reach`` at most."""

@@ -29,7 +29,7 @@ class Rule(NamedTuple):
     odd: sparse.csr_array
 
 
-def _gaussians(pcf: PairCorrelation) -> Sequence[Component]:
+def gaussians_of(pcf: PairCorrelation) -> Sequence[Component]:
     """Those that c is the sum of, if any. Their means over cells need no quadrature."""
     if type(pcf) is Thomas:
         return [Component(float(pcf.excess(np.zeros(1))[0]), 2 * pcf.scale)]
@@ -40,7 +40,7 @@ def _gaussians(pcf: PairCorrelation) -> Sequence[Component]:
 
 def reach_of_kernel(pcf: PairCorrelation, lattice: Lattice) -> tuple[int, int]:
     """The lags that hold all of the kernel that matters."""
-    if parts := _gaussians(pcf):
+    if parts := gaussians_of(pcf):
         return max(reach_of_component(part, lattice) for part in parts)
     return reach_of(lattice, pcf.taper_distance(NEGLIGIBLE) + max(lattice.dx, lattice.dy))
 
@@ -61,19 +61,30 @@ def cell_lags(
     pcf: PairCorrelation, lattice: Lattice, reach: tuple[int, int], cell_pcf: str
 ) -> Lags:
     """Cᵢⱼ at each lag from 0 to ``reach``."""
-    if parts := _gaussians(pcf):
-        even, odd = np.zeros((2, reach[0] + 1, reach[1] + 1))
-        for part in parts:
-            own = np.minimum(reach_of_component(part, lattice), reach).tolist()
-            lags = component_lags(part, lattice, (own[0], own[1]), cell_pcf)
-            within = np.s_[: own[0] + 1, : own[1] + 1]
-            even[within] += lags.even
-            odd[within] += 0 if lags.odd is None else lags.odd
-        return Lags(even, odd if odd.any() else None)
+    if parts := gaussians_of(pcf):
+        return lags_of_sum(parts, lattice, cell_pcf, reach)
     if cell_pcf == "centre" or isinstance(pcf, Poisson):
         return Lags(pcf.excess(lag_distances(reach, lattice.dx, lattice.dy)))
     rules = _rules(reach, lattice.dx, lattice.dy, cell_pcf)
     return integrate(partial(excess_at, pcf), *rules, False)
+
+
+def lags_of_sum(
+    parts: Sequence[Component],
+    lattice: Lattice,
+    cell_pcf: str,
+    reach: tuple[int, int] | None = None,
+) -> Lags:
+    """`cell_lags` of some Gaussians; by default, as far as they reach."""
+    reaches = [reach_of_component(part, lattice) for part in parts]
+    reach = reach or max(reaches, default=(0, 0))
+    even, odd = np.zeros((2, reach[0] + 1, reach[1] + 1))
+    for part, (down, across) in zip(parts, reaches, strict=True):
+        lags = component_lags(part, lattice, (min(down, reach[0]), min(across, reach[1])), cell_pcf)
+        within = np.s_[: down + 1, : across + 1]
+        even[within] += lags.even
+        odd[within] += 0 if lags.odd is None else lags.odd
+    return Lags(even, odd if odd.any() else None)
 
 
 def component_lags(
@@ -125,19 +136,17 @@ def _stretched(
 
 
 def _rules(reach: tuple[int, int], dx: float, dy: float, cell_pcf: str) -> tuple[Rule, Rule]:
-    def rule(lags: int, step: float) -> Rule:
-        centres = np.arange(lags + 1), sparse.eye_array(lags + 1, format="csr")
-        nodes, weights = centres if cell_pcf == "centre" else separation_rule(lags)
-        return Rule(nodes * step, weights, _without_first_row(weights))
-
-    return rule(reach[1], dx), rule(reach[0], dy)
+    return _rule(reach[1], dx, cell_pcf), _rule(reach[0], dy, cell_pcf)
 
 
-def _without_first_row(weights: sparse.csr_array) -> sparse.csr_array:
-    """At lag zero the gap is as often negative as positive, so an odd function cancels."""
-    kept = weights.copy()
-    kept.data[: kept.indptr[1]] = 0
-    return kept
+@lru_cache(maxsize=32)
+def _rule(reach: int, step: float, cell_pcf: str) -> Rule:
+    centres = np.arange(reach + 1), sparse.eye_array(reach + 1, format="csr")
+    nodes, even = centres if cell_pcf == "centre" else separation_rule(reach)
+    # At lag zero the gap is as often negative as positive, so an odd function cancels.
+    odd = even.copy()
+    odd.data[: odd.indptr[1]] = 0
+    return Rule(nodes * step, even, odd)
 
 
 def integrate(

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import linalg, special
+from scipy import linalg, signal, special
 
 import ppql
 from ppql._lattice import convolution, cosine
 from ppql._lattice.bands import Bands
 from ppql._lattice.correlation import Stationary
 from ppql._lattice.count_covariance import CountCovariance
-from ppql._lattice.kernel import cell_kernel
+from ppql._lattice.kernel import cell_kernel, cell_lags
 from ppql._lattice.lattice import Lattice
 from ppql._lattice.shapes import Shapes
 from ppql.pcf._mixture import Component
@@ -33,16 +33,16 @@ def solver(pcf, lattice, mean):
 ROUND = ppql.pcf.Mixture.from_components([(3, 0.02), (1, 0.07), (0.1, 0.4)])
 
 
-@pytest.mark.parametrize("small", [0, 750], ids=["by FFT", "by separable terms"])
+@pytest.mark.parametrize("cost", [0, 10**9], ids=["by FFT", "by separable terms"])
 @given(
     st.integers(1, 15),
     st.integers(1, 15),
     st.integers(0, 99),
     st.sampled_from([*cases.FAMILIES, ROUND]),
 )
-def test_products_and_solves_match_dense_matrices_on_any_mask(small, rows, columns, seed, pcf):
+def test_products_and_solves_match_dense_matrices_on_any_mask(cost, rows, columns, seed, pcf):
     lattice, distance, rng = random_case(rows, columns, seed)
-    with mock.patch.object(convolution, "_SMALL", small):
+    with mock.patch.object(convolution, "_FFT", cost):
         operator, c = Stationary(pcf, lattice, "centre"), pcf(distance) - 1
     values, mean = rng.normal(size=(2, lattice.size)), rng.lognormal(0, 2, lattice.size)
     np.testing.assert_allclose(operator.apply(values), values @ c, atol=1e-8)
@@ -71,7 +71,9 @@ def test_a_centred_solve_over_two_plots_matches_the_bordered_matrix(rows, column
     bordered = np.block([[matrix, root[:, None]], [root, 0]])
     exact = np.linalg.solve(bordered, np.pad(values, [(0, 0), (0, 1)]).T).T[:, :-1]
     covariance = CountCovariance([Stationary(ROUND, own, "centre") for own in (first, second)], 1.3)
-    found = covariance.iterative(root**2, centred=True)(values, tolerance, values).solution
+    earlier = covariance.iterative(root**2 * rng.lognormal(0, seed % 3, len(c)), centred=True)
+    earlier(values[::-1], 1e-2)
+    found = covariance.iterative(root**2, True, earlier.last)(values, tolerance).solution
     error = np.vecdot((found - exact) @ matrix, found - exact) / np.vecdot(exact, values)
     assert np.sqrt(error).max() < 5 * tolerance
     assert np.abs(found @ root).max() < tolerance / 100
@@ -97,7 +99,49 @@ def test_a_guess_of_the_right_shape_needs_no_iteration():
     matrix = np.eye(lattice.size) + np.sqrt(np.outer(mean, mean)) * (ROUND(distance) - 1)
     exact = np.linalg.solve(matrix, values.T).T
     solve = solver(ROUND, lattice, mean)
-    np.testing.assert_allclose(solve(values, 0.1, exact * [[40], [-3]])[0], exact, atol=1e-4)
+    solve(values * [[40], [-3]], 1e-9)
+    np.testing.assert_allclose(solve(values, 0.1)[0], exact, atol=1e-4)
+
+
+@pytest.mark.parametrize("centred", [False, True])
+@pytest.mark.parametrize("poorest", [1, 1e-12])
+def test_a_solve_knows_its_residual_however_far_the_mean_has_moved(centred, poorest):
+    lattice, distance, rng = random_case(9, 11, 0)
+    covariance = CountCovariance([Stationary(ROUND, lattice, "centre")], 1.3)
+    values, final, last = rng.normal(size=(2, lattice.size)), rng.uniform(1, 9, lattice.size), None
+    start = final * np.where(np.arange(lattice.size) % 5, 0.3, poorest)
+    for mean in np.geomspace(start, final, 15):
+        solve = covariance.iterative(mean, centred, last)
+        solved, last = solve(values / np.sqrt(mean), 1e-2), solve.last
+    root = np.sqrt(final)
+    matrix = 1.3 * np.eye(lattice.size) + np.outer(root, root) * (ROUND(distance) - 1)
+    gap = values / root - solved.solution @ matrix - solved.residual
+    assert np.abs(gap - centred * np.outer(gap @ root, root) / final.sum()).max() < 1e-3
+
+
+@given(
+    st.integers(1, 130),
+    st.integers(1, 130),
+    st.lists(st.floats(-1, 3), min_size=1, max_size=4),
+    st.sampled_from([None, 0.02, 1.0]),
+    st.sampled_from(["average", "centre"]),
+)
+def test_gaussians_of_any_scales_convolve_as_their_kernel(rows, columns, powers, stretched, cell):
+    rng = np.random.default_rng(0)
+    lattice = Lattice((rows, columns), 0.05, 0.03, np.arange(rows * columns))
+    parts = [(rng.uniform(0.1, 1), 0.04 * 10**power) for power in powers]
+    pcf = ppql.pcf.Mixture.from_components(parts + [(1, stretched, 4, 30)] * bool(stretched))
+    even, odd = cell_lags(pcf, lattice, (rows - 1, columns - 1), cell)
+    down, across = np.arange(1 - rows, rows)[:, None], np.arange(1 - columns, columns)
+    kernel = even[abs(down), abs(across)]
+    if odd is not None:
+        kernel += np.sign(down * across) * odd[abs(down), abs(across)]
+    images = rng.normal(size=(3, rows, columns))
+    exact = signal.fftconvolve(images, kernel[None], "same", (1, 2)).reshape(3, -1)
+    for kind, error in (np.float64, 1e-8), (np.float32, 1e-5):
+        found = Stationary(pcf, lattice, cell).apply(images.reshape(3, -1).astype(kind))
+        assert found.dtype == kind
+        assert np.abs(found - exact).max() < error * np.linalg.norm(kernel)
 
 
 def test_both_forms_of_the_preconditioner_agree(monkeypatch):
@@ -105,6 +149,7 @@ def test_both_forms_of_the_preconditioner_agree(monkeypatch):
     spectrum = Stationary(cases.FAMILIES[2], lattice, "average").cosines
     given = lattice, spectrum, rng.uniform(1, 9, lattice.size), 1.0
     values = rng.normal(size=(2, lattice.size))
+    monkeypatch.setattr(cosine, "_SLIGHT", 0)
     by_matrices = cosine.Preconditioner(*given)(values)
     monkeypatch.setattr(cosine, "_SHORT", 0)
     np.testing.assert_allclose(cosine.Preconditioner(*given)(values), by_matrices, atol=1e-5)
