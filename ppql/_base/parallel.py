@@ -1,4 +1,4 @@
-"""Many independent runs, through joblib, with results that do not depend on the workers."""
+"""Many independent runs, here or on a joblib backend, with the same results on any workers."""
 
 import threading
 import time
@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from enum import Enum
-from functools import cache
+from functools import cache, partial
 from numbers import Integral
 from typing import Any, TypeAlias, TypeVar
 
@@ -15,6 +15,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from ppql._base.errors import PpqlError
+from ppql._base.helpers import shared
 from ppql._base.limits import RUNS
 from ppql._base.progress import Progress, covered
 from ppql._base.types import Seed
@@ -29,6 +30,10 @@ _is_limited: ContextVar[bool] = ContextVar("is_limited", default=False)
 _limiting = threading.Lock()
 # In seconds of work. Each worker takes a few to start.
 _WORTH_WORKERS = 8.0
+
+# Until it has freed a block this large, glibc gives each array of a megabyte or two back to the
+# system, and faults the next one in page by page. That would add a sixth to a new worker's time.
+np.empty(16_000_000, np.uint8)
 
 
 class Cores(Enum):
@@ -96,15 +101,16 @@ def run_each(
 def _batches(
     task: Callable[[Item], Result], items: Sequence[Item], n_jobs: int | None
 ) -> Iterable[list[Result]]:
-    size = max(1, len(items) // _BATCHES)
-    jobs = (
-        joblib.delayed(_run_batch)(task, items[start : start + size])
-        for start in range(0, len(items), size)
-    )
+    size, run = max(1, len(items) // _BATCHES), partial(_run_batch, task)
+    batches = [items[start : start + size] for start in range(0, len(items), size)]
+    backend = joblib.parallel.get_active_backend()[0]
+    if isinstance(backend, joblib.parallel.LokyBackend):
+        helpers = min(joblib.effective_n_jobs(n_jobs), len(batches)) - 1
+        return shared(run, batches, helpers) if helpers > 0 else map(run, batches)
     workers = n_jobs and min(n_jobs, max(len(items), joblib.cpu_count()))
     # The multiprocessing backend gives its results only once it has them all.
-    is_lazy = joblib.parallel.get_active_backend()[0].supports_return_generator
-    return joblib.Parallel(n_jobs=workers, return_as="generator" if is_lazy else "list")(jobs)
+    form = "generator" if backend.supports_return_generator else "list"
+    return joblib.Parallel(n_jobs=workers, return_as=form)(map(joblib.delayed(run), batches))
 
 
 def _as_needed(task: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[list[Result]]:

@@ -128,7 +128,8 @@ class Groups:
                 yield group, result
                 continue
             shared = self.setting_of(result.pop("terms")), tuple(self.schemes[group])
-            yield group, Estimate(*shared, **result)
+            known = {"empty": result.pop("empty")}
+            yield group, Estimate(*shared, **result).knowing(known)
 
     def collected(self, results: Mapping[Hashable, Estimate | str]) -> FitsData:
         estimates, failures = {}, {}
@@ -170,11 +171,15 @@ def _fit_one(
         fitted = checked_estimate(setting, schemes, options)
         if select and fitted.converged:
             fitted = select(fitted)
-        # The tests take longer than the fit, so the workers do them too.
-        tidy(fitted)
-        if fitted.converged:
-            joint_test(fitted)
+        if fitted.smoothing:
+            # Their tests take longer than the fit, so the workers do those too.
+            tidy(fitted)
+            if fitted.converged:
+                joint_test(fitted)
     except Exception as error:
         return str(error) if isinstance(error, PpqlError) else f"{type(error).__name__}: {error}"
-    own = fitted.__getstate__() | {"terms": tuple(fitted.setting.design.terms)}
+    own = fitted.__getstate__() | {
+        "terms": tuple(fitted.setting.design.terms),
+        "empty": fitted.empty,
+    }
     return {name: value for name, value in own.items() if name not in ("setting", "schemes")}

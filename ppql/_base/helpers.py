@@ -1,0 +1,110 @@
+"""Processes that share a job with this one.
+
+joblib would start a process for every core and leave this one idle. Each takes seconds to import
+the libraries, and would unpack the task again for every batch, losing all that it had worked out.
+"""
+
+import gc
+import os
+import pickle
+import threading
+import uuid
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from functools import partial
+from typing import Any, TypeVar
+
+from joblib import wrap_non_picklable_objects
+from joblib.externals.loky import ProcessPoolExecutor
+
+Batch = TypeVar("Batch")
+Result = TypeVar("Result")
+
+# In seconds: how long an idle helper waits for another job.
+_PATIENCE = 300
+# Batches for each helper, lest it run out while this process is busy with a slow one.
+_AHEAD = 4
+_ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")}
+# By the process that started them, and their number.
+_idle: dict[tuple[int, int], Any] = {}
+_hiring = threading.Lock()
+# In a helper: the task of the latest job.
+_known: dict[uuid.UUID, Callable[[Any], Any]] = {}
+
+
+def shared(
+    task: Callable[[Batch], list[Result]], batches: Sequence[Batch], helpers: int
+) -> Iterator[list[Result]]:
+    """``task`` of each batch, in order. Whoever is free takes the next, this process included."""
+    with ThreadPoolExecutor(helpers) as couriers, _hired(helpers) as pool:
+        send = partial(_sent, pool, uuid.uuid4(), _packed(task))
+        left, queued = deque(range(len(batches))), deque[int]()
+        futures: dict[int, Future[list[Result]]] = {}
+        try:
+            for number in range(len(batches)):
+                while number not in futures or not futures[number].done():
+                    queued = deque(own for own in queued if not futures[own].done())
+                    while left and len(queued) < _AHEAD * helpers:
+                        queued.append(own := left.popleft())
+                        futures[own] = couriers.submit(send, _packed(batches[own]))
+                    if not left and not (queued and futures[queued[-1]].cancel()):
+                        break
+                    own = left.popleft() if left else queued.pop()
+                    futures[own] = Future()
+                    futures[own].set_result(task(batches[own]))
+                if number in queued:
+                    queued.remove(number)
+                yield futures.pop(number).result()
+        finally:
+            couriers.shutdown(wait=False, cancel_futures=True)
+
+
+def _packed(value: object) -> bytes:
+    """Never in another thread, where this one could change the value meanwhile."""
+    return pickle.dumps(wrap_non_picklable_objects(value, keep_wrapper=False))
+
+
+@contextmanager
+def _hired(helpers: int) -> Iterator[Executor]:
+    """Those of the last job, if they are as many and still alive. An error ends them at once."""
+    key = os.getpid(), helpers
+    with _hiring:
+        pool = _idle.pop(key, None)
+    if not (pool and _is_alive(pool)):
+        pool = ProcessPoolExecutor(
+            helpers, timeout=_PATIENCE, initializer=gc.disable, env=_ONE_THREAD
+        )
+    try:
+        yield pool
+    except BaseException:
+        pool.shutdown(kill_workers=True)
+        raise
+    with _hiring:
+        # A pool that nothing refers to ends its processes.
+        _idle.clear()
+        _idle[key] = pool
+
+
+def _is_alive(pool: Executor) -> bool:
+    with suppress(BrokenExecutor):
+        return bool(pool.submit(bool, 1))
+    return False
+
+
+def _sent(pool: Executor, job: uuid.UUID, task: bytes, batch: bytes) -> Any:
+    """The task goes along only if the helper turns out to lack it."""
+    found = pool.submit(_help, job, batch).result()
+    return pool.submit(_help, job, batch, task).result() if found is None else found
+
+
+def _help(job: uuid.UUID, batch: bytes, task: bytes | None = None) -> Any:
+    if task and job not in _known:
+        _known.clear()
+        _known[job] = pickle.loads(task)
+        if not gc.isenabled():
+            # The imports are done. They left many objects and no garbage.
+            gc.freeze()
+            gc.enable()
+    return _known[job](pickle.loads(batch)) if job in _known else None

@@ -1,0 +1,76 @@
+import os
+import signal
+import time
+from concurrent.futures import BrokenExecutor
+
+import pytest
+
+from ppql._base.helpers import shared
+
+
+def counting(folder):
+    """A task that tells where it ran and how often. Each of two processes waits for the other."""
+    calls = []
+
+    def task(batch):
+        calls.append(batch)
+        (folder / str(os.getpid())).touch()
+        deadline = time.monotonic() + 60
+        while len(list(folder.iterdir())) < 2 and time.monotonic() < deadline:
+            time.sleep(0.01)
+        time.sleep(0.01)
+        return [(batch, os.getpid(), len(calls))]
+
+    return task
+
+
+def helper_of(folder):
+    folder.mkdir()
+    rows = [row for (row,) in shared(counting(folder), range(20), 1)]
+    assert [row[0] for row in rows] == list(range(20))
+    (helper,) = {row[1] for row in rows} - {os.getpid()}
+    return helper, [count for _, process, count in rows if process == helper]
+
+
+def has_ended(process):
+    for _ in range(1000):
+        try:
+            os.kill(process, 0)
+        except ProcessLookupError:
+            return True
+        time.sleep(0.01)
+    return False
+
+
+def test_a_helper_keeps_its_task_through_a_job_and_stays_for_the_next(tmp_path):
+    (first, counts), (second, again) = (helper_of(tmp_path / name) for name in "ab")
+    assert first == second
+    for own in counts, again:
+        assert own == list(range(1, len(own) + 1))
+    assert 1 < len(again) < 20
+
+
+def test_a_helper_that_was_killed_while_idle_is_replaced(tmp_path):
+    first, _ = helper_of(tmp_path / "a")
+    os.kill(first, signal.SIGKILL)
+    assert has_ended(first)
+    assert helper_of(tmp_path / "b")[0] != first
+
+
+@pytest.mark.parametrize("fault", ["here", "there", "death"])
+def test_an_error_anywhere_is_raised_and_ends_the_helpers(tmp_path, fault):
+    (helper, _), here = helper_of(tmp_path / "a"), os.getpid()
+    (tmp_path / "b").mkdir()
+    meet = counting(tmp_path / "b")
+
+    def task(batch):
+        meet(batch)
+        if fault == "death" and os.getpid() != here:
+            os._exit(1)
+        if (os.getpid() == here) == (fault == "here") and fault != "death":
+            raise KeyError(fault)
+        return [batch]
+
+    with pytest.raises(BrokenExecutor if fault == "death" else KeyError):
+        list(shared(task, range(20), 1))
+    assert has_ended(helper)
