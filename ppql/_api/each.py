@@ -89,18 +89,16 @@ class Fits(Wrapper[FitsData], Mapping[Hashable, Fit]):
         ['ash', 'ash', 'oak', 'oak']
         """
         by = tables.first_column(self._data.by, tables.COLUMNS)
-        parts = [
-            fit.tidy(alpha).assign(
-                **{by: [group] * len(unwrap(fit).setting.design.rows)},
-                points=unwrap(fit).points,
-                converged=fit.converged,
-                method=fit.method,
-                joint_p_value=joint_test(unwrap(fit)).pvalue if fit.converged else np.nan,
-                warnings=", ".join(dict.fromkeys(note.kind for note in fit.warnings)),
-            )
-            for group, fit in self.items()
-        ]
-        table = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()
+        parts, of_fits = [fit.tidy(alpha) for fit in self.values()], []
+        for group, fit in self.items():
+            joint = joint_test(unwrap(fit)).pvalue if fit.converged else np.nan
+            kinds = ", ".join(dict.fromkeys(note.kind for note in fit.warnings))
+            of_fits.append((group, unwrap(fit).points, fit.converged, fit.method, joint, kinds))
+        table = pd.DataFrame()
+        if parts:
+            rows = [row for row, own in zip(of_fits, parts, strict=True) for _ in range(len(own))]
+            table = pd.concat(parts, ignore_index=True)
+            table = table.join(pd.DataFrame(rows, columns=[by, *tables.OF_FIT]))
         table = table.reindex(columns=[by, *tables.COLUMNS])
         tested = (table["term"] != "Intercept") & table["converged"]
         return tables.with_adjusted(table, adjust, tested.to_numpy(bool))

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ppql._base.caching import once_for_each
 from ppql._base.notes import Caution, Notes, distance, listing, percent, rounded, share
 from ppql._base.parallel import one_blas_thread
 from ppql._base.types import Array
@@ -17,7 +18,7 @@ from ppql._design.setting import Setting
 from ppql._fitting.bounds import most_points
 from ppql._fitting.estimate import Estimate
 from ppql._fitting.options import Options
-from ppql._fitting.steps import estimate, mean_without
+from ppql._fitting.steps import estimate_and_influence, mean_without
 from ppql._inference.terms import collinearity
 from ppql._quadrature.region import Survey
 from ppql._quadrature.scheme_data import SchemeData
@@ -43,6 +44,7 @@ _UNEXPECTED, _MOST_STRAYS = 0.01, 0.05
 # QL weighs the half point of an empty class against its neighbours, and so may fit more.
 _HALF_OR_SO = 1.0
 _ADVICE = 'The default, pcf="mixture", allows for that.'
+_collinearity = once_for_each(collinearity)
 
 
 @one_blas_thread()
@@ -50,12 +52,12 @@ def checked_estimate(setting: Setting, schemes: Sequence[SchemeData], options: O
     """Fit the points of the schemes. Nothing warns here: the notes carry all."""
     if schemes[0].pattern.weights:
         options.require_fit_for_weights()
-    fitted = estimate(setting, schemes, options)
-    notes = fitted.notes + collinearity(setting) + cautions(fitted)
+    fitted, influence = estimate_and_influence(setting, schemes, options)
+    notes = fitted.notes + _collinearity(setting) + cautions(fitted, influence)
     return replace(fitted, notes=notes).knowing(vars(fitted))
 
 
-def cautions(fitted: Estimate) -> Notes:
+def cautions(fitted: Estimate, influence: Array) -> Notes:
     """Each reason for doubt, with what to try."""
     if not fitted.converged:
         return (
@@ -78,7 +80,7 @@ def cautions(fitted: Estimate) -> Notes:
         _fall_back(fitted.method, is_mixture) if fitted.fell_back else None,
         *(() if is_mixture else (_disagreement(fitted), _wide_clusters(fitted))),
         *(
-            scale_warnings(fitted)
+            scale_warnings(fitted, influence)
             if is_mixture and fitted.method == "ql" and not too_little
             else ()
         ),

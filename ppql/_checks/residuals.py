@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 
+from ppql._base.caching import once_for_each
 from ppql._base.errors import PpqlError
 from ppql._base.normal import deviate
 from ppql._base.notes import listing
@@ -22,7 +22,6 @@ from ppql._quadrature.overlay import Column
 
 _BLOCK = 2_000_000
 _TOLERANCE = 5e-3
-_INFLUENCES: WeakKeyDictionary[Estimate, Array] = WeakKeyDictionary()
 
 
 def residual_maps(fitted: Estimate, bandwidth: float | None) -> tuple[Mesh, dict[str, Array]]:
@@ -81,13 +80,12 @@ def _classes(parts: Sequence[Column], bins: int) -> tuple[Array, Any]:
     return group, np.bincount(group[known], values[known]) / np.bincount(group[known])
 
 
+@once_for_each
 def _influence(fitted: Estimate) -> Array:
     """H, which takes a solve, and is the same for every covariate."""
-    if fitted not in _INFLUENCES:
-        gradient = fitted.cells.gradient(fitted.cells.mean(fitted.coefficients.values))
-        weights = fitted_equation(fitted, _TOLERANCE).weights
-        _INFLUENCES[fitted] = fitted.penalty.influence(weights, gradient)
-    return _INFLUENCES[fitted]
+    gradient = fitted.cells.gradient(fitted.cells.mean(fitted.coefficients.values))
+    weights = fitted_equation(fitted, _TOLERANCE).weights
+    return fitted.penalty.influence(weights, gradient)
 
 
 def _parts(fitted: Estimate, plot: int, name: str) -> tuple[Column, Array, Array, Array]:

@@ -31,19 +31,17 @@ _NOISY = 1.5
 _COARSER, _FEWEST_CELLS = 4, 100
 # In cells. Less leaves noise that flattens a slope, and more makes it too steep.
 _BLUR = 0.7
-_TOLERANCE = 2e-2
-# The degrees of freedom below which a bend is taken as fixed.
-_FIXED = 0.02
+_TOLERANCE = 3e-2
 # A coefficient is reversed if it is this many errors from zero, and CL's is further the other way.
 _CLEAR = 3.0
 
 
-def scale_warnings(fitted: Estimate) -> Notes:
+def scale_warnings(fitted: Estimate, influence: Array) -> Notes:
     """At most one for each covariate. One with an empty class has only a bound, at any scale."""
     found = {name: effect_of(fitted, name) for name in fitted.setting.design.data}
     is_open = fitted.open_ends
     effects = {name: own for name, own in found.items() if own and not is_open[own.indices].any()}
-    noisy = _fine_detail(fitted, effects) if effects else {}
+    noisy = _fine_detail(fitted, influence, effects) if effects else {}
     notes = (noisy.get(name) or _reversal(fitted, name, own) for name, own in effects.items())
     return tuple(filter(None, notes))
 
@@ -70,49 +68,51 @@ def _reversal(fitted: Estimate, name: str, effect: Effect) -> Caution | None:
     )
 
 
-def _fine_detail(fitted: Estimate, effects: dict[str, Effect]) -> dict[str, Caution]:
+def _fine_detail(
+    fitted: Estimate, influence: Array, effects: dict[str, Effect]
+) -> dict[str, Caution]:
     """Score tests of each covariate's finest band, at the fit. Only a doubt costs a refit."""
-    setting, design = fitted.setting, fitted.setting.design
-    width, cells = widths_of(setting)[0], fitted.cells
-    beta, covariance = fitted.plain
-    mean, axes = cells.mean(beta), _movable(fitted)
-    fine = np.array([e.values - blurred(setting, e.values, width) for e in effects.values()])
-    gradient, root = (
-        np.vstack([axes @ design.matrix, fine]) * (mean.value * mean.slope),
-        np.sqrt(mean.value),
-    )
-    weights = fitted.covariance.solver(mean.value)(gradient / root, _TOLERANCE).solution / root
-    notes, size = {}, len(axes)
-    penalty = np.pad(fitted.penalty.within(axes).matrix, (0, 1))
-    held = np.append(axes @ fitted.penalty.matrix @ beta, 0)
-    for number, (name, effect) in enumerate(effects.items()):
-        if fine[number].std() <= 1e-6 * effect.values.std():
+    setting, (beta, covariance) = fitted.setting, fitted.plain
+    width, values = widths_of(setting)[0], np.array([own.values for own in effects.values()])
+    fine = values - blurred(setting, values, width)
+    has_detail = fine.std(axis=1) > 1e-6 * values.std(axis=1)
+    tests = zip(effects.items(), has_detail, *_added(fitted, influence, fine), strict=True)
+    notes = {}
+    for (name, effect), is_tested, score, information, taken in tests:
+        if not (is_tested and information > 0):
             continue
-        own, row = [*range(size), size + number], design.basis @ effect.row
-        variance = np.linalg.pinv(weights[own] @ gradient[own].T + penalty)
-        step = variance @ (weights[own] @ (fitted.solved_counts - mean.value) - held)
-        moved = axes @ row
-        shift = moved @ step[:-1]
-        broad = row @ beta + shift
-        z = step[-1] / np.sqrt(variance[-1, -1])
+        row, step = setting.design.basis @ effect.row, score / information
+        own_variance, shift, z = (
+            row @ covariance @ row,
+            -step * row @ taken,
+            step * information**0.5,
+        )
+        broad, broad_variance = row @ beta + shift, own_variance + (row @ taken) ** 2 / information
         differs = 2 * special.ndtr(-abs(z)) < _STRICT / len(effects)
         clear = special.chdtri(fitted.df[effect.indices].sum(), 0.05)
-        own_variance = row @ covariance @ row
-        is_broad = broad**2 > clear * moved @ variance[:-1, :-1] @ moved
+        is_broad = broad**2 > clear * broad_variance
         is_flatter = is_broad and special.ndtr(np.sign(broad) * z) < _SUSPECT
         has_effect = is_broad or (row @ beta) ** 2 > clear * own_variance
         matters = has_effect and shift**2 > own_variance
         if matters and (differs or (is_flatter and _looks_noisy(setting, effect.values))):
-            notes[name] = _caution(fitted, name, width, (broad + step[-1], broad), effect.indices)
+            notes[name] = _caution(fitted, name, width, (broad + step, broad), effect.indices)
     return notes
 
 
-def _movable(fitted: Estimate) -> Array:
-    """Orthonormal directions in β. A bend that its penalty all but fixes is not worth a solve."""
-    basis, is_free = fitted.setting.design.basis, fitted.df > _FIXED
-    if is_free.all():
-        return np.eye(len(basis))
-    return np.linalg.qr(np.linalg.inv(basis)[is_free].T)[0].T
+def _added(fitted: Estimate, influence: Array, columns: Array) -> tuple[Array, Array, Array]:
+    """For each column, were it added: its score, its information, and how much of it β takes up.
+
+    Only what the fitted terms leave of a column needs a solve.
+    """
+    cells, beta, penalty = fitted.cells, fitted.coefficients.values, fitted.penalty.matrix
+    mean = cells.mean(beta)
+    positive, change = np.maximum(mean.value, 1e-300), mean.value * mean.slope
+    taken, root = (columns * change) @ influence.T, np.sqrt(positive)
+    left = (columns - taken @ cells.design) * (change / root)
+    solve = fitted.covariance.iterative(positive, centred=cells.level(beta) is not None)
+    whitened, held = solve(left, _TOLERANCE).solution, taken @ penalty
+    score = whitened @ ((fitted.solved_counts - mean.value) / root) + held @ beta
+    return score, np.vecdot(whitened, left) + np.vecdot(held, taken), taken
 
 
 def _looks_noisy(setting: Setting, values: Array) -> bool:

@@ -64,10 +64,10 @@ def widths_of(setting: Setting) -> list[float]:
 
 def blurred(setting: Setting, values: Array, width: float) -> Array:
     parts = (
-        region.density(values[setting.span(plot)] * region.area, width)
+        region.density(values[..., setting.span(plot)] * region.area, width)
         for plot, region in enumerate(setting.regions)
     )
-    return np.concatenate(list(parts))
+    return np.concatenate(list(parts), axis=-1)
 
 
 def split_fit(fitted: Estimate, name: str, widths: list[float]) -> Estimate:

@@ -35,9 +35,16 @@ from ppql.pcf import Poisson
 _FLOOR = 0.05
 
 
-@one_blas_thread()
 def estimate(setting: Setting, schemes: Sequence[SchemeData], options: Options) -> Estimate:
     """Fit the points of the schemes. The notes are those of the data and the clustering."""
+    return estimate_and_influence(setting, schemes, options)[0]
+
+
+@one_blas_thread()
+def estimate_and_influence(
+    setting: Setting, schemes: Sequence[SchemeData], options: Options
+) -> tuple[Estimate, Array]:
+    """The same, with H, which is too large to keep with every fit."""
     surveys = setting.surveys(schemes)
     counts = np.concatenate([survey.counts for survey in surveys])
     require_points(setting, counts, sum(len(scheme.pattern) for scheme in schemes))
@@ -65,7 +72,8 @@ def estimate(setting: Setting, schemes: Sequence[SchemeData], options: Options) 
             other = replace(options, method=recipe.fall_back)
             if recipe.is_levelled:
                 # The mixture too was estimated from QL's residuals.
-                return replace(estimate(setting, schemes, other), fell_back=True)
+                instead, influence = estimate_and_influence(setting, schemes, other)
+                return replace(instead, fell_back=True), influence
             root = _solve(replace(problem, options=other), *given, start.coefficients)
         last = problem.linearised(root)
         variance = sandwich(last.influence, last.mean, covariance)
@@ -98,9 +106,9 @@ def estimate(setting: Setting, schemes: Sequence[SchemeData], options: Options) 
         fell_back=fell_back,
         smoothing=smoothing,
     ).knowing({"surveys": surveys, "cells": seen, "covariance": covariance, "empty": empty})
-    if search is None or not root.converged:
-        return fitted
-    return _with_allowance(fitted, search, last, root.equation)
+    if search and root.converged:
+        fitted = _with_allowance(fitted, search, last, root.equation)
+    return fitted, last.influence
 
 
 def _with_allowance(

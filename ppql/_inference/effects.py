@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 
+from ppql._base.caching import once_for_each
 from ppql._base.checks import one_of
 from ppql._base.errors import PpqlError
 from ppql._base.normal import deviate
@@ -31,9 +31,6 @@ class _Sweep(NamedTuple):
     values: Any
     held: dict[str, Any]
     design: Array
-
-
-_USUAL: WeakKeyDictionary[Setting, dict[str, _Sweep]] = WeakKeyDictionary()
 
 
 class Curve(NamedTuple):
@@ -131,20 +128,19 @@ def _may_peak(setting: Setting, name: str) -> bool:
     return not _is_factor(design.data[name]) and terms_of(design, name) != [name]
 
 
+@once_for_each
 def _usual(setting: Setting) -> dict[str, _Sweep]:
     """Each covariate's range with the others typical. One call of the formula does for them all."""
-    if setting not in _USUAL:
-        data, wanted = setting.design.data, []
-        usual = {name: typical(data[name], setting.area) for name in data}
-        for name, own in data.items():
-            if _is_factor(own):
-                values = pd.Categorical(own.cat.categories, own.cat.categories)
-            else:
-                steps = (_CURVE_POINTS - 1) * (_FINER if _may_peak(setting, name) else 1)
-                values = np.linspace(own.min(), own.max(), steps + 1)
-            wanted.append((name, values, {n: v for n, v in usual.items() if n != name}))
-        _USUAL[setting] = dict(zip(data, _sweeps(setting, wanted), strict=True))
-    return _USUAL[setting]
+    data, wanted = setting.design.data, []
+    usual = {name: typical(data[name], setting.area) for name in data}
+    for name, own in data.items():
+        if _is_factor(own):
+            values = pd.Categorical(own.cat.categories, own.cat.categories)
+        else:
+            steps = (_CURVE_POINTS - 1) * (_FINER if _may_peak(setting, name) else 1)
+            values = np.linspace(own.min(), own.max(), steps + 1)
+        wanted.append((name, values, {n: v for n, v in usual.items() if n != name}))
+    return dict(zip(data, _sweeps(setting, wanted), strict=True))
 
 
 def _is_factor(column: pd.Series) -> bool:

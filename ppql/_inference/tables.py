@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ppql._base.caching import once_for_each
 from ppql._base.checks import fraction
 from ppql._base.types import Array
 from ppql._design.setting import Setting
@@ -79,6 +80,7 @@ def p_values(fitted: Estimate) -> list[float]:
     return [_own_test(fitted, tests, index).pvalue for index in indices]
 
 
+@once_for_each
 def column_scales(setting: Setting) -> Array:
     """Each column's standard deviation over the area, or one for an indicator."""
     design, area = setting.design, setting.area

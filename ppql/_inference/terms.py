@@ -1,12 +1,12 @@
 """Each term as a whole: its test, what it shares with the others, and the size of its effect."""
 
 from collections.abc import Callable, Collection
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 from scipy.sparse.csgraph import connected_components
 
+from ppql._base.caching import once_for_each
 from ppql._base.notes import Note, Notes, listing
 from ppql._base.types import Array
 from ppql._design.columns import Design
@@ -19,15 +19,13 @@ COLUMNS = "term", "statistic", "df", "p_value", "vif", "importance"
 # Others explain this share of a collinear covariate's variance, which doubles its error.
 _SHARED = 0.75
 _SAMPLED_CELLS = 49_999
-_VARIABLES: WeakKeyDictionary[Design, dict[str, set[str]]] = WeakKeyDictionary()
 
 
+@once_for_each
 def _variables(design: Design) -> dict[str, set[str]]:
     """The covariates of each term but the intercept."""
-    if design not in _VARIABLES:
-        found = {str(term): variables_of(term, list(design.data)) for term in design.parsed.terms}
-        _VARIABLES[design] = {term: own for term, own in found.items() if term in design.terms}
-    return _VARIABLES[design]
+    found = {str(term): variables_of(term, list(design.data)) for term in design.parsed.terms}
+    return {term: own for term, own in found.items() if term in design.terms}
 
 
 def terms_of(design: Design, name: str, alone: bool = False) -> list[str]:

@@ -3,13 +3,13 @@
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import shapely
 from pyproj import CRS
 from scipy import ndimage
 
+from ppql._base.caching import once_for_each
 from ppql._base.parallel import one_blas_thread
 from ppql._base.types import Array
 from ppql._clustering.mixture import MixtureSearch, round_scales
@@ -33,15 +33,12 @@ _SPILL, _RAISED = 0.6, 1.4
 # Cells that are coarser than the fit's are averaged over so many locations between them.
 _MOST_SAMPLES = 2_000_000
 
-_KNOWN: WeakKeyDictionary[Estimate, "Local"] = WeakKeyDictionary()
 
-
+@once_for_each
 def local_of(fitted: Estimate) -> "Local":
     """It is worked out plot by plot when first needed, and kept for as long as the fit is."""
-    if fitted not in _KNOWN:
-        # A copy, since the fit itself would keep its own entry alive.
-        _KNOWN[fitted] = Local(replace(fitted).knowing(vars(fitted)))
-    return _KNOWN[fitted]
+    # A copy, since the fit itself would keep its own entry alive.
+    return Local(replace(fitted).knowing(vars(fitted)))
 
 
 class Sight(NamedTuple):

@@ -2,13 +2,13 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 import shapely
 from pandas.api.types import union_categoricals
 
+from ppql._base.caching import once_for_each
 from ppql._base.limits import DEFAULT_CELLS
 from ppql._base.types import Array
 from ppql._design.setting import Setting
@@ -23,8 +23,6 @@ from ppql._quadrature.mesh import Mesh
 from ppql._quadrature.overlay import Column
 from ppql._quadrature.scheme_data import SchemeData, count_points
 
-_WHOLE_MESHES: WeakKeyDictionary[Setting, Mesh] = WeakKeyDictionary()
-
 
 def is_mosaic(fitted: Estimate) -> bool:
     return fitted.plot is None and fitted.setting.is_split
@@ -37,11 +35,10 @@ def whole_grid(setting: Setting, cap: float) -> Grid:
     return coarsened([bounds], (first.left, first.top), first.dx, first.dy, cap)[0][0]
 
 
+@once_for_each
 def whole_mesh(setting: Setting) -> Mesh:
     """Coarse cells over all the parts, with the covariates that all of them have."""
-    if setting not in _WHOLE_MESHES:
-        _WHOLE_MESHES[setting] = _joined(setting)
-    return _WHOLE_MESHES[setting]
+    return _joined(setting)
 
 
 def _joined(setting: Setting) -> Mesh:

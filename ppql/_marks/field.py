@@ -1,10 +1,10 @@
 """The random part of a mark's predictor, given the marks that were seen: where it runs high."""
 
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from ppql._base.caching import once_for_each
 from ppql._base.parallel import one_blas_thread
 from ppql._base.types import Array
 from ppql._marks.correlation import field_variance
@@ -24,15 +24,11 @@ class Field(NamedTuple):
     absorbed: Array
 
 
-_KNOWN: WeakKeyDictionary[MarkEstimate, Field] = WeakKeyDictionary()
-
-
+@once_for_each
 def fields_of(found: MarkEstimate) -> Field:
     """Each part has a first axis over the predictors."""
-    if found not in _KNOWN:
-        each = [_field(found, number) for number in range(found.sample.response.size)]
-        _KNOWN[found] = Field(*map(np.array, zip(*each, strict=True)))
-    return _KNOWN[found]
+    each = [_field(found, number) for number in range(found.sample.response.size)]
+    return Field(*map(np.array, zip(*each, strict=True)))
 
 
 @one_blas_thread()

@@ -91,12 +91,13 @@ class Region:
         return self.grid.image(self.grouping.cells, self.grouping.mean(values))
 
     def density(self, totals: Array, width: float) -> Array:
-        """Totals per unit area, blurred within the region by a Gaussian of this width."""
+        """Rows of totals, per unit area, blurred within the region by a Gaussian of this width."""
         grid = self.grid
         sigma = min(width / grid.dy, grid.rows), min(width / grid.dx, grid.columns)
-        images = np.array([self.totals(values) for values in (totals, self.area)])
+        images = np.array([self.totals(values) for values in (self.area, *np.atleast_2d(totals))])
         blurred = ndimage.gaussian_filter(images, sigma, mode="constant", axes=(1, 2))
-        return np.divide(*blurred.reshape(2, -1)[:, self.cells])
+        found = blurred.reshape(len(images), -1).take(self.cells, axis=1)
+        return (found[1:] / found[0]).reshape(totals.shape)
 
     def split(self, side: float, most: int) -> Fine:
         """Cells split until they are no longer than ``side``, or the grid has ``most`` of them."""

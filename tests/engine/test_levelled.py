@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 
 import ppql
+from ppql._checks.scale_warnings import _added
 from ppql._engine.weights import Levelled
+from ppql._fitting.steps import estimate_and_influence
 from tests import cases, dense
 from tests.engine.test_against_dense import SCHEME, assert_same
 
@@ -84,3 +86,19 @@ def test_the_weight_function_with_averaged_cells_has_the_cells_weights_as_its_me
     for cell in 0, 9, 44:
         means = fit.weight_function(z[cell] + within)["Intercept"].mean()
         assert means == pytest.approx(on_cells[cell], abs=3e-3)
+
+
+@pytest.mark.parametrize("formula", ["z + x", "s(z)", "0 + I(z + 6)"])
+def test_the_score_test_of_an_added_column_matches_the_dense_information(formula):
+    fitted = ppql.fit(formula, SCHEME, pcf=PCF, cell_pcf="centre")._fitted
+    fitted, influence = estimate_and_influence(fitted.setting, fitted.schemes, fitted.options)
+    beta, mean, design = fitted.coefficients.values, fitted.mean, fitted.cells.design
+    # All but collinear with z, as the fine detail of a noisy map is.
+    column = SCHEME.covariates["z"].to_numpy() + 0.1 * np.sin(9 * dense.centres(SCHEME)[:, 1])
+    gradient, penalty = np.vstack([design, column]) * mean, np.pad(fitted.penalty.matrix, (0, 1))
+    weights = np.linalg.solve(dense.variance(mean, C), gradient.T).T
+    variance = np.linalg.inv(weights @ gradient.T + penalty)
+    step = variance[-1] @ (weights @ (SCHEME.counts - mean) - penalty @ np.append(beta, 0))
+    (score,), (information,), _ = _added(fitted, influence, column[None])
+    assert 1 / information == pytest.approx(variance[-1, -1], rel=0.005)
+    assert score / information == pytest.approx(step, abs=0.03 * np.sqrt(variance[-1, -1]))
