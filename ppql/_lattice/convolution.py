@@ -26,33 +26,41 @@ from ppql.pcf._mixture import Component
 # An FFT there and back takes as long, for each entry, as this many multiplications of matrices.
 _FFT = 250
 
+_Term = Callable[[Array], Array]
+
 
 class Convolution:
     """A function of rows of cell values, which keeps their precision."""
 
     def __init__(self, pcf: PairCorrelation, lattice: Lattice, cell_pcf: str) -> None:
         self._lattice, parts = lattice, gaussians_of(pcf)
-        together, alone = _parted(parts, lattice)
+        together, self._alone = _parted(parts, lattice)
         lags = (
             lags_of_sum(together, lattice, cell_pcf)
             if parts
             else cell_lags(pcf, lattice, reach_of_kernel(pcf, lattice), cell_pcf)
         )
-        self._torus = torus = Torus(lattice, (lags.even.shape[0] - 1, lags.even.shape[1] - 1))
-        spectra = [torus.spectrum(lags)] if lags.even.any() else []
-        self._terms: dict[np.dtype, list[Callable[[Array], Array]]] = {
-            kind: [partial(torus.convolve, own.astype(kind, copy=False)) for own in spectra]
-            + [Separable(part, lattice, cell_pcf, kind) for part in alone]
-            for kind in (np.dtype(np.float32), np.dtype(np.float64))
-        }
+        self._torus = Torus(lattice, (lags.even.shape[0] - 1, lags.even.shape[1] - 1))
+        self._spectrum = self._torus.spectrum(lags) if lags.even.any() else None
+        self._cell_pcf, self._terms = cell_pcf, dict[np.dtype, list[_Term]]()
 
     def __call__(self, values: Array) -> Array:
+        if (kind := values.dtype) not in self._terms:
+            self._terms[kind] = self._terms_in(kind)
         images = self._lattice.scatter(values)
         found = np.zeros_like(images)
         for some in self._torus.batches(images):
-            for term in self._terms[values.dtype]:
+            for term in self._terms[kind]:
                 found[some] += term(images[some])
         return self._lattice.gather(found)
+
+    def _terms_in(self, kind: np.dtype) -> list[_Term]:
+        terms: list[_Term] = [
+            Separable(part, self._lattice, self._cell_pcf, kind) for part in self._alone
+        ]
+        if self._spectrum is not None:
+            terms.append(partial(self._torus.convolve, self._spectrum.astype(kind, copy=False)))
+        return terms
 
 
 def _parted(parts: Sequence[Component], lattice: Lattice) -> tuple[list[Component], ...]:

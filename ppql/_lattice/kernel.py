@@ -1,5 +1,6 @@
 """c between two cells: at their centres, or averaged over both."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from itertools import pairwise
@@ -46,7 +47,7 @@ def reach_of_kernel(pcf: PairCorrelation, lattice: Lattice) -> tuple[int, int]:
 
 
 def reach_of_component(part: Component, lattice: Lattice) -> tuple[int, int]:
-    longest = part.scale * np.sqrt(-np.log(NEGLIGIBLE) * max(part.stretch, 1 / part.stretch))
+    longest = part.scale * math.sqrt(-math.log(NEGLIGIBLE) * max(part.stretch, 1 / part.stretch))
     return reach_of(lattice, longest + max(lattice.dx, lattice.dy))
 
 

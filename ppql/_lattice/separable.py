@@ -3,6 +3,7 @@
 Along an axis its matrix is banded if it is narrow, and of low rank if it is broad.
 """
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
@@ -19,8 +20,8 @@ from ppql.pcf._mixture import Component
 _BLOCK = 24
 # The longest axis whose whole matrix is worth factoring.
 _LONGEST = 2000
-# Writing an entry takes as long as this many multiplications.
-_WRITING = 12
+# Writing an entry takes as long as this many multiplications, and the calls for an image as these.
+_WRITING, _CALLS = 12, 300_000
 
 
 class _Block(NamedTuple):
@@ -71,7 +72,12 @@ def multiplications(part: Component, lattice: Lattice) -> float:
     """About those that `Separable` takes for each cell."""
     down, across = (_costs(*axis) for axis in _axes(part, lattice))
     kept = 1 if down[0] <= down[1] else down[1] / (2 * lattice.shape[0])
-    return min(down) + kept * (min(across) + _WRITING) + 2 * _WRITING
+    return (
+        min(down)
+        + kept * (min(across) + _WRITING)
+        + 2 * _WRITING
+        + _CALLS / math.prod(lattice.shape)
+    )
 
 
 def _axes(part: Component, lattice: Lattice) -> list[tuple[float, int]]:
@@ -81,7 +87,7 @@ def _axes(part: Component, lattice: Lattice) -> list[tuple[float, int]]:
 
 
 def _reach(scale: float, size: int) -> int:
-    return int(min(scale * np.sqrt(-np.log(NEGLIGIBLE)) + 1, size - 1))
+    return int(min(scale * math.sqrt(-math.log(NEGLIGIBLE)) + 1, size - 1))
 
 
 def _costs(scale: float, size: int) -> tuple[float, float]:
