@@ -31,7 +31,7 @@ lint: .venv/.has-lint
 docs: .venv/.has-docs
 	$(BIN)/mkdocs build --strict
 
-bench: .venv/.has-core
+bench: .venv/.has-dask
 	$(BIN)/python examples/validation/benchmark/run.py
 
 # What test, lint and docs need, in one install.

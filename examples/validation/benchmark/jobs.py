@@ -1,5 +1,6 @@
 """ppql's side of the benchmark. Each job runs in its own process and prints a line of JSON."""
 
+import hashlib
 import json
 import pkgutil
 import statistics
@@ -13,10 +14,12 @@ from pathlib import Path
 from unittest import mock
 
 import geopandas as gpd
+import joblib
 import numpy as np
 import pandas as pd
 import rasterio
 import shapely
+import tropical
 import xarray as xr
 from scipy import fft
 
@@ -45,6 +48,14 @@ def seconds(job: Callable[[], object], repeats: int = 1) -> float:
         return time.perf_counter() - start
 
     return statistics.median(once() for _ in range(repeats))
+
+
+def warmed_up(job: Callable[[], object]) -> dict[str, float]:
+    """The first call, and the median of at least three more and five seconds of them."""
+    times = [seconds(job)]
+    while len(times) < 4 or sum(times[1:]) < 5:
+        times.append(seconds(job))
+    return {"first": times[0], "seconds": statistics.median(times[1:])}
 
 
 def _in_turn(jobs: list[Callable[[], object]], rounds: int) -> list[float]:
@@ -88,7 +99,7 @@ def bei(data: str, rows: str, columns: str, recipe: str) -> dict:
         table = fit("elev + grad", trees, images, cell_size=size, **RECIPES[recipe]).tidy()
         return [table[column].tolist() for column in ("estimate", "std_error")]
 
-    found = {"first": seconds(job), "seconds": seconds(job, 21), "fit": job()}
+    found = warmed_up(job) | {"fit": job()}
     return found | ({"stages": by_stage(job, 10)} if recipe == "default" else {})
 
 
@@ -215,18 +226,40 @@ def mark_growth(*counts: str) -> dict:
     return {"seconds": _in_turn(jobs, 3)}
 
 
-def community(count: str) -> dict:
-    """CPU times for species of about 25 to 20,000 trees, on five covariates and 100 × 200 cells."""
-    window, rng = ppql.Window.from_bounds(0, 0, 1000, 500), np.random.default_rng(1)
-    maps = {name: ppql.simulate_field(window, 60, cell_size=5, rng=rng) for name in "abcde"}
-    found = []
-    for size in 25 * 800 ** (np.linspace(0, 1, int(count)) ** 2):
-        rate = np.exp(sum(rng.normal(0, 0.3) * own for own in maps.values()))
-        rate *= size / (25 * rate.sum().item())
-        found.append(ppql.simulate_pattern(window, rate, ppql.pcf.Thomas(5e-4, 10), rng=rng).xy)
-    names = np.repeat(range(len(found)), list(map(len, found)))
-    trees, start = ppql.PointPattern(np.vstack(found), window, {"sp": names}), time.process_time()
-    fits = ppql.fit_each(" + ".join(maps), trees, maps, by="sp", min_points=10)
+def tropical_plot(path: str, seed: str) -> dict:
+    tropical.write(path, int(seed))
+    return {}
+
+
+def _tropical(path: str) -> Callable[..., ppql.Fits]:
+    xy, images = _simulated(path)
+    trees = ppql.PointPattern(xy, tropical.PLOT, {"sp": np.load(path)["sp"]})
+    return partial(ppql.fit_each, tropical.FORMULA, trees, images, by="sp")
+
+
+def every_species(path: str, n_jobs: str, backend: str = "") -> dict:
+    """From arrays in memory to the table. The time includes the start of any workers."""
+    fit_each, start = _tropical(path), time.perf_counter()
+    with ExitStack() as stack:
+        if backend == "dask":
+            from distributed import Client
+
+            local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+            stack.enter_context(Client(n_workers=int(n_jobs), **local))
+            stack.enter_context(joblib.parallel_config(backend="dask"))
+        table = fit_each(n_jobs=int(n_jobs)).tidy()
+        spent = time.perf_counter() - start
+    return {
+        "seconds": spent,
+        "species": table.loc[table["converged"], "sp"].nunique(),
+        "table": hashlib.sha256(table.to_csv().encode()).hexdigest(),
+    }
+
+
+def community(path: str) -> dict:
+    """CPU times of those fits, and of what is asked of them together."""
+    fit_each, start = _tropical(path), time.process_time()
+    fits = fit_each()
     seconds = {"fit_each": time.process_time() - start}
     jobs = {
         "pool": lambda: fits.pool().tidy(),

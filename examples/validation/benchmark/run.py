@@ -5,6 +5,7 @@ left out. Run it on an idle machine, and compare only figures from one run.
 """
 
 import argparse
+import importlib.util
 import json
 import os
 import shutil
@@ -14,12 +15,14 @@ import tempfile
 import time
 from itertools import pairwise
 from pathlib import Path
+from statistics import median
 
 import commands
 
 HERE = Path(__file__).parent
 HAS_R = bool(shutil.which("Rscript"))
 MIB = 2**20
+SEED = 2026
 
 
 def measure(*command: object) -> tuple[str, float, float]:
@@ -46,8 +49,9 @@ def ours(*arguments: object) -> dict:
 
 def theirs(*arguments: object) -> dict:
     output, wall, peak = measure("Rscript", HERE / "spatstat.R", *arguments)
-    seconds, *numbers = map(float, output.split())
+    first, seconds, *numbers = map(float, output.split())
     return {
+        "first": first,
         "seconds": seconds,
         "wall": wall,
         "peak": peak,
@@ -86,7 +90,6 @@ def against_spatstat(data: Path, scratch: Path) -> None:
             if HAS_R
         }
         runs["ppql"] = ours("bei", data, *grid, "default")
-        runs["ppql, first call"] = runs["ppql"] | {"seconds": runs["ppql"]["first"]}
         runs["ppql, Thomas"] = ours("bei", data, *grid, "thomas")
         runs["ppql, Thomas by minimum contrast"] = ours("bei", data, *grid, "mincontrast")
         exact, fast = list(runs.values())[:2] if HAS_R else (runs["ppql"],) * 2
@@ -97,6 +100,7 @@ def against_spatstat(data: Path, scratch: Path) -> None:
                 [
                     f"{grid[0]} × {grid[1]}",
                     name,
+                    f"{run['first']:.3g}",
                     f"{run['seconds']:.3g}",
                     *ratios,
                     f"{run['peak']:,.0f}",
@@ -108,13 +112,16 @@ def against_spatstat(data: Path, scratch: Path) -> None:
     header = [
         "Grid",
         "Program",
-        "Seconds",
+        "First call, s",
+        "Warm, s",
         "Speed over exact",
         "Speed over fast",
         "Peak MiB",
         "Gap in s.e.",
     ]
-    table("bei", header, rows)
+    version = 'cat(format(packageVersion("spatstat.model")))'
+    peer = f", beside spatstat.model {measure('Rscript', '-e', version)[0]}" if HAS_R else ""
+    table(f"bei{peer}", header, rows)
 
 
 def growth(data: Path, scratch: Path) -> None:
@@ -178,10 +185,37 @@ def marks(data: Path, scratch: Path) -> None:
     table("Simulated marks", ["Points", "Seconds of CPU", "× row above"], rows)
 
 
+def tropical(data: Path, scratch: Path) -> None:
+    ours("tropical_plot", scratch / "case.npz", SEED)
+    ways = {"One core": [1], "Two cores": [2]}
+    runs, units = {name: [] for name in ways}, []
+    for _ in range(3):
+        for name, arguments in ways.items():
+            units.append(ours("yardstick")["seconds"])
+            runs[name].append(ours("every_species", scratch / "case.npz", *arguments))
+    if importlib.util.find_spec("distributed"):
+        runs["Dask, two workers"] = [ours("every_species", scratch / "case.npz", 2, "dask")]
+    times = {name: median(run["seconds"] for run in own) for name, own in runs.items()}
+    first, unit = runs["One core"][0], median(units)
+    rows = [
+        [
+            name,
+            f"{times[name]:.1f}",
+            f"{times[name] / first['species'] / unit:.2f}",
+            f"{times['One core'] / times[name]:.2f}",
+            "yes" if {run["table"] for run in own} == {first["table"]} else "NO",
+        ]
+        for name, own in runs.items()
+    ]
+    header = ["On", "Seconds", "FFT round trips a species", "Speed over one core", "Same table"]
+    table(f"{first['species']} simulated species; a round trip takes {unit:.3f} s", header, rows)
+
+
 def community(data: Path, scratch: Path) -> None:
-    times = ours("community", 300)["seconds"]
+    ours("tropical_plot", scratch / "case.npz", SEED)
+    times = ours("community", scratch / "case.npz")["seconds"]
     rows = [[name, f"{own:.1f}", f"{own / times['fit_each']:.2f}"] for name, own in times.items()]
-    table("300 simulated species", ["Job", "Seconds of CPU", "× the fits"], rows)
+    table("Those species together", ["Job", "Seconds of CPU", "× the fits"], rows)
 
 
 def forest(data: Path, scratch: Path) -> None:
@@ -215,7 +249,8 @@ def landscape(data: Path, scratch: Path) -> None:
 
 def main() -> None:
     parts = {"bei": against_spatstat, "growth": growth, "scbi": forest, "landscape": landscape}
-    parts |= {"polygons": polygons, "local": local_map, "marks": marks, "community": community}
+    parts |= {"polygons": polygons, "local": local_map, "marks": marks}
+    parts |= {"tropical": tropical, "community": community}
     parts["commands"] = lambda *places: table(*commands.whole_jobs(*places))
     parts["reports"] = lambda *places: table(*commands.report_growth(*places))
     parser = argparse.ArgumentParser(description=__doc__)
