@@ -8,8 +8,11 @@ import numpy as np
 
 from ppql._base.types import Array
 from ppql._engine.cells import Cells
-from ppql._lattice.conjugate import Answer, Solver
+from ppql._lattice.conjugate import Solver
 from ppql._lattice.count_covariance import CountCovariance
+
+# Two means that differ by this share of the points give their count much the same variance.
+_SAME_MAP = 0.1
 
 
 class Equation(NamedTuple):
@@ -81,7 +84,14 @@ class Levelled:
 
     def __init__(self, covariance: CountCovariance) -> None:
         self._covariance = covariance
-        self._last: Answer | None = None
+        self._last: Array | None = None
+        self._total: tuple[Array, float] | None = None
+
+    def _of_total(self, mean: Array) -> float:
+        """About the count's variance."""
+        if self._total is None or np.abs(mean - self._total[0]).sum() > _SAME_MAP * mean.sum():
+            self._total = mean, self._covariance.of_total(mean)
+        return self._total[1]
 
     def __call__(self, cells: Cells, coefficients: Array, tolerance: float) -> Equation:
         mean, design, level = cells.mean(coefficients), cells.design, cells.level(coefficients)
@@ -93,18 +103,18 @@ class Levelled:
         np.matmul(slopes.T, gradient, out=targets[:-1])
         targets[-1] = cells.counts - expected
         targets /= root
-        solve = self._covariance.iterative(positive, level is not None, self._last)
-        solved = solve(targets, tolerance)
-        self._last = solve.last
-        weights, residual = slopes @ solved.solution[:-1], solved.solution[-1] / root
-        weights /= root
+        start = None if self._last is None else self._last * root
+        solve = self._covariance.iterative(positive, centred=level is not None)
+        solved = solve(targets, tolerance, start)
+        self._last = solved.solution / root
+        weights, residual = slopes @ self._last[:-1], self._last[-1]
         # The second term makes the score's error the product of the errors of two solves.
         score = gradient @ residual + slopes @ (solved.solution[:-1] @ solved.residual[-1])
         score += cells.point_score(coefficients, mean, 1.0)
         counting = np.zeros_like(score)
         if level is not None:
             # Any weight gives the same root. This one puts the count's gap in its own errors.
-            counting = total / self._covariance.of_total(mean.value)
+            counting = total / self._of_total(mean.value)
         # Y − φμV⁻¹(Y − μ) is the local intensity, which stands for μ in the true Jacobian.
         local = cells.counts - self._covariance.dispersion * mean.value * residual
         jacobian = weights * (mean.slope * local)

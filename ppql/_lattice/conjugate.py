@@ -15,8 +15,8 @@ from ppql._base.types import Array
 _MOST_ITERATIONS = 2000
 # Single precision does for a solve this loose, if the squares of its numbers cannot overflow.
 _LOOSE, _HUGE = 5e-3, 1e8
-# A product is carried from one mean to the next until its rounding may have grown so many times.
-_MAGNIFIED = 4.0
+# A row whose error is this many roundings has only noise left to follow.
+_NOISE = 100
 
 
 class Solved(NamedTuple):
@@ -31,32 +31,10 @@ class Solved(NamedTuple):
 Solver = Callable[[Array, float], Solved]
 
 
-class Answer(NamedTuple):
-    """Rows x with A·x = ``product`` at ``root``. Its rounding dates from ``first_root``."""
-
-    solution: Array
-    product: Array | None
-    root: Array
-    first_root: Array
-
-    def moved(self, root: Array, dispersion: float) -> "Answer":
-        """A guess at another mean. It keeps R·x, so that C times that is known already.
-
-        Centring has added a constant to the latter, and will take it out again.
-        """
-        ratio = (root / self.root).astype(self.solution.dtype)
-        if self.product is None or (root > _MAGNIFIED * self.first_root).any():
-            return Answer(self.solution * ratio, None, root, root)
-        product = self.product * ratio
-        product += self.solution * (dispersion * (1 / ratio - ratio))
-        return Answer(self.solution / ratio, product, root, self.first_root)
-
-
 class Iterative:
     """Solves with dispersion·I + R C R, where R holds ``root``, each time from the last answer.
 
-    If ``centred``, it does so among the vectors orthogonal to ``root``. The ``last`` answer may be
-    that of a solver with the same C at another mean.
+    If ``centred``, it does so among the vectors orthogonal to ``root``.
     """
 
     def __init__(
@@ -66,36 +44,33 @@ class Iterative:
         root: Array,
         dispersion: float,
         centred: bool,
-        last: Answer | None = None,
     ) -> None:
         self._correlate, self._inverse, self._centred = correlate, precondition, centred
         self._root, self._dispersion = root, float(dispersion)
-        self.last = last and last.moved(root, self._dispersion)
+        self._start: Array | None = None
+        self._product: Array | None = None
 
-    def __call__(self, targets: Array, tolerance: float) -> Solved:
-        """Solve for each row of ``targets``."""
-        largest = max(targets.max(initial=0), -targets.min(initial=0))
-        kind = np.float32 if tolerance >= _LOOSE and largest < _HUGE else np.float64
-        start, product, _, first_root = self.last or (None, None, None, self._root)
-        if start is not None and start.dtype != kind:
-            start, product, first_root = start.astype(kind), None, self._root
-        root, targets, precondition = self._root.astype(kind), targets.astype(kind), self._inverse
+    def __call__(self, targets: Array, tolerance: float, start: Array | None = None) -> Solved:
+        """Solve for each row of ``targets``. ``start`` is a guess."""
+        is_loose = tolerance >= _LOOSE and np.abs(targets).max(initial=0) < _HUGE
+        kind = np.float32 if is_loose else np.float64
+        root = self._root.astype(kind)
         multiply: Callable[[Array], Array] = partial(self._multiply, root)
+        precondition = self._inverse
+        if start is None and self._start is not None and self._start.dtype != kind:
+            start = self._start
+        targets, start = targets.astype(kind), None if start is None else start.astype(kind)
         if self._centred:
             # Guesses and steps lose the level along its own solution, which costs them least.
             plain, least = _without(root, root), _without(root, self._inverse(root[None])[0])
+            targets, start = plain(targets), None if start is None else least(start)
             multiply, precondition = _then(multiply, plain), _then(precondition, least)
-            plain(targets)
-            if product is not None:
-                plain(product)
-            elif start is not None:
-                least(start)
-        if start is not None and product is None:
-            product = multiply(start)
+        if start is not None:
+            self._start, self._product = start, multiply(start)
         solution, residual, converged = _conjugate_gradients(
-            multiply, precondition, targets, start, product, tolerance
+            multiply, precondition, targets, self._start, self._product, tolerance
         )
-        self.last = Answer(solution, targets - residual, self._root, first_root)
+        self._start, self._product = solution, targets - residual
         return Solved(solution.astype(float, copy=False), residual, converged)
 
     def _multiply(self, root: Array, values: Array) -> Array:
@@ -136,12 +111,13 @@ def _conjugate_gradients(
         size = _ratio(_dot(targets, start), _dot(start, product))
         solution, residual = size * start, targets - size * product
     direction = precondition(residual)
-    error = _dot(residual, direction)
+    error, noise = _dot(residual, direction), (_NOISE * np.finfo(targets.dtype).eps) ** 2
     for _ in range(_MOST_ITERATIONS):
-        if (error <= tolerance**2 * (np.abs(_dot(targets, solution)) + error)).all():
+        energy = np.abs(_dot(targets, solution)) + error
+        if (error <= tolerance**2 * energy).all():
             return Solved(solution, residual)
         image = multiply(direction)
-        curvature = _dot(direction, image)
+        curvature = _dot(direction, image) * (error > noise * energy)
         if (curvature < 0).any():
             raise PpqlError(
                 "The pair correlation gives the counts a negative variance: g − 1 must be a "

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from ppql._base.types import Array
-from ppql._lattice.conjugate import Answer, Iterative, Solved, Solver
+from ppql._lattice.conjugate import Iterative, Solved, Solver
 from ppql._lattice.correlation import Correlation
 
 
@@ -44,14 +44,12 @@ class CountCovariance:
         """The integral of c within the taper distance of each cell."""
         return _join([np.broadcast_to(b.local_mass(taper), b.size) for b in self.blocks])
 
-    def iterative(self, mean: Array, centred: bool, last: Answer | None = None) -> Iterative:
+    def iterative(self, mean: Array, centred: bool) -> Iterative:
         """Solves with M^−½ V M^−½. If ``centred``, for the best weights that ignore the level."""
         parts = zip(self.blocks, self.split(mean), strict=True)
         inverses = [block.preconditioner(part, self.dispersion) for block, part in parts]
         precondition = partial(self._by_plot, inverses)
-        return Iterative(
-            self.correlate, precondition, np.sqrt(mean), self.dispersion, centred, last
-        )
+        return Iterative(self.correlate, precondition, np.sqrt(mean), self.dispersion, centred)
 
     def solver(self, mean: Array, taper: float | None = None) -> Solver:
         """Solves with M^−½ V M^−½, or with its tapered form."""

@@ -71,9 +71,7 @@ def test_a_centred_solve_over_two_plots_matches_the_bordered_matrix(rows, column
     bordered = np.block([[matrix, root[:, None]], [root, 0]])
     exact = np.linalg.solve(bordered, np.pad(values, [(0, 0), (0, 1)]).T).T[:, :-1]
     covariance = CountCovariance([Stationary(ROUND, own, "centre") for own in (first, second)], 1.3)
-    earlier = covariance.iterative(root**2 * rng.lognormal(0, seed % 3, len(c)), centred=True)
-    earlier(values[::-1], 1e-2)
-    found = covariance.iterative(root**2, True, earlier.last)(values, tolerance).solution
+    found = covariance.iterative(root**2, centred=True)(values, tolerance, values).solution
     error = np.vecdot((found - exact) @ matrix, found - exact) / np.vecdot(exact, values)
     assert np.sqrt(error).max() < 5 * tolerance
     assert np.abs(found @ root).max() < tolerance / 100
@@ -99,24 +97,7 @@ def test_a_guess_of_the_right_shape_needs_no_iteration():
     matrix = np.eye(lattice.size) + np.sqrt(np.outer(mean, mean)) * (ROUND(distance) - 1)
     exact = np.linalg.solve(matrix, values.T).T
     solve = solver(ROUND, lattice, mean)
-    solve(values * [[40], [-3]], 1e-9)
-    np.testing.assert_allclose(solve(values, 0.1)[0], exact, atol=1e-4)
-
-
-@pytest.mark.parametrize("centred", [False, True])
-@pytest.mark.parametrize("poorest", [1, 1e-12])
-def test_a_solve_knows_its_residual_however_far_the_mean_has_moved(centred, poorest):
-    lattice, distance, rng = random_case(9, 11, 0)
-    covariance = CountCovariance([Stationary(ROUND, lattice, "centre")], 1.3)
-    values, final, last = rng.normal(size=(2, lattice.size)), rng.uniform(1, 9, lattice.size), None
-    start = final * np.where(np.arange(lattice.size) % 5, 0.3, poorest)
-    for mean in np.geomspace(start, final, 15):
-        solve = covariance.iterative(mean, centred, last)
-        solved, last = solve(values / np.sqrt(mean), 1e-2), solve.last
-    root = np.sqrt(final)
-    matrix = 1.3 * np.eye(lattice.size) + np.outer(root, root) * (ROUND(distance) - 1)
-    gap = values / root - solved.solution @ matrix - solved.residual
-    assert np.abs(gap - centred * np.outer(gap @ root, root) / final.sum()).max() < 1e-3
+    np.testing.assert_allclose(solve(values, 0.1, exact * [[40], [-3]])[0], exact, atol=1e-4)
 
 
 @given(
@@ -142,6 +123,18 @@ def test_gaussians_of_any_scales_convolve_as_their_kernel(rows, columns, powers,
         found = Stationary(pcf, lattice, cell).apply(images.reshape(3, -1).astype(kind))
         assert found.dtype == kind
         assert np.abs(found - exact).max() < error * np.linalg.norm(kernel)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_a_row_that_is_solved_exactly_waits_for_the_others(seed):
+    rng, lattice = np.random.default_rng(seed), Lattice((2, 2), 0.5, 0.5, np.arange(4))
+    pcf = ppql.pcf.Mixture.from_components([(rng.uniform(0.01, 0.1), rng.uniform(0.2, 2))])
+    covariance = CountCovariance([Stationary(pcf, lattice, "average")])
+    root = np.tile(rng.uniform(9, 13, 2), 2)
+    # The first row lies in a space of one dimension, so it takes one step.
+    targets = np.array([root * [1, -1, 1, -1], rng.normal(size=4)])
+    loose, exact = (covariance.iterative(root**2, True)(targets, t)[0] for t in (5e-3, 1e-9))
+    np.testing.assert_allclose(loose, exact, atol=0.02 * np.abs(exact).max())
 
 
 def test_both_forms_of_the_preconditioner_agree(monkeypatch):
