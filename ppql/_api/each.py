@@ -470,7 +470,7 @@ def fit_each(
     by
         The mark that names each point's group.
     n_jobs
-        joblib's number of workers; −1 means all. The results do not depend on it.
+        The number of workers; −1 means all cores. The results do not depend on it.
     min_points
         Groups with fewer points are listed in ``failures`` instead of being fitted.
     progress

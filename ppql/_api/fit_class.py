@@ -801,7 +801,7 @@ class Fit(Wrapper[Estimate]):
         rng
             A seed or a NumPy generator.
         n_jobs
-            joblib's number of workers; −1 means all. The result does not depend on it.
+            The number of workers; −1 means all cores. The result does not depend on it.
         progress
             Whether to show a progress bar. By default, only in a terminal or notebook.
 

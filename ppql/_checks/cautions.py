@@ -142,7 +142,8 @@ def _poor_ground(fitted: Estimate, mean: Array) -> Array:
     counts = fitted.cells.counts
     intensity = mean / fitted.setting.area
     # Sorting is slow. Mostly the poorest tenth already expects too many points to be odd.
-    some = np.flatnonzero(intensity <= np.quantile(intensity, 0.1, method="lower") * (1 + 1e-9))
+    tenth = (len(intensity) - 1) // 10
+    some = np.flatnonzero(intensity <= np.partition(intensity, tenth)[tenth] * (1 + 1e-9))
     is_enough = mean[some].sum() >= _UNEXPECTED * _MOST_STRAYS * counts.sum()
     order = some[np.argsort(intensity[some])] if is_enough else np.argsort(intensity)
     # Cells of one intensity are one kind of ground.

@@ -31,7 +31,7 @@ _NOISY = 1.5
 _COARSER, _FEWEST_CELLS = 4, 100
 # In cells. Less leaves noise that flattens a slope, and more makes it too steep.
 _BLUR = 0.7
-_TOLERANCE = 3e-2
+_TOLERANCE = 5e-2
 # A coefficient is reversed if it is this many errors from zero, and CL's is further the other way.
 _CLEAR = 3.0
 

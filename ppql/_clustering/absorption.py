@@ -73,7 +73,7 @@ class _Blocks:
         """The shares, given each part's H V Hᵀ over all plots."""
         bands, torus, weight = self._bands, self._bands.torus, self._weight
         damped = weight * self._mean[None]
-        (clustered,) = self._shapes.expected(torus.power(damped))
+        (clustered,) = self._shapes.expected(torus.lag_sums(torus.power(damped)))
         whole = np.vstack([np.full(len(bands.share), weight**2 @ self._mean), clustered])
         taken = weight * (2 * self.moved - variances @ self._gradient)
         lost = bands.periodogram(torus.power(taken, weight * self._gradient).sum(axis=1))

@@ -8,7 +8,7 @@ from ppql._base.notes import Caution, Note
 from ppql._base.types import Array
 from ppql._clustering.best_family import EVIDENCE, Clustering, dispersion_of, usable
 from ppql._clustering.pairs import FirstFit
-from ppql._clustering.spectrum import Spectrum, plot_of
+from ppql._clustering.spectrum import Seen, Spectrum, plot_of
 from ppql._clustering.whittle import Periodogram, best_weights, cautious_weights
 from ppql._quadrature.region import Survey
 from ppql.pcf import Mixture, Poisson
@@ -25,6 +25,8 @@ _DIRECTIONS = (6.0, 8.0), (12.0, 20.0)
 _EVIDENT, _APART = 15.0, 4.5
 # The floor of the spectrum may fall to this share of the dispersion by chance.
 _CHANCE = 0.8
+# The gain in deviance that is not worth another step, for a mixture that only weighs the next one.
+_ROUGH = 1e-2
 _UNCLEAR = Note(
     "The points show no clear clustering beyond what the covariates explain. The errors still "
     "allow for as much as the data cannot rule out.",
@@ -69,18 +71,21 @@ class MixtureSearch:
         self._bearings = bearings
         self.spectrum = Spectrum(self._plots, shapes, self._dispersion, self._cell_pcf)
 
-    def periodogram(self, fit: FirstFit, left: Sequence[Array] | None) -> Periodogram:
-        """That of the residuals, once the fit has taken one more step."""
+    def _seen(self, fit: FirstFit) -> list[Seen]:
+        """The residuals, once the fit has taken one more step."""
         trend = fit.mean + (fit.influence @ (self._counts - fit.mean)) @ fit.gradient
-        return self.spectrum.periodogram(fit.mean, trend, self.weights, left)
+        return self.spectrum.seen(fit.mean, trend, self.weights)
+
+    def _plain(self, fit: FirstFit) -> Periodogram:
+        return self.spectrum.explained(self._seen(fit), self.weights, None)
 
     def rough(self, fit: FirstFit) -> Clustering:
         """A round mixture, to weigh the first QL fit by."""
         if self._dispersion > 1 / _CHANCE:
-            self._discount_repeats(self.periodogram(fit, None))
-        self.weights = best_weights(self.periodogram(fit, None))
+            self._discount_repeats(self._plain(fit))
+        self.weights = best_weights(self._plain(fit), None, _ROUGH)
         # Each round weighs the residuals as the last one's mixture asks.
-        self.weights = best_weights(self.periodogram(fit, None), self.weights)
+        self.weights = best_weights(self._plain(fit), self.weights, _ROUGH)
         return Clustering(self.mixture(self.weights), self._dispersion)
 
     def _discount_repeats(self, bands: Periodogram) -> None:
@@ -95,14 +100,14 @@ class MixtureSearch:
             self._dispersion = max(1.0, floor * self._dispersion)
             self._lay(self._bearings)
 
-    def resume(self, fit: FirstFit) -> None:
+    def resume(self, fit: FirstFit, seen: list[Seen] | None = None) -> None:
         """Take the periodogram that estimates are made from, allowing for what the fit took up."""
         self._left = self.spectrum.left_by(fit, self.weights)
-        self.bands = self.periodogram(fit, self._left)
+        self.bands = self.spectrum.explained(seen or self._seen(fit), self.weights, self._left)
 
     def final(self, fit: FirstFit) -> Clustering:
         """The mixture again, from a better fit, and with each evident direction."""
-        self.resume(fit)
+        self.resume(fit, seen := self._seen(fit))
         weights = best_weights(self.bands, self.weights)
         loss = self.bands.deviance(weights)
         round_only = "Round mixture", str(self.mixture(weights)), loss
@@ -113,7 +118,7 @@ class MixtureSearch:
             self._lay([*self._bearings, bearing])
             added = 0, len(self.spectrum.shapes) - len(weights)
             self.weights = np.pad(self.weights, added)
-            self.resume(fit)
+            self.resume(fit, seen)
             stretched = best_weights(self.bands, np.pad(weights, added))
             if loss - self.bands.deviance(stretched) < gain:
                 vars(self).update(before)
@@ -150,8 +155,8 @@ class MixtureSearch:
     def _evident(self, bands: Periodogram) -> list[Component]:
         """The components without which the fit would be clearly worse; at least one."""
         weights, shapes, best = self.weights, self.spectrum.shapes, bands.deviance(self.weights)
-        losses = np.array([bands.deviance(rest) for rest in weights - np.diag(weights)])
-        gains = np.where(weights > 0, losses - best, -np.inf)
+        gains, used = np.full(len(weights), -np.inf), weights > 0
+        gains[used] = [bands.deviance(rest) - best for rest in (weights - np.diag(weights))[used]]
         is_evident, scales = gains >= min(_EVIDENT, gains.max()), np.array(shapes)[:, 1]
         # The window holds so few broad patches that one scale can stand in for the next.
         is_broad = scales > _APART * scales[is_evident].max()
@@ -198,13 +203,13 @@ def _direction(bands: Periodogram, weights: Array, hint: float) -> float | None:
     """
     if not len(bands.observed):
         return None
-    octave, turn = np.log2(np.abs(bands.frequency)), np.exp(2j * np.angle(bands.frequency))
+    octave, turn = np.log2(np.abs(bands.frequency)), bands.frequency / bands.frequency.conj()
     excess = bands.observed / bands.expected(weights) - 1
     windows = np.exp(-((octave - np.arange(octave.min(), octave.max() + 0.5, 0.5)[:, None]) ** 2))
     # A long window has more bands along one axis, which must not pass for a direction.
     middle = windows @ (bands.df * turn) / (windows @ bands.df)
     probes = windows * (turn - middle[:, None])
-    spread = np.sqrt(np.abs(probes) ** 2 @ bands.df)
+    spread = np.sqrt((probes.real**2 + probes.imag**2) @ bands.df)
     scores = probes @ (bands.df * excess) / np.maximum(spread, 1e-12)
     best = scores[np.abs(scores).argmax()]
     return float(np.round(-np.angle(best, deg=True) / 2) % 180) if abs(best) ** 2 > hint else None

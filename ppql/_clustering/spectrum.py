@@ -7,6 +7,7 @@ They are weighted so here too, which makes the fitted variance right where QL's 
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -120,6 +121,25 @@ def plot_of(survey: Survey) -> Plot:
     return Plot(survey) if survey.variances is None else MarkedPlot(survey)
 
 
+class Seen(NamedTuple):
+    """One plot's bands, each with its ``row`` of weights; and for each row, what shapes act on."""
+
+    observed: Array
+    df: Array
+    row: Array
+    lag_sums: Array
+    poisson: Array
+    counted: Array
+
+    def expected(self, kernels: Shapes) -> Array:
+        """A row for the floor, and one for each shape."""
+        row = self.row
+        clustered = kernels.expected(self.lag_sums)[row, :, np.arange(len(row))]
+        return np.vstack(
+            [self.poisson[row], clustered.T - kernels.peaks[:, None] * self.counted[row]]
+        )
+
+
 class Spectrum:
     """Periodograms of all plots, for a mixture of these ``shapes``, each of variance one."""
 
@@ -156,14 +176,26 @@ class Spectrum:
     def periodogram(
         self, mean: Array, trend: Array, weights: Array, left: Sequence[Array] | None
     ) -> Periodogram:
-        """That of the counts less ``trend``, weighted as the mixture of these ``weights`` asks.
+        """That of the counts less ``trend``, weighted as the mixture of these ``weights`` asks."""
+        return self.explained(self.seen(mean, trend, weights), weights, left)
 
-        What a shape leaks into higher bands is held in the floor, at these weights. Leaks are
-        echoes of the same few broad patches. Were they evidence, patches that are not there could
-        stand in for clusters shaped like the covariate, and QL would be far too sure.
+    def seen(self, mean: Array, trend: Array, weights: Array) -> list[Seen]:
+        """The part of that which more shapes, of weight zero, would not change."""
+        parts = zip(self.plots, self._split(mean), self._split(trend), strict=True)
+        return [self._of_plot(*part, weights) for part in parts]
+
+    def explained(
+        self, seen: Sequence[Seen], weights: Array, left: Sequence[Array] | None
+    ) -> Periodogram:
+        """What a shape leaks into higher bands is held in the floor, at these weights.
+
+        Leaks are echoes of the same few broad patches. Were they evidence, patches that are not
+        there could stand in for clusters shaped like the covariate, and QL would be far too sure.
         """
-        parts = zip(self.plots, self._kernels, self._split(mean), self._split(trend), strict=True)
-        found = [self._of_plot(*part, weights) for part in parts]
+        found = [
+            (own.observed, own.df, own.expected(kernels))
+            for own, kernels in zip(seen, self._kernels, strict=True)
+        ]
         observed, df, whole = (np.concatenate(part, axis=-1) for part in zip(*found, strict=True))
         expected, mixed = whole * (np.hstack(left) if left else 1), np.append(1, weights)
         share = np.minimum(mixed @ abs(expected) / np.maximum(mixed @ abs(whole), 1e-300), 1)
@@ -179,22 +211,17 @@ class Spectrum:
         )
         return Periodogram(*(column[..., kept] for column in columns))
 
-    def _of_plot(
-        self, plot: Plot, kernels: Shapes, mean: Array, trend: Array, weights: Array
-    ) -> tuple[Array, Array, Array]:
+    def _of_plot(self, plot: Plot, mean: Array, trend: Array, weights: Array) -> Seen:
         bands, torus, mean = plot.bands, plot.bands.torus, plot.fine.spread(mean)
         masses, row = self._masses(plot, weights), plot.range
         if not weights.any():
             masses, row = masses[:1], 0 * row
         weight = 1 / (self._dispersion + masses[:, None] * plot.around(mean)[: len(masses)])
         residual, damped = weight * (plot.counts - plot.fine.spread(trend)), weight * mean
-        own = row, ..., np.arange(len(row))
-        observed = bands.periodogram(torus.power(_single(residual)))[own]
-        clustered = kernels.expected(torus.power(_single(damped)))[own]
-        poisson, counted = plot.alone(weight, mean, self._dispersion)
-        clustered -= np.outer(counted[row], kernels.peaks)
-        df = bands.share * plot.effective_cells(damped)[row]
-        return observed, df, np.vstack([poisson[row], clustered.T])
+        observed = bands.periodogram(torus.power(_single(residual)))[row, np.arange(len(row))]
+        df, power = bands.share * plot.effective_cells(damped)[row], torus.power(_single(damped))
+        alone = plot.alone(weight, mean, self._dispersion)
+        return Seen(observed, df, row, torus.lag_sums(power), *alone)
 
     def _split(self, values: Array) -> list[Array]:
         ends = [0, *accumulate(plot.cells for plot in self.plots)]

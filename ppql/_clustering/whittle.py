@@ -9,7 +9,7 @@ from ppql._base.types import Array
 
 _MOST_STEPS = 200
 # The search ends when a step would gain less than this in deviance.
-_SETTLED = 1e-5
+_SETTLED = 1e-4
 _LENGTHS = (0.5 ** np.arange(30)).tolist()
 
 
@@ -46,7 +46,9 @@ class Periodogram(NamedTuple):
         return (axes[:, known] / np.sqrt(information[known])).T / size
 
 
-def best_weights(bands: Periodogram, start: Array | None = None) -> Array:
+def best_weights(
+    bands: Periodogram, start: Array | None = None, settled: float = _SETTLED
+) -> Array:
     """The weights of least deviance, by Fisher scoring. No step raises the deviance."""
     if not len(bands.observed):
         return np.zeros(len(bands.shapes))
@@ -56,7 +58,7 @@ def best_weights(bands: Periodogram, start: Array | None = None) -> Array:
         expected = bands.expected(weights)
         best = least_squares(bands, expected)
         change = (best - weights) @ bands.shapes
-        if bands.df @ (change / expected) ** 2 < 2 * _SETTLED:
+        if bands.df @ (change / expected) ** 2 < 2 * settled:
             # Only a whole step leaves the weights that are not needed at exactly zero.
             return best
         for length in _LENGTHS:
@@ -72,7 +74,7 @@ def least_squares(bands: Periodogram, scale: Array) -> Array:
     """The non-negative weights that fit best, with each band's misfit relative to its scale."""
     precision = np.sqrt(bands.df) / scale
     columns = bands.shapes * precision
-    size = np.maximum(np.linalg.norm(columns, axis=1), 1e-300)
+    size = np.maximum(np.sqrt(np.vecdot(columns, columns)), 1e-300)
     target = (bands.observed - bands.floor) * precision
     return optimize.nnls(columns.T / size, target, maxiter=100 * len(size))[0] / size
 

@@ -142,8 +142,8 @@ class Design:
 @one_blas_thread()
 def build_design(parsed: Parsed, data: pd.DataFrame) -> Design:
     """Evaluate a formula on the cells, and refuse columns that say nothing new."""
-    for name in data.select_dtypes("category"):
-        if len(data[name].cat.categories) < 2:
+    for name, kind in data.dtypes.items():
+        if isinstance(kind, pd.CategoricalDtype) and len(kind.categories) < 2:
             raise _constant(name)
     model, raw = learn(parsed, data)
     spec = model.spec

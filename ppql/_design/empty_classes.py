@@ -37,7 +37,9 @@ def empty_classes(design: Design, counts: Array) -> list[EmptyClass]:
 
 def _of_factors(design: Design, counts: Array) -> Iterator[tuple[str, tuple[str, ...], Array]]:
     """The empty classes of each factor, and then those of each two crossed."""
-    factors = {str(n): v.array for n, v in design.data.items() if v.dtype == "category"}
+    factors = {
+        str(n): design.data[n].array for n, kind in design.data.dtypes.items() if kind == "category"
+    }
     crossed = combinations(factors, 2) if any(":" in name for name in design.names) else ()
     for names in (*zip(factors), *crossed):
         shape = [len(factors[name].categories) for name in names]

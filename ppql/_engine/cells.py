@@ -1,6 +1,6 @@
 """The data as the engine sees them, and their mean under a link."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -115,9 +115,15 @@ class Cells:
     design: Array
     link: Link
     points: Points | None = None
+    _last: dict[bytes, Mean] = field(default_factory=dict, init=False, repr=False)
 
     def mean(self, coefficients: Array) -> Mean:
-        return self.link.mean(self.exposure, coefficients @ self.design)
+        """The last one is kept, since many steps in a row ask for it."""
+        if (found := self._last.get(key := coefficients.tobytes())) is None:
+            self._last.clear()
+            found = self._last[key] = self.link.mean(self.exposure, coefficients @ self.design)
+            found.value.flags.writeable = False
+        return found
 
     @cached_property
     def flattest(self) -> Array:

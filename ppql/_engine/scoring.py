@@ -21,6 +21,8 @@ _LONGEST_STRIDE = 3.0
 _LOOSEST_SOLVE = 5e-2
 # A step damped this much follows the score's flow, and is taken even if the score grows.
 _FLOWING = 4.0
+# Newton's step cuts the distance to the root over so many times, once it is under so many errors.
+_CUT, _LINEAR = 10, 1e-2
 
 
 class Root(NamedTuple):
@@ -53,9 +55,11 @@ def find_root(
     for _ in range(MOST_STEPS):
         try:
             distance = _distance(equation.score, equation)
-            if tolerance == tightest and _has_settled(cells, coefficients, equation, precision):
-                return Root(coefficients, equation, equation.is_accurate)
-            tolerance = float(np.clip(2e-2 * distance, tightest, _LOOSEST_SOLVE))
+            if tolerance == tightest:
+                found = _settled(cells, coefficients, equation, distance, precision)
+                if found is not None:
+                    return Root(found, equation, equation.is_accurate)
+            tolerance = min(max(2e-2 * distance, tightest), _LOOSEST_SOLVE)
             if distance < 5e-2:
                 tolerance = tightest
             coefficients, equation = _step(
@@ -103,12 +107,21 @@ def _distance(score: Array, equation: Equation) -> float:
     return float(np.sqrt(abs(score @ np.linalg.solve(equation.sensitivity, score))))
 
 
-def _has_settled(cells: Cells, coefficients: Array, equation: Equation, precision: float) -> bool:
-    if not _distance(equation.score, equation) < precision:
-        return False
+def _settled(
+    cells: Cells, coefficients: Array, equation: Equation, distance: float, precision: float
+) -> Array | None:
+    """The root, if it is here, or so short a step away that the equation there is the same."""
+    short, last = min(_CUT * precision, _LINEAR), np.zeros_like(coefficients)
+    if not distance < precision:
+        if not distance < short:
+            return None
+        last = np.linalg.solve(equation.curvature, equation.score)
+        if not abs(last @ equation.sensitivity @ last) < short**2:
+            return None
     # A coefficient on its way to infinity has a vanishing score too, but steps that stay long.
     change = np.linalg.solve(equation.sensitivity, equation.score) @ cells.design
-    return cells.link.stride(coefficients @ cells.design, change) < np.sqrt(precision)
+    is_still = cells.link.stride(coefficients @ cells.design, change) < np.sqrt(precision)
+    return (coefficients + last if last.any() else coefficients) if is_still else None
 
 
 def _require_positive(cells: Cells, coefficients: Array) -> None:

@@ -84,7 +84,6 @@ def p_values(fitted: Estimate) -> list[float]:
 def column_scales(setting: Setting) -> Array:
     """Each column's standard deviation over the area, or one for an indicator."""
     design, area = setting.design, setting.area
-    raw = design.columns
-    centred = raw - np.average(raw, axis=1, weights=area)[:, None]
-    is_indicator = (np.minimum(np.abs(raw), np.abs(raw - 1)) < 1e-6).all(axis=1)
-    return np.where(is_indicator, 1, np.sqrt(np.average(centred**2, axis=1, weights=area)))
+    raw, shares = np.linalg.inv(design.basis) @ design.matrix, area / area.sum()
+    is_indicator = (np.abs(np.abs(raw - 0.5) - 0.5) < 1e-6).all(axis=1)
+    return np.where(is_indicator, 1, np.sqrt((raw - (raw @ shares)[:, None]) ** 2 @ shares))

@@ -132,11 +132,14 @@ def collinearity(setting: Setting, skipped: Collection[str] = ()) -> Notes:
         return ()
     cells = len(setting.area)
     some = np.linspace(0, cells - 1, min(cells, _SAMPLED_CELLS)).astype(int)
-    blocks = [_columns(design.data[name].iloc[some]) for name in names]
+    blocks = [_columns(design.data[name], some) for name in names]
     owner = np.repeat(range(len(names)), [len(block) for block in blocks])
     covariance = np.cov(np.vstack(blocks), aweights=setting.area[some])
     spread = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
     correlation = covariance / np.outer(spread, spread)
+    # The least eigenvalue bounds the share that the others leave of any one.
+    if np.linalg.eigvalsh(correlation)[0] > 1 - _SHARED:
+        return ()
     links, shares = np.zeros((len(names), len(names)), bool), np.zeros(len(names))
     for number in (number for number, block in enumerate(blocks) if len(block) == 1):
         partners, shares[number] = _explaining(correlation, owner, number)
@@ -148,10 +151,12 @@ def collinearity(setting: Setting, skipped: Collection[str] = ()) -> Notes:
     return tuple(_note(names, own, shares, correlation, owner) for own in members if len(own) > 1)
 
 
-def _columns(values: pd.Series) -> Array:
+def _columns(values: pd.Series, some: Array) -> Array:
     if isinstance(values.dtype, pd.CategoricalDtype):
-        return values.cat.codes.to_numpy() == np.arange(1, len(values.cat.categories))[:, None]
-    return values.to_numpy(float)[None]
+        return (
+            values.cat.codes.to_numpy()[some] == np.arange(1, len(values.cat.categories))[:, None]
+        )
+    return values.to_numpy(float)[None, some]
 
 
 def _explaining(correlation: Array, owner: Array, target: int) -> tuple[list[int], float]:

@@ -66,11 +66,12 @@ class Convolution:
 def _parted(parts: Sequence[Component], lattice: Lattice) -> tuple[list[Component], ...]:
     """The Gaussians for the FFT, which are the stretched ones and the narrowest; and the rest."""
     ordered = sorted(parts, key=lambda part: (part.stretch == 1, part.scale))
-    reaches = np.reshape([reach_of_component(part, lattice) for part in ordered], (-1, 2))
-    padded = (1 + reaches / lattice.shape).prod(axis=1)
+    first, (rows, columns) = sum(part.stretch != 1 for part in parts), lattice.shape
+    reaches = (reach_of_component(part, lattice) for part in ordered)
+    padded = [(1 + down / rows) * (1 + across / columns) for down, across in reaches]
     alone = [multiplications(part, lattice) for part in ordered]
     cut = min(
-        range(sum(part.stretch != 1 for part in parts), len(parts) + 1),
-        key=lambda cut: _FFT * padded[:cut].max(initial=0) + sum(alone[cut:]),
+        range(first, len(parts) + 1),
+        key=lambda cut: _FFT * max(padded[:cut], default=0) + sum(alone[cut:]),
     )
     return ordered[:cut], ordered[cut:]

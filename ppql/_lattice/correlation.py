@@ -12,11 +12,11 @@ from ppql._base.limits import PAIRS
 from ppql._base.types import Array
 from ppql._lattice.banded import Band, narrow_order
 from ppql._lattice.convolution import Convolution
-from ppql._lattice.cosine import Preconditioner, cosine_spectrum
+from ppql._lattice.cosine import Preconditioner, cosine_spectrum, cosines_of_sum
 from ppql._lattice.fourier import lag_distances, reach_of
-from ppql._lattice.kernel import cell_kernel, reach_of_kernel
+from ppql._lattice.kernel import cell_kernel, gaussians_of, reach_of_kernel
 from ppql._lattice.lattice import Lattice
-from ppql.pcf import PairCorrelation
+from ppql.pcf import Mixture, PairCorrelation
 from ppql.pcf._choice import PairFunction
 from ppql.pcf._integrals import ladder_of, mass_within
 
@@ -58,9 +58,7 @@ class Stationary:
     def __init__(self, pcf: PairCorrelation, lattice: Lattice, cell_pcf: str) -> None:
         self.pcf, self.lattice, self._cell_pcf = pcf, lattice, cell_pcf
         self.size = lattice.size
-        with np.errstate(all="ignore"):
-            is_finite = np.isfinite(pcf.excess(np.append(0, ladder_of(pcf)[::8]))).all()
-        if not is_finite:
+        if not (type(pcf) is Mixture or _is_finite(pcf)):
             raise PpqlError(f"{pcf} is not finite at every distance. Check its parameters.")
         self._convolve = Convolution(pcf, lattice, cell_pcf)
 
@@ -74,7 +72,10 @@ class Stationary:
 
     @cached_property
     def cosines(self) -> Array:
-        return cosine_spectrum(self.lattice, self.kernel)
+        parts = gaussians_of(self.pcf)
+        if not parts:
+            return cosine_spectrum(self.lattice, self.kernel)
+        return cosines_of_sum(parts, self.lattice, self._cell_pcf)
 
     def local_mass(self, taper: float | None) -> float:
         distance = self.pcf.taper_distance(taper or _WCL_TAPER)
@@ -127,6 +128,11 @@ class Stationary:
                 second = partner[first] - 1
                 band.set(first, second, kernel[i, j] * root[first] * root[second])
         return band
+
+
+def _is_finite(pcf: PairCorrelation) -> bool:
+    with np.errstate(all="ignore"):
+        return bool(np.isfinite(pcf.excess(np.append(0, ladder_of(pcf)[::8]))).all())
 
 
 class Nonstationary:

@@ -4,6 +4,7 @@ With mirrors at the lattice's edges and one mean in every cell, cosines are the 
 needs no padding, and is nearer the truth at the edges than a torus is.
 """
 
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -11,10 +12,13 @@ from scipy import fft
 
 from ppql._base.types import Array
 from ppql._lattice.fourier import workers_for
+from ppql._lattice.kernel import along_axis, in_cells, lags_of_sum
 from ppql._lattice.lattice import Lattice
+from ppql.pcf._mixture import Component
 
 # Up to this many multiplications a cell, products with some cosines beat the fast transform.
-_SHORT = 120
+# The calls of that transform take as long as a few more in all.
+_SHORT, _CALLS = 120, 300_000
 _LONGEST_MATRIX = 2000
 _SLIGHT = 0.25
 # Over a wider range, single precision could round the least of the inverse to below zero.
@@ -30,10 +34,11 @@ class Preconditioner:
         self._inverse = 1 / np.minimum(dispersion + added, _RANGE * dispersion)
         self._plain = float(self._inverse.max())
         # Above these frequencies the clustering adds next to the same to all.
-        matters = self._inverse * (1 + _SLIGHT) <= self._plain
-        low, slow = (1 + np.flatnonzero(matters.any(axis)).max(initial=0) for axis in (1, 0))
+        matters = self._inverse <= self._plain / (1 + _SLIGHT)
+        low, slow = (1 + int(matters.any(axis).nonzero()[0].max(initial=0)) for axis in (1, 0))
         self._short = None
-        if low * (1 + slow / lattice.shape[0]) <= _SHORT and max(lattice.shape) <= _LONGEST_MATRIX:
+        cost = low * (1 + slow / lattice.shape[0]) - _CALLS / lattice.size
+        if cost <= _SHORT and max(lattice.shape) <= _LONGEST_MATRIX:
             down, across = map(_cosines, lattice.shape)
             self._short = down[:low], across[:slow], self._inverse[:low, :slow] - self._plain
         # Fine detail needs no allowance for a cell's own mean, and broad patches a full one.
@@ -42,16 +47,18 @@ class Preconditioner:
             for c in (float(spectrum.min()), float(spectrum.max()))
         )
         # An all but empty cell, such as a sliver, needs only the inverse's diagonal undone.
-        most = 2 / (dispersion * self._inverse.mean())
+        most = 2 * spectrum.size / (dispersion * float(self._inverse.sum()))
         self._scale = np.sqrt(np.minimum(np.sqrt(fine * broad, dtype=np.float32), most))
 
     def __call__(self, values: Array) -> Array:
         images = self._lattice.scatter(np.multiply(values, self._scale, dtype=np.float32))
         if self._short:
             down, across, change = self._short
-            broad = down.T @ ((down @ images @ across.T) * change) @ across
+            waves = (down @ images).reshape(-1, images.shape[2]) @ across.T
+            waves = waves.reshape(-1, *change.shape) * change
+            broad = waves.reshape(-1, len(across)) @ across
             images *= self._plain
-            images += broad
+            images += down.T @ broad.reshape(len(images), len(down), -1)
         else:
             # Threads pay on the lattices where they do for the FFT, which is padded.
             workers = workers_for(4 * self._lattice.size)
@@ -65,6 +72,24 @@ class Preconditioner:
 def cosine_spectrum(lattice: Lattice, kernel: Array) -> Array:
     """The variance of each product of cosines, for a C with this kernel at lags from zero."""
     return np.maximum(along_first(along_first(kernel, lattice.shape[0]), lattice.shape[1]), 0)
+
+
+def cosines_of_sum(parts: Sequence[Component], lattice: Lattice, cell_pcf: str) -> Array:
+    """The same for some Gaussians. That of a round one is a product along rows and columns."""
+    plain = [part for part in parts if part.stretch == 1]
+    down, across = (
+        np.reshape([_of_gaussian(scale, size, cell_pcf) for scale, size in axis], (-1, length))
+        for length, *axis in zip(lattice.shape, *(in_cells(p, lattice) for p in plain), strict=True)
+    )
+    found = down.T * [part.variance for part in plain] @ across
+    if stretched := [part for part in parts if part.stretch != 1]:
+        found += cosine_spectrum(lattice, lags_of_sum(stretched, lattice, cell_pcf).even)
+    return found
+
+
+@lru_cache(maxsize=128)
+def _of_gaussian(scale: float, size: int, cell_pcf: str) -> Array:
+    return np.maximum(along_first(along_axis(scale, size - 1, cell_pcf)[:, None], size)[0], 0)
 
 
 def along_first(kernel: Array, size: int) -> Array:

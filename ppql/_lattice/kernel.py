@@ -17,6 +17,8 @@ from ppql.pcf._mixture import Component, axes_of, component_at, excess_at
 
 # Lags at which c has fallen below this share of c(0) need no padding.
 NEGLIGIBLE = 1e-10
+# The distance at which a Gaussian has fallen so, in its scales.
+RADIUS = math.sqrt(-math.log(NEGLIGIBLE))
 _BLOCK = 1_000_000
 # A Gaussian is smooth if its short axis is this many cells: its mean then errs by under 1e-4.
 _SMOOTH = 3.5
@@ -42,13 +44,24 @@ def gaussians_of(pcf: PairCorrelation) -> Sequence[Component]:
 def reach_of_kernel(pcf: PairCorrelation, lattice: Lattice) -> tuple[int, int]:
     """The lags that hold all of the kernel that matters."""
     if parts := gaussians_of(pcf):
-        return max(reach_of_component(part, lattice) for part in parts)
+        return _widest([reach_of_component(part, lattice) for part in parts])
     return reach_of(lattice, pcf.taper_distance(NEGLIGIBLE) + max(lattice.dx, lattice.dy))
 
 
 def reach_of_component(part: Component, lattice: Lattice) -> tuple[int, int]:
-    longest = part.scale * math.sqrt(-math.log(NEGLIGIBLE) * max(part.stretch, 1 / part.stretch))
-    return reach_of(lattice, longest + max(lattice.dx, lattice.dy))
+    """A stretched one reaches less far across its bearing."""
+    northern, radius = math.cos(math.radians(part.bearing)) ** 2, part.scale * RADIUS
+    down, across = (
+        radius * math.sqrt(share * part.stretch + (1 - share) / part.stretch) + step
+        for share, step in ((northern, lattice.dy), (1 - northern, lattice.dx))
+    )
+    rows, columns = lattice.shape
+    return int(min(rows - 1, down / lattice.dy)), int(min(columns - 1, across / lattice.dx))
+
+
+def _widest(reaches: Sequence[tuple[int, int]]) -> tuple[int, int]:
+    down, across = zip((0, 0), *reaches, strict=True)
+    return max(down), max(across)
 
 
 def cell_kernel(
@@ -78,13 +91,14 @@ def lags_of_sum(
 ) -> Lags:
     """`cell_lags` of some Gaussians; by default, as far as they reach."""
     reaches = [reach_of_component(part, lattice) for part in parts]
-    reach = reach or max(reaches, default=(0, 0))
+    reach = reach or _widest(reaches)
     even, odd = np.zeros((2, reach[0] + 1, reach[1] + 1))
     for part, (down, across) in zip(parts, reaches, strict=True):
         lags = component_lags(part, lattice, (min(down, reach[0]), min(across, reach[1])), cell_pcf)
         within = np.s_[: down + 1, : across + 1]
         even[within] += lags.even
-        odd[within] += 0 if lags.odd is None else lags.odd
+        if lags.odd is not None:
+            odd[within] += lags.odd
     return Lags(even, odd if odd.any() else None)
 
 
@@ -97,11 +111,17 @@ def component_lags(
             along_axis(part.scale / step, lags, cell_pcf)
             for step, lags in zip((lattice.dy, lattice.dx), reach, strict=True)
         )
-        return Lags(np.outer(part.variance * down, across))
+        return Lags(part.variance * down[:, None] * across)
     # Rounding lets a mixture find the kernels that its estimation has just made.
     unit = Component(1.0, float(f"{part.scale:.12g}"), part.stretch, part.bearing)
     even, odd = _stretched(unit, reach, lattice.dx, lattice.dy, cell_pcf)
     return Lags(part.variance * even, part.variance * odd)
+
+
+def in_cells(part: Component, lattice: Lattice) -> list[tuple[float, int]]:
+    """Its scale and the length of each axis. Rounding lets one mixture find the last one's work."""
+    steps = zip((lattice.dy, lattice.dx), lattice.shape, strict=True)
+    return [(float(f"{part.scale / step:.13g}"), size) for step, size in steps]
 
 
 @lru_cache(maxsize=512)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from ppql._base.types import Array
-from ppql._lattice.kernel import NEGLIGIBLE, along_axis
+from ppql._lattice.kernel import NEGLIGIBLE, RADIUS, along_axis, in_cells
 from ppql._lattice.lattice import Lattice
 from ppql.pcf._mixture import Component
 
@@ -40,7 +40,7 @@ class Separable:
 
     def __init__(self, part: Component, lattice: Lattice, cell_pcf: str, kind: np.dtype) -> None:
         (first, *last), self._across = (
-            _factors(scale, size, cell_pcf, kind) for scale, size in _axes(part, lattice)
+            _factors(scale, size, cell_pcf, kind) for scale, size in in_cells(part, lattice)
         )
         self._first = [own._replace(entries=own.entries * float(part.variance)) for own in first]
         self._last = last
@@ -70,7 +70,7 @@ def _across(factor: _Factor, images: Array) -> Array:
 
 def multiplications(part: Component, lattice: Lattice) -> float:
     """About those that `Separable` takes for each cell."""
-    down, across = (_costs(*axis) for axis in _axes(part, lattice))
+    down, across = (_costs(*axis) for axis in in_cells(part, lattice))
     kept = 1 if down[0] <= down[1] else down[1] / (2 * lattice.shape[0])
     return (
         min(down)
@@ -80,14 +80,8 @@ def multiplications(part: Component, lattice: Lattice) -> float:
     )
 
 
-def _axes(part: Component, lattice: Lattice) -> list[tuple[float, int]]:
-    """The scale and the length, in cells. Rounding lets a mixture find the factors of the last."""
-    steps = zip((lattice.dy, lattice.dx), lattice.shape, strict=True)
-    return [(float(f"{part.scale / step:.13g}"), size) for step, size in steps]
-
-
 def _reach(scale: float, size: int) -> int:
-    return int(min(scale * math.sqrt(-math.log(NEGLIGIBLE)) + 1, size - 1))
+    return int(min(scale * RADIUS + 1, size - 1))
 
 
 def _costs(scale: float, size: int) -> tuple[float, float]:

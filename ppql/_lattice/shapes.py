@@ -58,19 +58,20 @@ class Shapes:
         """For each stretched kernel, what multiplies a field's even sums and what its odd ones."""
         found = {}
         for index, (even, odd) in self._stretched.items():
-            rows, columns = 1 + np.argwhere(even > _LOST * even[0, 0]).max(axis=0)
+            is_kept = even > _LOST * even[0, 0]
+            rows, columns = (1 + is_kept.any(axis).nonzero()[0][-1] for axis in (1, 0))
             both = np.array([even, odd], np.float32)[:, None, :rows, :columns]
             found[index] = np.array([both, both[::-1]])
         return found
 
-    def expected(self, power: Array) -> Array:
-        """The expected periodogram of a field with the covariance M C M, for each M's power."""
-        sums = self.torus.lag_sums(power.astype(np.float32, copy=False))
+    def expected(self, sums: Array) -> Array:
+        """The expected periodogram of a field with the covariance M C M, from M's `lag_sums`."""
+        sums, fields = sums.astype(np.float32, copy=False), sums.shape[1]
         down, across, first, second = self._waves
         (_, count, high, rows), wide = first.shape, second.shape[2]
-        parts = np.empty((len(power), len(self.parts), 2, high, wide), np.float32)
+        parts = np.empty((fields, len(self.parts), 2, high, wide), np.float32)
         half = first.reshape(2, 1, count * high, rows) @ sums
-        half = half.reshape(2, len(power), count, high, sums.shape[-1])
+        half = half.reshape(2, fields, count, high, sums.shape[-1])
         parts[:, self._is_round] = (half @ second.mT[:, None]).transpose(1, 2, 0, 3, 4)
         for index, (by_even, by_odd) in self._turned.items():
             rows, columns = by_even.shape[-2:]

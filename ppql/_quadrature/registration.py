@@ -17,6 +17,7 @@ from ppql._rasters.raster import Raster, apply
 SLACK = 1e-3
 # One that is off by more than this share of the window says nothing of the pixels' size.
 _MOST_BEND = 0.05
+_LATTICE = np.mgrid[-1:1:5j, -1:1:5j].reshape(2, -1).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,8 +86,7 @@ def register(raster: Raster, window: WindowData) -> Registration:
     minx, miny, maxx, maxy = window.bounds
     middle = np.array([minx + maxx, miny + maxy]) / 2
     half = np.array([maxx - minx, maxy - miny]) / 2
-    lattice = np.mgrid[-1:1:5j, -1:1:5j].reshape(2, -1).T
-    located = crs_.move(middle + lattice * half, window.crs, raster.crs)
+    located = crs_.move(middle + _LATTICE * half, window.crs, raster.crs)
     centre = located[len(located) // 2, 0]
     pixels = np.column_stack(_pixels(raster, located, centre))
     if crs_.same(raster.crs, window.crs):
@@ -95,9 +95,9 @@ def register(raster: Raster, window: WindowData) -> Registration:
     if not np.isfinite(pixels).all():
         return _bent(raster, window)
     # The map is fitted at nine of the locations, and tried at all.
-    nine = (lattice % 1 == 0).all(axis=1)
-    mean, slopes = pixels[nine].mean(axis=0), lattice[nine].T @ pixels[nine] / 6
-    errors = np.abs(pixels - mean - lattice @ slopes).max(axis=0)
+    nine = (_LATTICE % 1 == 0).all(axis=1)
+    mean, slopes = pixels[nine].mean(axis=0), _LATTICE[nine].T @ pixels[nine] / 6
+    errors = np.abs(pixels - mean - _LATTICE @ slopes).max(axis=0)
     is_wide = (
         raster.crs and raster.crs.is_geographic and np.ptp(seams.near(located[:, 0], centre)) > 180
     )

@@ -153,9 +153,12 @@ def _area_means(
     down = _overlaps(apply(placed.affine, x[0], y)[1] - first[0], image.shape[0])
     across = _overlaps(apply(placed.affine, x, y[0])[0] - first[1], image.shape[1])
     known = ~np.isnan(image)
-    total, cover = (across @ (down @ part).T for part in (np.where(known, image, 0), known * 1.0))
-    at = column - west, row - top
-    return np.divide(total[at], cover[at], out=np.full_like(total[at], np.nan), where=cover[at] > 0)
+    at, parts = (
+        (column - west) * down.shape[0] + row - top,
+        (np.where(known, image, 0), known * 1.0),
+    )
+    total, cover = ((across @ (down @ part).T).take(at) for part in parts)
+    return np.divide(total, cover, out=np.full_like(total, np.nan), where=cover > 0)
 
 
 def _overlaps(edges: Array, pixels: int) -> sparse.csr_array:

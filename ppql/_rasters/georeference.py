@@ -33,7 +33,8 @@ def spatial_dims(array: xr.DataArray, subject: str) -> tuple[str, str]:
         [
             str(dim)
             for dim in array.dims
-            if array[dim].attrs.get("standard_name") in names or _is_degrees(array[dim], side)
+            if array[dim].attrs.get("standard_name") in names
+            or _is_degrees(array[dim].variable, side)
         ]
         for names, side in zip(_STANDARD_NAMES, "EN", strict=True)
     )
@@ -46,28 +47,35 @@ def spatial_dims(array: xr.DataArray, subject: str) -> tuple[str, str]:
         ) from None
 
 
-def _is_degrees(axis: xr.DataArray, side: str) -> bool:
+def axis_of(array: xr.DataArray, dim: str) -> xr.Variable:
+    """As ``array[dim]``, which is slow to make."""
+    coords = array.coords.variables
+    return coords[dim] if dim in coords else array[dim].variable
+
+
+def _is_degrees(axis: xr.Variable, side: str) -> bool:
     units = str(axis.attrs.get("units", "")).upper().replace("DEGREES", "DEGREE").replace("_", "")
     return units.startswith(f"DEGREE{side}")
 
 
-def is_longitude(axis: xr.DataArray) -> bool:
+def is_longitude(name: str, axis: xr.Variable) -> bool:
     """Whether an axis is named so, or has those units in its file."""
-    return plain_name(axis.name) in DEGREE_NAMES or (_is_as_read(axis) and _is_degrees(axis, "E"))
+    return plain_name(name) in DEGREE_NAMES or (_is_as_read(axis) and _is_degrees(axis, "E"))
 
 
-def _is_as_read(axis: xr.DataArray) -> bool:
+def _is_as_read(axis: xr.Variable) -> bool:
     """Arithmetic may keep an axis's units, but never its encoding."""
     return "dtype" in axis.encoding
 
 
-def _unit(axis: xr.DataArray) -> str:
+def _unit(axis: xr.Variable) -> str:
     return str(axis.attrs.get("units", "")).strip()
 
 
 def axis_metres(array: xr.DataArray, dims: tuple[str, str]) -> tuple[float, float] | None:
     """The units that a file gives x and y, in metres. If it gives only one, that is for both."""
-    x, y = (metres_in(_unit(array[dim])) if _is_as_read(array[dim]) else None for dim in dims)
+    axes = (axis_of(array, dim) for dim in dims)
+    x, y = (metres_in(_unit(axis)) if _is_as_read(axis) else None for axis in axes)
     either = x or y
     return (x or either, y or either) if either else None
 
@@ -76,12 +84,12 @@ def stated_crs(array: xr.DataArray, x: str, subject: str) -> Any:
     """From the mapping that the array names, or else from any that it has."""
     coords, name = array.coords.variables, mapping_name(array)
     for holder in [coords[name]] if name in coords else coords.values():
-        if found := _crs_of(holder.attrs, array[x], subject):
+        if found := _crs_of(holder.attrs, axis_of(array, x), subject):
             return found
     return array.rio.crs if "crs" in array.attrs else None
 
 
-def _crs_of(attrs: Mapping[Any, Any], axis: xr.DataArray, subject: str) -> Any:
+def _crs_of(attrs: Mapping[Any, Any], axis: xr.Variable, subject: str) -> Any:
     whole = attrs.get("crs_wkt") or attrs.get("spatial_ref")
     text = next((attrs[key] for key in _CRS_TEXTS if key in attrs), None)
     if whole or "grid_mapping_name" not in attrs:
@@ -107,7 +115,7 @@ def _crs_of(attrs: Mapping[Any, Any], axis: xr.DataArray, subject: str) -> Any:
 def in_crs_units(array: xr.DataArray, subject: str) -> xr.DataArray:
     """The array with its axes in its CRS's unit, where its file has them in another."""
     dims = spatial_dims(array, subject)
-    stated = [_unit(array[dim]) for dim in dims if _is_as_read(array[dim])]
+    stated = [_unit(own) for dim in dims if _is_as_read(own := axis_of(array, dim))]
     stated = [unit for unit in stated if not _SAYS_NOTHING.fullmatch(unit)]
     whole = stated_crs(array, dims[0], subject) if stated else None
     crs = crs_.parse(whole)

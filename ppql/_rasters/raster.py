@@ -22,6 +22,7 @@ from ppql._rasters.angles import Circle, circle_of, may_be_angles
 from ppql._rasters.classes import classes_of
 from ppql._rasters.georeference import (
     axis_metres,
+    axis_of,
     in_crs_units,
     is_longitude,
     spatial_dims,
@@ -177,7 +178,7 @@ def as_raster(array: xr.DataArray, subject: str) -> Raster:
     screened = array.attrs.get("ppql_warnings", "").splitlines()
     notes: Notes = tuple(Caution(text, "undeclared_nodata") for text in screened)
     notes += _history(array.attrs)
-    if stated is None and is_longitude(array[x]) and crs_.could_be_degrees(bounds):
+    if stated is None and is_longitude(x, axis_of(array, x)) and crs_.could_be_degrees(bounds):
         text = f"By its axes, {subject} was taken to be in WGS 84 degrees."
         crs, notes = crs_.parse(crs_.LON_LAT), (*notes, Note(text, "crs_from_names"))
     else:
@@ -186,7 +187,7 @@ def as_raster(array: xr.DataArray, subject: str) -> Raster:
     raster = Raster(pixels, transform, crs, classes, subject, notes, _decoding(pixels))
     is_quantity = array.attrs.get("categorical") in (0, "0")
     metres = None if crs else axis_metres(array, (x, y))
-    is_table = "ppql_table" in array[x].attrs
+    is_table = "ppql_table" in axis_of(array, x).attrs
     names = str(array.name), *(str(array.attrs.get(key)) for key in ("long_name", "standard_name"))
     names += (subject,)
     return replace(raster, is_quantity=is_quantity, is_table=is_table, metres=metres, names=names)
@@ -249,7 +250,7 @@ def _transform(array: xr.DataArray, x: str, y: str, subject: str) -> Affine:
     if (
         x not in coords
         or y not in coords
-        or (not transform and min(array[x].size, array[y].size) < 2)
+        or (not transform and min(coords[x].size, coords[y].size) < 2)
     ):
         raise PpqlError(
             f"The pixels of {subject} have no place. Give it x and y coordinates, at least two of "

@@ -151,7 +151,9 @@ def _numbers(name: str, values: Any, count: int, default: float | None = None) -
     if default is not None and np.shape(values) == (0,):
         return (default,) * count
     low = -np.inf if name == "bearings" else 0
-    is_sound = all(isinstance(value, Real) and low < float(value) < np.inf for value in given)
+    is_sound = all(
+        isinstance(value, float | Real) and low < float(value) < np.inf for value in given
+    )
     if not given or len(given) != count or not is_sound:
         raise PpqlError(
             f"Mixture's {name} must be a list with one number{' above zero' * (low == 0)} for each "

@@ -52,7 +52,7 @@ def test_the_expected_periodogram_and_what_a_fit_leaves_of_it_match_dense_matric
         pcf = Mixture.from_components([part])
         c = dense.mixture_between(pcf, 0.05 * column, -0.04 * row, (0.05, 0.04), 24)
         shapes = Shapes(bands, pcf.components, "average")
-        whole = shapes.expected(bands.torus.power(weight * mean[None]))[0, 0]
+        whole = shapes.expected(bands.torus.lag_sums(bands.torus.power(weight * mean[None])))[0, 0]
         (left,) = shares_left([lattice], [fit], [weight], pcf.components)
         before, after = (a * mean @ c @ (a * mean).T for a in (np.diag(weight), residual))
         np.testing.assert_allclose(whole, expected_from(bands, before), rtol=2e-3)
