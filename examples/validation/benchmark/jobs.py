@@ -231,7 +231,7 @@ def tropical_plot(path: str, seed: str) -> dict:
     return {}
 
 
-def _tropical(path: str) -> Callable[..., ppql.Fits]:
+def _tropical(path: str) -> Callable:
     xy, images = _simulated(path)
     trees = ppql.PointPattern(xy, tropical.PLOT, {"sp": np.load(path)["sp"]})
     return partial(ppql.fit_each, tropical.FORMULA, trees, images, by="sp")

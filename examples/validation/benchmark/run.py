@@ -13,7 +13,10 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
+from operator import itemgetter
 from pathlib import Path
 from statistics import median
 
@@ -59,6 +62,13 @@ def theirs(*arguments: object) -> dict:
     }
 
 
+def in_turn(jobs: dict[str, Callable[[], dict]], rounds: int) -> dict[str, dict]:
+    """Each job's median run. The machine's speed drifts, so they take turns."""
+    runs = zip(*([job() for job in jobs.values()] for _ in range(rounds)), strict=True)
+    middles = (sorted(own, key=itemgetter("seconds"))[rounds // 2] for own in runs)
+    return dict(zip(jobs, middles, strict=True))
+
+
 def table(title: str, header: list[str], rows: list[list[object]]) -> None:
     lines = [header, ["---"] * len(header), *rows]
     print(
@@ -84,12 +94,10 @@ def three_figures(value: float) -> str:
 def against_spatstat(data: Path, scratch: Path) -> None:
     rows = []
     for grid in (50, 100), (75, 150):
-        runs = {
-            f"spatstat, {mode} errors": theirs("bei", *grid, mode)
-            for mode in ("exact", "fast")
-            if HAS_R
-        }
-        runs["ppql"] = ours("bei", data, *grid, "default")
+        runs = {"spatstat, exact errors": theirs("bei", *grid, "exact")} if HAS_R else {}
+        rivals = {"spatstat, fast errors": partial(theirs, "bei", *grid, "fast")} if HAS_R else {}
+        rivals["ppql"] = partial(ours, "bei", data, *grid, "default")
+        runs |= in_turn(rivals, 5 if grid[0] == 50 else 1)
         runs["ppql, Thomas"] = ours("bei", data, *grid, "thomas")
         runs["ppql, Thomas by minimum contrast"] = ours("bei", data, *grid, "mincontrast")
         exact, fast = list(runs.values())[:2] if HAS_R else (runs["ppql"],) * 2
