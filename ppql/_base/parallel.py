@@ -24,7 +24,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 # Enough batches for an even load and a moving bar; few enough that sending the task is cheap.
-_BATCHES = 100
+_BATCHES = 200
 # Setting the limit is slow beside a small job, so only the outermost call does.
 _is_limited: ContextVar[bool] = ContextVar("is_limited", default=False)
 _limiting = threading.Lock()

@@ -35,7 +35,7 @@ class Preconditioner:
         self._plain = float(self._inverse.max())
         # Above these frequencies the clustering adds next to the same to all.
         matters = self._inverse <= self._plain / (1 + _SLIGHT)
-        low, slow = (1 + int(matters.any(axis).nonzero()[0].max(initial=0)) for axis in (1, 0))
+        low, slow = (1 + np.flatnonzero(matters.any(axis)).max(initial=0) for axis in (1, 0))
         self._short = None
         cost = low * (1 + slow / lattice.shape[0]) - _CALLS / lattice.size
         if cost <= _SHORT and max(lattice.shape) <= _LONGEST_MATRIX:

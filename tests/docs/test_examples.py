@@ -1,5 +1,6 @@
 """The code in the README, the manual and examples/ runs."""
 
+import io
 import json
 import re
 import runpy
@@ -7,7 +8,10 @@ import shlex
 import shutil
 import subprocess
 import sys
+import warnings
+from contextlib import redirect_stdout
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from click.testing import CliRunner
@@ -67,10 +71,21 @@ def test_a_pages_code_runs_and_writes_what_it_says(page, demo, tmp_path, monkeyp
 
 
 def table_rows(script, *arguments):
-    command = [sys.executable, ROOT / "examples/validation" / script, *map(str, arguments)]
-    result = subprocess.run(command, capture_output=True, text=True, encoding="utf-8")
-    assert result.returncode == 0, result.stderr
-    return re.search(r"(^\|.*\n)+", result.stdout, re.MULTILINE)[0].splitlines()[2:]
+    """Only a study with workers gets a process of its own, which is slow to start."""
+    command = [str(ROOT / "examples/validation" / script), *map(str, arguments)]
+    if "--jobs 2" in " ".join(command):
+        result = subprocess.run([sys.executable, *command], capture_output=True, encoding="utf-8")
+        assert result.returncode == 0, result.stderr
+        printed = result.stdout
+    else:
+        with (
+            mock.patch.object(sys, "argv", command),
+            redirect_stdout(io.StringIO()) as stream,
+            warnings.catch_warnings(action="ignore"),
+        ):
+            runpy.run_path(command[0], run_name="__main__")
+        printed = stream.getvalue()
+    return re.search(r"(^\|.*\n)+", printed, re.MULTILINE)[0].splitlines()[2:]
 
 
 @pytest.mark.parametrize(
