@@ -7,13 +7,17 @@ the libraries, and would unpack the task again for every batch, losing all that 
 import gc
 import os
 import pickle
+import signal
+import sys
 import threading
+import time
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import partial
+from types import ModuleType
 from typing import Any, TypeVar
 
 from joblib import wrap_non_picklable_objects
@@ -27,8 +31,8 @@ _PATIENCE = 300
 # Batches for each helper, lest it run out while this process is busy with a slow one.
 _AHEAD = 4
 _ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")}
-# By the process that started them, and their number.
-_idle: dict[tuple[int, int], Any] = {}
+# By the process that started them, their number and the import path; with what was imported.
+_idle: dict[tuple[object, ...], tuple[Any, dict[str, object]]] = {}
 _hiring = threading.Lock()
 # In a helper: the task of the latest job.
 _known: dict[uuid.UUID, Callable[[Any], Any]] = {}
@@ -68,14 +72,14 @@ def _packed(value: object) -> bytes:
 
 @contextmanager
 def _hired(helpers: int) -> Iterator[Executor]:
-    """Those of the last job, if they are as many and still alive. An error ends them at once."""
-    key = os.getpid(), helpers
+    """Those of the last job, if they would run the same code. An error ends them at once."""
+    key = os.getpid(), helpers, tuple(sys.path)
     with _hiring:
-        pool = _idle.pop(key, None)
-    if not (pool and _is_alive(pool)):
-        pool = ProcessPoolExecutor(
-            helpers, timeout=_PATIENCE, initializer=gc.disable, env=_ONE_THREAD
-        )
+        pool, imported = _idle.pop(key, (None, {}))
+    now = _imported()
+    is_stale = any(now.get(name) is not spec for name, spec in imported.items())
+    if not pool or is_stale or not _is_alive(pool):
+        pool = ProcessPoolExecutor(helpers, timeout=_PATIENCE, initializer=_start, env=_ONE_THREAD)
     try:
         yield pool
     except BaseException:
@@ -84,12 +88,32 @@ def _hired(helpers: int) -> Iterator[Executor]:
     with _hiring:
         # A pool that nothing refers to ends its processes.
         _idle.clear()
-        _idle[key] = pool
+        _idle[key] = pool, _imported()
+
+
+def _imported() -> dict[str, object]:
+    """Each module's spec, which a reload replaces."""
+    modules = sys.modules.copy().items()
+    return {name: vars(own).get("__spec__") for name, own in modules if type(own) is ModuleType}
+
+
+def _start() -> None:
+    """A helper leaves Ctrl-C to its parent, and does not outlive that."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    parent = os.getppid()
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
+    gc.disable()
 
 
 def _is_alive(pool: Executor) -> bool:
     with suppress(BrokenExecutor):
-        return bool(pool.submit(bool, 1))
+        return pool.submit(bool, 1).result()
     return False
 
 

@@ -1,5 +1,8 @@
+import importlib
 import os
 import signal
+import subprocess
+import sys
 import time
 from concurrent.futures import BrokenExecutor
 
@@ -55,6 +58,32 @@ def test_a_helper_that_was_killed_while_idle_is_replaced(tmp_path):
     os.kill(first, signal.SIGKILL)
     assert has_ended(first)
     assert helper_of(tmp_path / "b")[0] != first
+
+
+def test_helpers_follow_a_new_import_path_and_a_reloaded_module(tmp_path, monkeypatch):
+    def answers(folder):
+        folder.mkdir()
+        meet, answer = counting(folder), module.answer
+        return {found for (found,) in shared(lambda batch: meet(batch) and [answer()], range(9), 1)}
+
+    helper_of(tmp_path / "a")
+    (tmp_path / "edited.py").write_text("def answer(): return 1")
+    monkeypatch.syspath_prepend(tmp_path)
+    module = importlib.import_module("edited")
+    assert answers(tmp_path / "b") == {1}
+    (tmp_path / "edited.py").write_text("def answer(): return 222")
+    importlib.reload(module)
+    assert answers(tmp_path / "c") == {222}
+
+
+def test_a_helper_ends_when_its_parent_is_killed():
+    code = (
+        "import os, time; from ppql._base.helpers import shared; "
+        "list(shared(lambda _: [time.sleep(0.1)], range(4), 1)); os.kill(os.getpid(), 9)"
+    )
+    # The helper shares the pipes, which stay open for as long as it lives.
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, timeout=60)
+    assert result.returncode == -signal.SIGKILL
 
 
 @pytest.mark.parametrize("fault", ["here", "there", "death"])
