@@ -242,4 +242,7 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    # Workers can find a cached function only in a module that they can import.
+    import marks_study
+
+    marks_study.main()

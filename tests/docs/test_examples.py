@@ -113,7 +113,7 @@ def test_the_studies_that_read_or_build_maps_once_run_in_workers(data):
 def test_the_studies_of_edges_maps_marks_and_communities_run(data):
     once = "--runs", 1, "--jobs", 1
     assert len(table_rows("edge_study.py", data, "--only", "habitats", *once)) == 1
-    assert len(table_rows("map_study.py", data, "--only", "bei", "--alone", *once)) == 7
+    assert len(table_rows("map_study.py", data, "--only", "bei", "--alone", *once[:-1], 2)) == 7
     assert len(table_rows("marks_study.py", data, "--only", "planted", "risk", *once)) == 4
     assert len(table_rows("community_study.py", data, "--only", "planted", *once)) == 3
 
