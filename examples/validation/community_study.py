@@ -284,7 +284,7 @@ TABLES = {
     "bei": bei_table,
 }
 
-if __name__ == "__main__":
+def main() -> None:
     parser = make_parser(__doc__, None)
     parser.add_argument("data", type=Path, help="the folder that holds scbi and bei")
     parser.add_argument("--only", nargs="+", choices=TABLES, default=list(TABLES))
@@ -292,3 +292,10 @@ if __name__ == "__main__":
     given = parser.parse_args()
     for name in given.only:
         TABLES[name](given)
+
+
+if __name__ == "__main__":
+    # Workers can find a cached function only in a module that they can import.
+    import community_study
+
+    community_study.main()
