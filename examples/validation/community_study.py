@@ -284,6 +284,7 @@ TABLES = {
     "bei": bei_table,
 }
 
+
 def main() -> None:
     parser = make_parser(__doc__, None)
     parser.add_argument("data", type=Path, help="the folder that holds scbi and bei")
