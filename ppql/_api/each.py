@@ -89,16 +89,15 @@ class Fits(Wrapper[FitsData], Mapping[Hashable, Fit]):
         ['ash', 'ash', 'oak', 'oak']
         """
         by = tables.first_column(self._data.by, tables.COLUMNS)
-        parts, of_fits = [fit.tidy(alpha) for fit in self.values()], []
+        parts, of_fits = {group: fit.tidy(alpha) for group, fit in self.items()}, []
         for group, fit in self.items():
             joint = joint_test(unwrap(fit)).pvalue if fit.converged else np.nan
             kinds = ", ".join(dict.fromkeys(note.kind for note in fit.warnings))
-            of_fits.append((group, unwrap(fit).points, fit.converged, fit.method, joint, kinds))
+            own = unwrap(fit).points, fit.converged, fit.method, joint, kinds
+            of_fits += [own] * len(parts[group])
         table = pd.DataFrame()
         if parts:
-            rows = [row for row, own in zip(of_fits, parts, strict=True) for _ in range(len(own))]
-            table = pd.concat(parts, ignore_index=True)
-            table = table.join(pd.DataFrame(rows, columns=[by, *tables.OF_FIT]))
+            table = tables.stacked(by, parts).join(pd.DataFrame(of_fits, columns=tables.OF_FIT))
         table = table.reindex(columns=[by, *tables.COLUMNS])
         tested = (table["term"] != "Intercept") & table["converged"]
         return tables.with_adjusted(table, adjust, tested.to_numpy(bool))

@@ -44,23 +44,29 @@ def shared(
     """``task`` of each batch, in order. Whoever is free takes the next, this process included."""
     with ThreadPoolExecutor(helpers) as couriers, _hired(helpers) as pool:
         send = partial(_sent, pool, uuid.uuid4(), _packed(task))
-        left, queued = deque(range(len(batches))), deque[int]()
-        futures: dict[int, Future[list[Result]]] = {}
+        left = deque(range(len(batches)))
+        away: dict[int, Future[list[Result]]] = {}
+        here: dict[int, list[Result]] = {}
+
+        def claimed() -> int | None:
+            """Stock the helpers, and take the next batch; or else the last that none has begun."""
+            wanted = _AHEAD * helpers - sum(not future.done() for future in away.values())
+            for own in [left.popleft() for _ in range(min(wanted, len(left)))]:
+                away[own] = couriers.submit(send, _packed(batches[own]))
+            if left:
+                return left.popleft()
+            if away and away[last := max(away)].cancel():
+                del away[last]
+                return last
+            return None
+
         try:
             for number in range(len(batches)):
-                while number not in futures or not futures[number].done():
-                    queued = deque(own for own in queued if not futures[own].done())
-                    while left and len(queued) < _AHEAD * helpers:
-                        queued.append(own := left.popleft())
-                        futures[own] = couriers.submit(send, _packed(batches[own]))
-                    if not left and not (queued and futures[queued[-1]].cancel()):
+                while number not in here and not (number in away and away[number].done()):
+                    if (own := claimed()) is None:
                         break
-                    own = left.popleft() if left else queued.pop()
-                    futures[own] = Future()
-                    futures[own].set_result(task(batches[own]))
-                if number in queued:
-                    queued.remove(number)
-                yield futures.pop(number).result()
+                    here[own] = task(batches[own])
+                yield here.pop(number) if number in here else away.pop(number).result()
         finally:
             couriers.shutdown(wait=False, cancel_futures=True)
 
@@ -93,8 +99,12 @@ def _hired(helpers: int) -> Iterator[Executor]:
 
 def _imported() -> dict[str, object]:
     """Each module's spec, which a reload replaces."""
-    modules = sys.modules.copy().items()
-    return {name: vars(own).get("__spec__") for name, own in modules if type(own) is ModuleType}
+    # Asking a lazy module for an attribute would load it.
+    return {
+        name: ModuleType.__getattribute__(own, "__dict__").get("__spec__")
+        for name, own in sys.modules.copy().items()
+        if issubclass(type(own), ModuleType)
+    }
 
 
 def _start() -> None:

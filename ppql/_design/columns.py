@@ -69,7 +69,7 @@ class Design:
     @property
     def columns(self) -> Array:
         """The formula's own columns, a row for each."""
-        return np.linalg.solve(self.basis, self.matrix)
+        return np.linalg.inv(self.basis) @ self.matrix
 
     def holds_constant(self, indices: Sequence[int] | Array) -> bool:
         """Whether some combination of these columns is the same in every cell."""

@@ -111,17 +111,17 @@ def _settled(
     cells: Cells, coefficients: Array, equation: Equation, distance: float, precision: float
 ) -> Array | None:
     """The root, if it is here, or so short a step away that the equation there is the same."""
-    short, last = min(_CUT * precision, _LINEAR), np.zeros_like(coefficients)
-    if not distance < precision:
-        if not distance < short:
-            return None
-        last = np.linalg.solve(equation.curvature, equation.score)
-        if not abs(last @ equation.sensitivity @ last) < short**2:
-            return None
+    short = min(_CUT * precision, _LINEAR)
+    if not distance < max(precision, short):
+        return None
     # A coefficient on its way to infinity has a vanishing score too, but steps that stay long.
     change = np.linalg.solve(equation.sensitivity, equation.score) @ cells.design
-    is_still = cells.link.stride(coefficients @ cells.design, change) < np.sqrt(precision)
-    return (coefficients + last if last.any() else coefficients) if is_still else None
+    if not cells.link.stride(coefficients @ cells.design, change) < np.sqrt(precision):
+        return None
+    if distance < precision:
+        return coefficients
+    last = np.linalg.solve(equation.curvature, equation.score)
+    return coefficients + last if abs(last @ equation.sensitivity @ last) < short**2 else None
 
 
 def _require_positive(cells: Cells, coefficients: Array) -> None:

@@ -14,7 +14,7 @@ from ppql._base.notes import listing
 from ppql._base.parallel import one_blas_thread
 from ppql._base.types import Array
 from ppql._design.columns import Design
-from ppql._fitting.estimate import ChiSquare, Coefficients, Estimate, chi_square
+from ppql._fitting.estimate import ChiSquare, Estimate, chi_square
 from ppql._fitting.steps import for_tests
 from ppql._inference.smooth_test import ranked, statistic_of
 
@@ -28,10 +28,6 @@ class Hypotheses:
     @cached_property
     def tested(self) -> Estimate:
         return for_tests(self._fitted)
-
-    @cached_property
-    def _natural(self) -> Coefficients:
-        return self._fitted.natural()
 
     def of_terms(self, terms: str | Sequence[str]) -> ChiSquare:
         """The test that all the coefficients of some terms are zero."""
@@ -62,7 +58,7 @@ class Hypotheses:
         """The values of one coefficient that its test just rejects."""
         if saved := self._answers.get(f"interval {index} {alpha}"):
             return saved
-        beta, covariance = self._natural
+        beta, covariance = self._fitted.natural()
         arms = np.sqrt(abs(covariance[index, index])) * np.array([-1, 1])
         if saved := self._answers.get(f"interval {index} 0.05"):
             arms = (saved - beta[index]) / deviate(0.05)

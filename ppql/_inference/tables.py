@@ -83,7 +83,8 @@ def p_values(fitted: Estimate) -> list[float]:
 @once_for_each
 def column_scales(setting: Setting) -> Array:
     """Each column's standard deviation over the area, or one for an indicator."""
-    design, area = setting.design, setting.area
-    raw, shares = np.linalg.inv(design.basis) @ design.matrix, area / area.sum()
+    raw, shares = setting.design.columns, setting.area / setting.area.sum()
     is_indicator = (np.abs(np.abs(raw - 0.5) - 0.5) < 1e-6).all(axis=1)
-    return np.where(is_indicator, 1, np.sqrt((raw - (raw @ shares)[:, None]) ** 2 @ shares))
+    scales = np.where(is_indicator, 1, np.sqrt((raw - (raw @ shares)[:, None]) ** 2 @ shares))
+    scales.flags.writeable = False
+    return scales

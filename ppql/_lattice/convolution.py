@@ -5,7 +5,7 @@ So round ones go each by itself wherever that is cheaper.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -33,16 +33,24 @@ class Convolution:
     """A function of rows of cell values, which keeps their precision."""
 
     def __init__(self, pcf: PairCorrelation, lattice: Lattice, cell_pcf: str) -> None:
-        self._lattice, parts = lattice, gaussians_of(pcf)
-        together, self._alone = _parted(parts, lattice)
+        self._lattice, self._parts = lattice, gaussians_of(pcf)
+        together, self._alone = _parted(self._parts, lattice)
         lags = (
             lags_of_sum(together, lattice, cell_pcf)
-            if parts
+            if self._parts
             else cell_lags(pcf, lattice, reach_of_kernel(pcf, lattice), cell_pcf)
         )
         self._torus = Torus(lattice, (lags.even.shape[0] - 1, lags.even.shape[1] - 1))
         self._spectrum = self._torus.spectrum(lags) if lags.even.any() else None
         self._cell_pcf, self._terms = cell_pcf, dict[np.dtype, list[_Term]]()
+        self._integrated = None if self._parts else lags.even
+
+    @cached_property
+    def kernel(self) -> Array:
+        """The even part of c at each lag. A quadrature is too slow to do twice."""
+        if self._integrated is None:
+            return lags_of_sum(self._parts, self._lattice, self._cell_pcf).even
+        return self._integrated
 
     def __call__(self, values: Array) -> Array:
         if (kind := values.dtype) not in self._terms:

@@ -14,7 +14,7 @@ from ppql._lattice.banded import Band, narrow_order
 from ppql._lattice.convolution import Convolution
 from ppql._lattice.cosine import Preconditioner, cosine_spectrum, cosines_of_sum
 from ppql._lattice.fourier import lag_distances, reach_of
-from ppql._lattice.kernel import cell_kernel, gaussians_of, reach_of_kernel
+from ppql._lattice.kernel import cell_kernel, gaussians_of
 from ppql._lattice.lattice import Lattice
 from ppql.pcf import Mixture, PairCorrelation
 from ppql.pcf._choice import PairFunction
@@ -65,10 +65,9 @@ class Stationary:
     def apply(self, values: Array) -> Array:
         return self._convolve(values)
 
-    @cached_property
+    @property
     def kernel(self) -> Array:
-        reach = reach_of_kernel(self.pcf, self.lattice)
-        return cell_kernel(self.pcf, self.lattice, reach, self._cell_pcf)
+        return self._convolve.kernel
 
     @cached_property
     def cosines(self) -> Array:

@@ -77,10 +77,9 @@ def cosine_spectrum(lattice: Lattice, kernel: Array) -> Array:
 def cosines_of_sum(parts: Sequence[Component], lattice: Lattice, cell_pcf: str) -> Array:
     """The same for some Gaussians. That of a round one is a product along rows and columns."""
     plain = [part for part in parts if part.stretch == 1]
-    down, across = (
-        np.reshape([_of_gaussian(scale, size, cell_pcf) for scale, size in axis], (-1, length))
-        for length, *axis in zip(lattice.shape, *(in_cells(p, lattice) for p in plain), strict=True)
-    )
+    down, across = (np.empty((len(plain), size)) for size in lattice.shape)
+    for row, part in enumerate(plain):
+        down[row], across[row] = (_of_gaussian(*axis, cell_pcf) for axis in in_cells(part, lattice))
     found = down.T * [part.variance for part in plain] @ across
     if stretched := [part for part in parts if part.stretch != 1]:
         found += cosine_spectrum(lattice, lags_of_sum(stretched, lattice, cell_pcf).even)

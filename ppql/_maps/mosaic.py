@@ -38,10 +38,6 @@ def whole_grid(setting: Setting, cap: float) -> Grid:
 @once_for_each
 def whole_mesh(setting: Setting) -> Mesh:
     """Coarse cells over all the parts, with the covariates that all of them have."""
-    return _joined(setting)
-
-
-def _joined(setting: Setting) -> Mesh:
     first = setting.meshes[0]
     parts = shapely.get_parts([mesh.window.geometry for mesh in setting.meshes])
     window = replace(first.window, geometry=shapely.multipolygons(parts))

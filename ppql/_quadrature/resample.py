@@ -153,10 +153,8 @@ def _area_means(
     down = _overlaps(apply(placed.affine, x[0], y)[1] - first[0], image.shape[0])
     across = _overlaps(apply(placed.affine, x, y[0])[0] - first[1], image.shape[1])
     known = ~np.isnan(image)
-    at, parts = (
-        (column - west) * down.shape[0] + row - top,
-        (np.where(known, image, 0), known * 1.0),
-    )
+    at = (column - west) * down.shape[0] + row - top
+    parts = np.where(known, image, 0), known * 1.0
     total, cover = ((across @ (down @ part).T).take(at) for part in parts)
     return np.divide(total, cover, out=np.full_like(total, np.nan), where=cover > 0)
 

@@ -97,7 +97,7 @@ def against_spatstat(data: Path, scratch: Path) -> None:
         runs = {"spatstat, exact errors": theirs("bei", *grid, "exact")} if HAS_R else {}
         rivals = {"spatstat, fast errors": partial(theirs, "bei", *grid, "fast")} if HAS_R else {}
         rivals["ppql"] = partial(ours, "bei", data, *grid, "default")
-        runs |= in_turn(rivals, 5 if grid[0] == 50 else 1)
+        runs |= in_turn(rivals, 5 if grid[0] == 50 else 3)
         runs["ppql, Thomas"] = ours("bei", data, *grid, "thomas")
         runs["ppql, Thomas by minimum contrast"] = ours("bei", data, *grid, "mincontrast")
         exact, fast = list(runs.values())[:2] if HAS_R else (runs["ppql"],) * 2
