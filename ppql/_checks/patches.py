@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ppql._base.normal import deviate
 from ppql._base.notes import Caution, listing
 from ppql._base.types import Array
 from ppql._fitting.estimate import Estimate
@@ -12,6 +13,8 @@ from ppql._inference.terms import terms_of
 # neither show nor rule out. That matters if it is wide, in log intensity for each standard
 # deviation of its column; or, however narrow, if the allowance is nearly all of it.
 _UNSURE, _WIDE, _NEARLY_ALL = 3.0, 0.25, 4.8
+# It matters too if the allowance takes the significance from a slope of this many plain errors.
+_PLAIN_TO_SEE = 8.0
 # With this error in log intensity for each standard deviation of a column, its interval holds
 # every effect that is met in practice.
 _UNKNOWN = 2.0
@@ -27,7 +30,7 @@ def patch_or_effect(fitted: Estimate) -> Caution | None:
     )
     is_unsure = allowed > _UNSURE * np.where(_is_unknown(fitted), poisson, plain)
     is_wide = is_unsure & _is_wide(fitted, allowed)
-    is_unsure = is_wide | (allowed > _NEARLY_ALL * plain)
+    is_unsure = is_wide | (allowed > _NEARLY_ALL * plain) | _is_overturned(fitted, allowed, plain)
     unsure = [term for term, indices in design.terms.items() if is_unsure[list(indices)].any()]
     if not unsure:
         return None
@@ -56,6 +59,12 @@ def _is_wide(fitted: Estimate, errors: Array) -> Array:
     is_level = np.array(fitted.setting.design.names) == "Intercept"
     of_total = np.sqrt(abs(total @ fitted.coefficients.covariance @ total))
     return np.where(is_level, of_total, errors * column_scales(fitted.setting) / unit) > _WIDE
+
+
+def _is_overturned(fitted: Estimate, allowed: Array, plain: Array) -> Array:
+    size = np.abs(fitted.natural().values)
+    is_slope = np.array(fitted.setting.design.names) != "Intercept"
+    return is_slope & (size > _PLAIN_TO_SEE * plain) & (size < deviate(0.05) * allowed)
 
 
 def _is_unknown(fitted: Estimate) -> Array:

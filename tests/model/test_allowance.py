@@ -140,6 +140,18 @@ def test_no_fit_of_a_short_sweep_is_odd():
     assert max(less_one_point(number, 7)["change"] for number in range(15)) < 1 / 3
 
 
+def test_a_narrow_error_warns_where_the_allowance_alone_hides_a_plain_effect():
+    from sweep_cases import case
+
+    own = case(2866, 2026)
+    fit = ppql.fit("z1 + z2 + z3", own.pattern, own.covariates)
+    plain = ppql.fit("z1 + z2 + z3", fit.scheme, pcf=fit.pcf)
+    assert fit.params["z2"] > 8 * plain.bse["z2"]
+    assert fit.bse["z2"] < 0.25
+    assert fit.test("z2").pvalue > 0.05
+    assert [(note.kind, note.about) for note in fit.warnings] == [("patch_or_effect", ("z2",))]
+
+
 def test_a_flat_equation_makes_no_decoy_significant(data):
     """Its classes meet where libe is all but absent, so a score of nearly zero has a far root."""
     from forest_cases import PLOT, case
