@@ -6,8 +6,10 @@ BIN := .venv/bin
 demo: .venv/.has-core
 	$(BIN)/ppql demo --out demo
 
+# Many tests start a process, which would compile the package again where bytecode is not written.
 test: .venv/.has-test
-	$(BIN)/pytest -n auto --maxprocesses 4
+	$(BIN)/python -m compileall -q ppql
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
 # The whole suite at the lowest versions that pyproject.toml allows, in an environment of its own.
 WORKERS ?= auto

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -13,6 +14,11 @@ hypothesis.settings.register_profile(
     "quick", max_examples=40, derandomize=True, deadline=None, database=None
 )
 hypothesis.settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    # Or every collection of garbage would go through all the libraries and tests again.
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -77,7 +77,7 @@ def test_a_box_keeps_its_area_and_points_and_meets_global_layers(box):
         layer = gpd.GeoDataFrame(
             zones, geometry=shapely.box(edges[:-1], -90, edges[1:], 90), crs=4326
         )
-        scheme = ppql.build_quadrature(points, {"zone": layer}, cell_size=first.cell_size)
+        scheme = ppql.build_quadrature(points, {"zone": layer}, cell_size=4 * first.cell_size[0])
         clear = np.abs(np.sin(np.radians(4 * degrees(scheme)[0]))) > 1e-6
         np.testing.assert_array_equal(
             scheme.covariates["zone"][clear], degrees(scheme)[0][clear] % 360 // 45 * 45

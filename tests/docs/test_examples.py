@@ -6,7 +6,6 @@ import re
 import runpy
 import shlex
 import shutil
-import subprocess
 import sys
 import warnings
 from contextlib import redirect_stdout
@@ -71,21 +70,14 @@ def test_a_pages_code_runs_and_writes_what_it_says(page, demo, tmp_path, monkeyp
 
 
 def table_rows(script, *arguments):
-    """Only a study with workers gets a process of its own, which is slow to start."""
     command = [str(ROOT / "examples/validation" / script), *map(str, arguments)]
-    if "--jobs 2" in " ".join(command):
-        result = subprocess.run([sys.executable, *command], capture_output=True, encoding="utf-8")
-        assert result.returncode == 0, result.stderr
-        printed = result.stdout
-    else:
-        with (
-            mock.patch.object(sys, "argv", command),
-            redirect_stdout(io.StringIO()) as stream,
-            warnings.catch_warnings(action="ignore"),
-        ):
-            runpy.run_path(command[0], run_name="__main__")
-        printed = stream.getvalue()
-    return re.search(r"(^\|.*\n)+", printed, re.MULTILINE)[0].splitlines()[2:]
+    with (
+        mock.patch.object(sys, "argv", command),
+        redirect_stdout(io.StringIO()) as stream,
+        warnings.catch_warnings(action="ignore"),
+    ):
+        runpy.run_path(command[0], run_name="__main__")
+    return re.search(r"(^\|.*\n)+", stream.getvalue(), re.MULTILINE)[0].splitlines()[2:]
 
 
 @pytest.mark.parametrize(
@@ -108,12 +100,12 @@ def test_the_studies_that_read_or_build_maps_once_run_in_workers(data):
     workers = "--runs", 2, "--jobs", 2
     assert len(table_rows("interval_study.py", "--only", "count", *workers)) == 4
     assert len(table_rows("held_out_study.py", data, "--models", "linear", *workers)) == 2
+    assert len(table_rows("map_study.py", data, "--only", "bei", "--alone", *workers)) == 7
 
 
-def test_the_studies_of_edges_maps_marks_and_communities_run(data):
+def test_the_studies_of_edges_marks_and_communities_run(data):
     once = "--runs", 1, "--jobs", 1
     assert len(table_rows("edge_study.py", data, "--only", "habitats", *once)) == 1
-    assert len(table_rows("map_study.py", data, "--only", "bei", "--alone", *once[:-1], 2)) == 7
     assert len(table_rows("marks_study.py", data, "--only", "planted", "risk", *once)) == 4
     assert len(table_rows("community_study.py", data, "--only", "planted", *once)) == 3
 
