@@ -18,7 +18,6 @@ from functools import partial
 from itertools import pairwise
 from operator import itemgetter
 from pathlib import Path
-from statistics import median
 
 import commands
 
@@ -195,25 +194,21 @@ def marks(data: Path, scratch: Path) -> None:
 
 def tropical(data: Path, scratch: Path) -> None:
     ours("tropical_plot", scratch / "case.npz", SEED)
-    ways = {"One core": [1], "Two cores": [2]}
-    runs, units = {name: [] for name in ways}, []
-    for _ in range(3):
-        for name, arguments in ways.items():
-            units.append(ours("yardstick")["seconds"])
-            runs[name].append(ours("every_species", scratch / "case.npz", *arguments))
+    job = partial(ours, "every_species", scratch / "case.npz")
+    jobs = {"One core": partial(job, 1), "Two cores": partial(job, 2)}
+    runs = in_turn(jobs | {"unit": partial(ours, "yardstick")}, 5)
     if importlib.util.find_spec("distributed"):
-        runs["Dask, two workers"] = [ours("every_species", scratch / "case.npz", 2, "dask")]
-    times = {name: median(run["seconds"] for run in own) for name, own in runs.items()}
-    first, unit = runs["One core"][0], median(units)
+        runs["Dask, two workers"] = job(2, "dask")
+    first, unit = runs["One core"], runs.pop("unit")["seconds"]
     rows = [
         [
             name,
-            f"{times[name]:.1f}",
-            f"{times[name] / first['species'] / unit:.2f}",
-            f"{times['One core'] / times[name]:.2f}",
-            "yes" if {run["table"] for run in own} == {first["table"]} else "NO",
+            f"{run['seconds']:.1f}",
+            f"{run['seconds'] / first['species'] / unit:.2f}",
+            f"{first['seconds'] / run['seconds']:.2f}",
+            "yes" if run["table"] == first["table"] else "NO",
         ]
-        for name, own in runs.items()
+        for name, run in runs.items()
     ]
     header = ["On", "Seconds", "FFT round trips a species", "Speed over one core", "Same table"]
     table(f"{first['species']} simulated species; a round trip takes {unit:.3f} s", header, rows)
