@@ -422,8 +422,8 @@ def write_reports(
     wanted = [(group, estimates[group], scores.get(group)) for group in missing]
     render = partial(_render, noun=noun, diagnostics=diagnostics, command=command)
     pages = run_each(render, wanted, n_jobs=n_jobs, progress=progress, label="Reports")
-    for group, html in zip(missing, pages, strict=True):
-        page.write(html, folder / links[group])
+    for number, html in pages:
+        page.write(html, folder / links[missing[number]])
 
 
 def write_index(

@@ -14,14 +14,25 @@ import time
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    Executor,
+    Future,
+    ThreadPoolExecutor,
+    wait,
+)
 from contextlib import contextmanager, suppress
 from functools import partial
+from multiprocessing import resource_tracker
 from types import ModuleType
 from typing import Any, TypeVar
 
 from joblib import wrap_non_picklable_objects
 from joblib.externals.loky import ProcessPoolExecutor
+from joblib.externals.loky.process_executor import TerminatedWorkerError
+
+from ppql._base.errors import PpqlError
 
 Batch = TypeVar("Batch")
 Result = TypeVar("Result")
@@ -38,37 +49,46 @@ _hiring = threading.Lock()
 _known: dict[uuid.UUID, Callable[[Any], Any]] = {}
 
 
+class _HelperDiedError(PpqlError, TerminatedWorkerError):
+    """It is joblib's error too, for programs that catch that."""
+
+
 def shared(
-    task: Callable[[Batch], list[Result]], batches: Sequence[Batch], helpers: int
-) -> Iterator[list[Result]]:
-    """``task`` of each batch, in order. Whoever is free takes the next, this process included."""
-    with ThreadPoolExecutor(helpers) as couriers, _hired(helpers) as pool:
+    task: Callable[[Batch], Result], batches: Sequence[Batch], helpers: int
+) -> Iterator[Result]:
+    """``task`` of each batch, as it is done. Whoever is free takes the next, this process too."""
+    with ThreadPoolExecutor(helpers, initializer=_hold_ctrl_c) as couriers, _hired(helpers) as pool:
         send = partial(_sent, pool, uuid.uuid4(), _packed(task))
-        left = deque(range(len(batches)))
-        away: dict[int, Future[list[Result]]] = {}
-        here: dict[int, list[Result]] = {}
-
-        def claimed() -> int | None:
-            """Stock the helpers, and take the next batch; or else the last that none has begun."""
-            wanted = _AHEAD * helpers - sum(not future.done() for future in away.values())
-            for own in [left.popleft() for _ in range(min(wanted, len(left)))]:
-                away[own] = couriers.submit(send, _packed(batches[own]))
-            if left:
-                return left.popleft()
-            if away and away[last := max(away)].cancel():
-                del away[last]
-                return last
-            return None
-
+        left, away = deque(batches), dict[Future[Result], Batch]()
         try:
-            for number in range(len(batches)):
-                while number not in here and not (number in away and away[number].done()):
-                    if (own := claimed()) is None:
-                        break
-                    here[own] = task(batches[own])
-                yield here.pop(number) if number in here else away.pop(number).result()
+            while left or away:
+                while left and len(away) < _AHEAD * helpers:
+                    batch = left.popleft()
+                    away[couriers.submit(send, _packed(batch))] = batch
+                if left:
+                    yield task(left.popleft())
+                elif (last := next(reversed(away))).cancel():
+                    yield task(away.pop(last))
+                else:
+                    wait(away, return_when=FIRST_COMPLETED)
+                for future in [own for own in away if own.done()]:
+                    del away[future]
+                    yield future.result()
+        except TerminatedWorkerError as error:
+            raise _HelperDiedError(
+                "A worker process was killed, most likely for lack of memory. Lower n_jobs, or "
+                "raise cell_size."
+            ) from error
         finally:
             couriers.shutdown(wait=False, cancel_futures=True)
+
+
+def _hold_ctrl_c() -> None:
+    """A helper inherits this from the thread that starts it, until it can ignore the signal."""
+    if sys.platform != "win32":
+        # Its start would lift the block.
+        resource_tracker.ensure_running()
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
 
 
 def _packed(value: object) -> bytes:

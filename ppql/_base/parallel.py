@@ -74,7 +74,8 @@ def run_all(
     label: str,
 ) -> list[Result]:
     """``task`` of each item, in order. With ``progress=None``, only a terminal gets a bar."""
-    return list(run_each(task, items, n_jobs=n_jobs, progress=progress, label=label))
+    found = dict(run_each(task, items, n_jobs=n_jobs, progress=progress, label=label))
+    return [found[index] for index in sorted(found)]
 
 
 def run_each(
@@ -84,18 +85,21 @@ def run_each(
     n_jobs: Workers,
     progress: bool | None,
     label: str,
-) -> Iterator[Result]:
-    """As `run_all`, but giving each result as soon as it is there."""
+) -> Iterator[tuple[int, Result]]:
+    """As `run_all`, but giving each item's index and result as soon as that is there."""
     if not isinstance(n_jobs, Integral | Cores | None) or n_jobs == 0:
         raise PpqlError(f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}.")
     # Workers that are threads share one limit, which must outlast them all.
     with Progress(label, len(items), progress) as bar, _limit_blas():
-        batches = (
-            _as_needed(task, items) if isinstance(n_jobs, Cores) else _batches(task, items, n_jobs)
-        )
+        job = partial(_indexed, task), list(enumerate(items))
+        batches = _as_needed(*job) if isinstance(n_jobs, Cores) else _batches(*job, n_jobs)
         for batch in batches:
             yield from batch
             bar.done += len(batch)
+
+
+def _indexed(task: Callable[[Item], Result], pair: tuple[int, Item]) -> tuple[int, Result]:
+    return pair[0], task(pair[1])
 
 
 def _batches(

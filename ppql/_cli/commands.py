@@ -141,7 +141,9 @@ _READING = _together(
 @click.option("--traits", type=click.Path(path_type=Path), help="For those, a table of traits.")
 @click.option("--distance", type=float, help="For those, the reach of a point's neighbours.")
 @click.option(
-    "--n-jobs", type=int, help="Workers for groups or folds.  [default: all, if worth it]"
+    "--n-jobs",
+    type=int,
+    help="Workers for groups or folds; -1 is all cores.  [default: all, if worth it]",
 )
 @_READING
 @_choice("--method", ("ql", "wcl", "cl"), "The estimator.")

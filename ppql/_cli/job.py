@@ -1,6 +1,7 @@
 """``ppql fit``: read, fit, and write all the results or none."""
 
 from collections.abc import Hashable
+from concurrent.futures import BrokenExecutor
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -112,7 +113,7 @@ def _run_each(groups: Groups, flags: dict[str, Any], out: Path, command: str) ->
             if not isinstance(result, str):
                 done.keep(group, result)
         _finish_each(wrap(Fits, groups.collected(results)), flags, done, command)
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, BrokenExecutor):
         if any(done.path.glob("*/fit.ppql")):
             click.echo("\nThe finished fits are kept. The same command will resume.", err=True)
         raise

@@ -7,6 +7,7 @@ _ARGUMENTS = (
     "taper|min_points|height_unit|family|exposure|reference"
 )
 _ARGUMENT = re.compile(rf"""(?<![\w(.-])({_ARGUMENTS})=(?:(["'\d])|(?=[\s.,;]|$))""")
+_BARE = re.compile(r"\b(cell_size|block_size|n_jobs)\b")
 _CALLS = {
     "fit.for_plot(0)": "--plot 0",
     "ppql.load(path, trust=True)": "--trust",
@@ -31,4 +32,4 @@ def in_flags(message: str) -> str:
 
     for call, spelling in _CALLS.items():
         message = message.replace(call, spelling)
-    return re.sub(r"\b(cell|block)_size\b", r"--\1-size", _ARGUMENT.sub(flag, message))
+    return _BARE.sub(lambda name: f"--{name[0].replace('_', '-')}", _ARGUMENT.sub(flag, message))

@@ -123,7 +123,8 @@ class Groups:
         task = partial(_fit_one, setting, self.options, self.select)
         bare = [[_bare(s.pattern) for s in self.schemes[group]] for group in chosen]
         results = run_each(task, bare, n_jobs=n_jobs, progress=progress, label="Fits")
-        for group, result in zip(chosen, results, strict=True):
+        for index, result in results:
+            group = chosen[index]
             if isinstance(result, str):
                 yield group, result
                 continue

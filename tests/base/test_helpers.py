@@ -5,9 +5,11 @@ import subprocess
 import sys
 import time
 from concurrent.futures import BrokenExecutor
+from itertools import islice
 
 import pytest
 
+from ppql import PpqlError
 from ppql._base.helpers import shared
 
 
@@ -29,7 +31,7 @@ def counting(folder):
 
 def helper_of(folder):
     folder.mkdir()
-    rows = [row for (row,) in shared(counting(folder), range(20), 1)]
+    rows = sorted(row for (row,) in shared(counting(folder), range(20), 1))
     assert [row[0] for row in rows] == list(range(20))
     (helper,) = {row[1] for row in rows} - {os.getpid()}
     return helper, [count for _, process, count in rows if process == helper]
@@ -86,6 +88,32 @@ def test_a_helper_ends_when_its_parent_is_killed():
     assert result.returncode == -signal.SIGKILL
 
 
+def test_a_slow_batch_holds_back_no_other(tmp_path):
+    def task(batch):
+        deadline = time.monotonic() + 60
+        while batch == 0 and not (tmp_path / "go").exists() and time.monotonic() < deadline:
+            time.sleep(0.01)
+        return batch
+
+    results = shared(task, range(20), 1)
+    assert sorted(islice(results, 19)) == list(range(1, 20))
+    (tmp_path / "go").touch()
+    assert list(results) == [0]
+
+
+def test_ctrl_c_does_not_reach_a_helper_that_is_still_starting(tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(
+        "import os, sys\nif '--pipe' in sys.orig_argv: os.kill(os.getpid(), 2)"
+    )
+    code = (
+        "import os, time; from ppql._base.helpers import shared; "
+        "print(len(set(shared(lambda _: time.sleep(0.2) or os.getpid(), range(3), 1))))"
+    )
+    place = os.environ | {"PYTHONPATH": str(tmp_path)}
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, env=place)
+    assert (result.stdout, result.stderr) == (b"2\n", b"")
+
+
 @pytest.mark.parametrize("fault", ["here", "there", "death"])
 def test_an_error_anywhere_is_raised_and_ends_the_helpers(tmp_path, fault):
     (helper, _), here = helper_of(tmp_path / "a"), os.getpid()
@@ -100,6 +128,7 @@ def test_an_error_anywhere_is_raised_and_ends_the_helpers(tmp_path, fault):
             raise KeyError(fault)
         return [batch]
 
-    with pytest.raises(BrokenExecutor if fault == "death" else KeyError):
+    with pytest.raises(BrokenExecutor if fault == "death" else KeyError) as raised:
         list(shared(task, range(20), 1))
+    assert (fault == "death") == isinstance(raised.value, PpqlError)
     assert has_ended(helper)

@@ -50,5 +50,5 @@ def test_workers_start_only_for_enough_work(monkeypatch, worth, here):
     monkeypatch.setattr(joblib, "cpu_count", lambda: 2)
     options = {"n_jobs": parallel.Cores.AS_NEEDED, "progress": False, "label": ""}
     with joblib.parallel_config(backend="threading"):
-        results = list(parallel.run_each(task, range(5), **options))
+        results = parallel.run_all(task, range(5), **options)
     assert results == [(item, item < here) for item in range(5)]
