@@ -6,6 +6,7 @@ from ._api.each import Fits, Pooled, fit_each
 from ._api.fit import Fit, compare, fit, select_backward, select_lasso
 from ._api.loading import load
 from ._api.marks import MarkFit, contrast, fit_marks
+from ._api.survey import Survey
 from ._base.notes import Note, PpqlError, PpqlWarning
 from ._base.version import __version__
 from ._covariates.polygons import per_area
@@ -35,6 +36,7 @@ __all__ = [
     "PpqlWarning",
     "QuadratureScheme",
     "ShiftTest",
+    "Survey",
     "Window",
     "__version__",
     "build_quadrature",

@@ -104,7 +104,7 @@ def hump(z: np.ndarray) -> np.ndarray:
     return 1.5 * (np.exp(-((z - 0.5) ** 2)) - 1)
 
 
-def _thinned(xy: np.ndarray, chance: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def thinned(xy: np.ndarray, chance: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     column, from_south = np.minimum(xy // CELL, [COLUMNS - 1, ROWS - 1]).astype(int).T
     return xy[rng.random(len(xy)) < chance[ROWS - 1 - from_south, column]]
 
@@ -128,9 +128,9 @@ def case(data: Path, experiment: str, number: int, seed: int) -> Case:
     z = random_map(data, kind, rng)
     if experiment in ("planted", "strong"):
         chance = special.expit(1 + z) ** (4 if experiment == "strong" else 1)
-        return Case(name, kind, _thinned(xy, chance, rng), {"z": raster(np.log(chance))}, 1)
+        return Case(name, kind, thinned(xy, chance, rng), {"z": raster(np.log(chance))}, 1)
     if experiment == "smooth":
-        return Case(name, kind, _thinned(xy, np.exp(hump(z)), rng), {"z": raster(z)}, np.nan)
+        return Case(name, kind, thinned(xy, np.exp(hump(z)), rng), {"z": raster(z)}, np.nan)
     if experiment == "factor":
         z = np.digitize(z, np.quantile(z, [0.25, 0.5, 0.75]))
     others = dict(soils(data)) if experiment == "with_soils" else {}

@@ -29,6 +29,8 @@ _AMONG = 1e-5
 @one_blas_thread()
 def compare(fits: Mapping[Any, Estimate]) -> tuple[pd.DataFrame, Notes]:
     """The table, and what the comparison had to leave out."""
+    for fitted in fits.values():
+        fitted.require_points("compare")
     base = max(fits.values(), key=_breadth)
     _require_alike(fits, base)
     frames, schemes, lost = _on_common_cells(fits, base)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ppql._analysis.evaluation import auc, even_level, log_scores
 from ppql._analysis.resampling import portable
 from ppql._analysis.selection import before_selection, selected_again
 from ppql._base.notes import Caution, Notes, PpqlError, rounded, share
@@ -15,6 +16,7 @@ from ppql._base.types import Array, Seed
 from ppql._base.workers import generator, run_all
 from ppql._design.mesh import Region
 from ppql._design.model_frame import ModelFrame, on_same_cells
+from ppql._engine.sums import relative
 from ppql._fitting.estimate import Estimate
 from ppql._fitting.mark_estimate import MarkEstimate
 from ppql._fitting.mark_response import Response
@@ -22,10 +24,13 @@ from ppql._fitting.mark_sample import Sample
 from ppql._fitting.mark_steps import regress_as_blurred
 from ppql._fitting.regression import Regression
 from ppql._fitting.steps import estimate
+from ppql._fitting.survey_estimate import SurveyEstimate
+from ppql._fitting.survey_steps import as_blurred
 from ppql._geo.privacy import REMEDY
 from ppql._prediction.history import PeriodMap
 from ppql._prediction.local import local_of
 from ppql._prediction.mark_maps import MarkMapper, fields_of
+from ppql._prediction.survey_maps import SurveyMap
 from ppql.pcf import PairCorrelation, Poisson
 
 # A block is as wide as the disc that holds this share of a point's excess neighbours.
@@ -73,6 +78,19 @@ def cross_validate(
         pcfs = [pattern.pcf for pattern in fitted.patterns.values()] or [Poisson()]
         schemes = tuple(replace(s, mesh=replace(s.mesh, sources={})) for s in fitted.schemes)
         task = partial(_score_marks, replace(fitted.sample, schemes=schemes), is_local)
+    elif isinstance(fitted, SurveyEstimate):
+        # A row is a unit, in the cell where it expects the most.
+        model, rows = fitted.model, fitted.linear.shares.argmax(axis=1)
+        cells = np.concatenate([region.cells for region in model.regions])[rows]
+        plot = np.searchsorted(
+            [model.span(n).stop for n in range(len(model.meshes))], rows, "right"
+        )
+        regions = [
+            Region(mesh.grid, mesh.window.geometry, cells[plot == n], np.ones((plot == n).sum()))
+            for n, mesh in enumerate(model.meshes)
+        ]
+        area, pcfs = model.area.sum(), [fitted.clustering.pcf]
+        task = partial(_score_units, _portable(fitted), np.argsort(plot, kind="stable"), is_local)
     else:
         assert isinstance(fitted, Estimate)
         regions, area, pcfs = fitted.model.regions, fitted.model.area.sum(), [fitted.clustering.pcf]
@@ -196,7 +214,7 @@ def _score_points(fitted: Estimate, model: ModelFrame, is_local: bool, split: _S
     shape = np.maximum(shape * _cluster(trained, model, held) if is_local else shape, _FLOOR)
     ratio = np.log(shape / np.average(shape, weights=exposure)).round(10)
     gain = float(np.average(ratio, weights=counts)) + 0.0
-    return _Score(round(counts.sum()), gain, _auc(ratio, counts, exposure))
+    return _Score(round(counts.sum()), gain, auc(ratio, counts, exposure))
 
 
 def _trained(fitted: Estimate, model: ModelFrame, kept: Array) -> Estimate:
@@ -216,6 +234,36 @@ def _cluster(trained: Estimate, model: ModelFrame, held: Array) -> Array:
         factors.append(local.at(region.grid.centres(region.cells[is_held]), False, plots).cluster)
         seen += not is_held.all()
     return np.concatenate(factors)
+
+
+def _score_units(fitted: Any, order: Array, is_local: bool, split: _Split) -> _Score:
+    """By the log score, against an even map for each source. Terms are not selected again."""
+    units, held, kept = fitted.units, order[split.held], np.sort(order[split.kept])
+    try:
+        trained = as_blurred(fitted, fitted.model, units.take(kept))
+    except PpqlError as error:
+        return _Score(len(held), failure=str(error))
+    trained_here = replace(trained, units=units.take(held))
+    tallies, sizes = trained_here.sums.tallies, units.exposure.sum(axis=1)
+    mean = trained_here.sums.expected(trained_here.beta)[0]
+    plain = excess = relative(fitted.sums.tallies, trained_here.excess)
+    if is_local and not (local := SurveyMap(trained)).is_flat:
+        factor, variance = local.in_used_rows()
+        shares = trained_here.linear.shares
+        mean = mean * (shares @ factor)
+        excess = np.expm1(np.log1p(excess) * (shares @ variance / local.variance).clip(0, 1))
+    even = np.ones(len(held))
+    for source in np.unique(units.source[held]):
+        known, is_in = kept[units.source[kept] == source], units.source[held] == source
+        level = even_level(
+            fitted.sums.tallies.take(known),
+            sizes[known],
+            relative(fitted.sums.tallies, fitted.excess)[known],
+        )
+        even[is_in] = level * sizes[held][is_in]
+    gain = log_scores(tallies, mean, excess, True) - log_scores(tallies, even, plain, True)
+    is_found = 1.0 * (tallies.values > 0)
+    return _Score(len(held), float(gain.mean()), auc(mean, is_found, 1 - is_found))
 
 
 def _score_marks(sample: Sample, is_local: bool, split: _Split) -> _Score:
@@ -239,8 +287,8 @@ def _score_marks(sample: Sample, is_local: bool, split: _Split) -> _Score:
     # That of the constant, so that it is the same for all models of these marks.
     dispersion = _deviance(response, _level(response)) if response.family.has_dispersion else 1
     is_yes_or_no, is_case = len(response.classes) == 1, tested.values[0]
-    auc = _auc(predictor[0].round(10), is_case, 1 - is_case) if is_yes_or_no else np.nan
-    return _Score(int(held.sum()), round(fall / (2 * dispersion), 10) + 0.0, auc)
+    ranked = auc(predictor[0].round(10), is_case, 1 - is_case) if is_yes_or_no else np.nan
+    return _Score(int(held.sum()), round(fall / (2 * dispersion), 10) + 0.0, ranked)
 
 
 def _modes(trained: MarkEstimate, sample: Sample, held: Array) -> Array:
@@ -295,15 +343,6 @@ def _deviance(response: Response, predictor: Array) -> float:
     """Per point."""
     expected = response.family.expected(predictor, response.exposure)
     return float(response.family.deviance(response.values, expected, response.exposure).mean())
-
-
-def _auc(score: Array, cases: Array, controls: Array) -> float:
-    """The chance that a case outranks a control, from the weight of each at each score."""
-    if not (cases.any() and controls.any()):
-        return np.nan
-    rank = np.unique(score, return_inverse=True)[1]
-    tied = np.bincount(rank, controls / controls.sum())
-    return float(np.average((np.cumsum(tied) - tied / 2)[rank], weights=cases))
 
 
 def _pooled(table: pd.DataFrame) -> dict[str, float]:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ppql._base.blocks import blocks
 from ppql._base.caching import once_for_each
@@ -17,12 +18,13 @@ from ppql._design.layers import Column
 from ppql._design.mark_columns import marks_of, read_marks
 from ppql._design.mesh import Mesh, in_common
 from ppql._design.model_frame import offset_values
-from ppql._design.overlay import at_points, overlay_all
+from ppql._design.overlay import at_points, overlay, overlay_all
 from ppql._design.scheme import SchemeData
 from ppql._engine.families import Rows, Working, between
 from ppql._fitting.estimate import Estimate
 from ppql._fitting.mark_estimate import MarkEstimate
 from ppql._fitting.regression import Regression
+from ppql._fitting.survey_estimate import SurveyEstimate
 from ppql._prediction.mapper import Mapper, Surfaces
 from ppql.pcf import Mixture
 
@@ -47,7 +49,7 @@ def residual_maps(mapper: Mapper, bandwidth: float | None) -> Surfaces:
 def residuals_along(fitted: Regression, name: str, bins: int, alpha: float) -> pd.DataFrame:
     """What was observed and expected in classes of a covariate, and a band for the difference."""
     along: Any = _marks_along if isinstance(fitted, MarkEstimate) else _points_along
-    table = along(fitted, name, bins)
+    table = (_sums_along if isinstance(fitted, SurveyEstimate) else along)(fitted, name, bins)
     se, residual = np.sqrt(table.pop("variance").clip(0)), table["observed"] - table["expected"]
     margin = deviate(alpha) * se
     return table.assign(residual=residual, se=se, lower=-margin, upper=margin)
@@ -84,10 +86,11 @@ def _source(mesh: Mesh, name: str, marks: Sequence[str] = ()) -> Source:
 def _point_rows(fitted: Estimate, plot: int, bandwidth: float | None) -> list[Array]:
     """Over a plot's mesh: counts less their means, Poisson variances, and a smooth density."""
     model, unit, region = fitted.model, fitted.mean_weight, fitted.model.regions[plot]
-    raw, span = unit * (fitted.cells.counts - fitted.mean), model.span(plot)
+    (seen, expected), span = fitted.in_rows, model.span(plot)
+    raw = unit * (seen - expected)
     smoothed = np.zeros_like(raw)
     smoothed[span] = region.density(raw[span], _width(bandwidth, region.area))
-    return [model.on_mesh(plot, values) for values in (raw, unit**2 * fitted.mean, smoothed)]
+    return [model.on_mesh(plot, values) for values in (raw, unit**2 * expected, smoothed)]
 
 
 def _points_along(fitted: Estimate, name: str, bins: int) -> pd.DataFrame:
@@ -103,6 +106,35 @@ def _points_along(fitted: Estimate, name: str, bins: int) -> pd.DataFrame:
         variance[some] = fitted.mean_weight**2 * np.vecdot(members - taken, moved)
     columns = {"observed": counts, "expected": fitted.mean_weight * mean.value[row] * shares}
     return _sums(columns, group, pd.Index(labels, name=name)).assign(variance=variance)
+
+
+@one_blas_thread()
+def _sums_along(fitted: SurveyEstimate, name: str, bins: int) -> pd.DataFrame:
+    """A unit has the covariate's mean over its expected points, or their commonest class."""
+    model, linear, (seen, expected) = fitted.model, fitted.linear, fitted.seen_and_expected
+    parts = []
+    for mesh, used in zip(model.meshes, model.used, strict=True):
+        if (values := mesh.columns.get(name)) is None:
+            values = overlay(_source(mesh, name), mesh.window, mesh.grid, *_places(mesh))[0]
+            values = values[mesh.grouping.place]
+        parts.append(values[used])
+    if isinstance(parts[0], pd.Categorical):
+        codes, labels = _classes(parts, bins)
+        group = (linear.shares @ sparse.eye_array(len(labels) + 1).tocsr()[codes + 1]).argmax(1) - 1
+    else:
+        group, labels = _classes([linear.shares @ np.concatenate(parts)], bins)
+    weight, excess = linear.exposure, fitted.excess
+    noise = np.where(np.isinf(fitted.units.high), expected * (1 - expected), expected)
+    scale = np.sqrt(noise / (weight * (1 + weight * excess * np.isinf(fitted.units.high))))
+    members = (group == np.arange(len(labels))[:, None]) * scale * np.sqrt(fitted.units.dispersion)
+    members = members - members * (weight * linear.slope) @ linear.design.T @ fitted.influence
+    moved = fitted.felt(fitted.cautious_pcf).covariance(linear).apply(weight, members)
+    table = _sums({"observed": seen, "expected": expected}, group, pd.Index(labels, name=name))
+    return table.assign(variance=np.vecdot(members, moved))
+
+
+def _places(mesh: Mesh) -> tuple[Array, Array]:
+    return mesh.whole.cells, mesh.whole.centroids
 
 
 def _sums(columns: dict[str, Array], group: Array, index: pd.Index) -> pd.DataFrame:

@@ -20,6 +20,8 @@ from ppql._fitting.cautions import checked_estimate
 from ppql._fitting.estimate import Estimate, LassoPath, Selection
 from ppql._fitting.hypotheses import chi_square, spelt_as
 from ppql._fitting.regression import Unselected
+from ppql._fitting.survey_estimate import SurveyEstimate
+from ppql._fitting.survey_steps import survey_estimate
 from ppql._fitting.tables import lower_terms
 
 _COLUMNS = ["penalty", "added", "dropped", "df", "criterion", "chosen"]
@@ -160,6 +162,8 @@ def _chosen(parsed: Parsed, path: LassoPath) -> Parsed:
 
 def _refitted(fitted: Estimate, parsed: Parsed) -> Estimate:
     smaller = on_same_cells(fitted.model, parsed, fitted.options.offset)
+    if isinstance(fitted, SurveyEstimate):
+        return survey_estimate(smaller, fitted.schemes, fitted.asked, fitted.units)
     return replace(checked_estimate(smaller, fitted.schemes, fitted.asked), plot=fitted.plot)
 
 

@@ -28,7 +28,7 @@ from ppql.pcf._choice import BUILT_IN, KnownPcf
 from ppql.pcf._in_time import Course, MixtureInTime
 from ppql.pcf._mixture import Mixture
 
-FORMAT, VERSION = "ppql fit", 7
+FORMAT, VERSION = "ppql fit", 8
 # The most that each codec can shrink a page by. The sizes that a file states may be false.
 _RATIOS = {"UNCOMPRESSED": 1, "SNAPPY": 22}
 _ANY_RATIO, _BYTES_PER_VALUE = 10**6, 16

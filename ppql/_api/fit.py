@@ -10,8 +10,10 @@ from numpy.typing import ArrayLike
 
 from ppql._analysis import clumping, comparison, partition, selection
 from ppql._analysis.envelope import envelope
+from ppql._analysis.evaluation import evaluate
 from ppql._analysis.resampling import Bootstrap, ShiftTest, bootstrap, shift_test
 from ppql._api.regression import BaseFit, announce_new
+from ppql._api.survey import Survey, sources_of
 from ppql._base.checks import fraction, one_of, positive, whole
 from ppql._base.notes import Notes, PpqlError, announce
 from ppql._base.progress import waiting
@@ -23,14 +25,16 @@ from ppql._design.blur import require_covariates
 from ppql._design.in_time import Timing, prepare_in_time
 from ppql._design.mark_columns import as_mark, weighted
 from ppql._design.scheme import QuadratureScheme
+from ppql._design.units import lay_sources, units_of
 from ppql._fitting import scales
 from ppql._fitting.cautions import checked_estimate
 from ppql._fitting.estimate import CRITERIA, Estimate
 from ppql._fitting.exact_points import weights_at
 from ppql._fitting.hypotheses import ChiSquare
 from ppql._fitting.recipes import Options
+from ppql._fitting.survey_steps import survey_estimate
 from ppql._geo.occurrences import require_living
-from ppql._geo.pattern import PointPattern, coordinates_of
+from ppql._geo.pattern import PatternData, PointPattern, coordinates_of
 from ppql._geo.window import Window
 from ppql._prediction import counts, predicting
 from ppql._prediction.in_time import Moments
@@ -134,6 +138,7 @@ class Fit(BaseFit[Estimate]):
         >>> fit.shift_test("y", 39, rng=1).shifts
         39
         """
+        self._data.require_points("shift the map of")
         self._data.model.require_timeless("shift a map")
         return shift_test(self._data, term, whole("n", n), rng)
 
@@ -164,6 +169,7 @@ class Fit(BaseFit[Estimate]):
         >>> fit.by_scale("x")["term"].tolist()
         ['x, under 0.12', 'x, over 0.12']
         """
+        self._data.require_points("compare the scales of")
         return scales.by_scale(self._data, covariate, fraction("alpha", alpha))
 
     def clumping(self, distances: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
@@ -192,6 +198,7 @@ class Fit(BaseFit[Estimate]):
         >>> bool(fit.clumping(0.03)["lower"].item() > 1)
         True
         """
+        self._data.require_points("give the clumping of")
         chosen = clumping.checked_distances(self._data.model, distances)
         return clumping.clumping(self._data, chosen, fraction("alpha", alpha))
 
@@ -236,6 +243,7 @@ class Fit(BaseFit[Estimate]):
         ['east', 'north', 'shared', 'clustering']
         """
         fitted, alpha = self._data, fraction("alpha", alpha)
+        fitted.require_points("partition")
         return partition.partitions(fitted.model, [fitted], groups, grain, alpha)[0]
 
     def for_plot(self, number: int) -> "Fit":
@@ -294,7 +302,8 @@ class Fit(BaseFit[Estimate]):
             Whether to take only the part of each region that is within the fitted window.
         local
             Whether to count the pattern that was seen, not a new one. Surveyed ground then gives
-            its own points, and the rest is predicted by ``local_intensity``.
+            its own points, and the rest is predicted by ``local_intensity``. A polygon that was
+            counted is shared out among the regions that split it.
         partial
             Whether to count only the part of each region that has covariates. By default, a region
             that lacks them in over 0.5% of its area is an error.
@@ -334,6 +343,58 @@ class Fit(BaseFit[Estimate]):
         table, notes = Moments(self._data, time, None, covariates).table(rows)
         announce(notes, self.notes)
         return table
+
+    @waiting("Scoring")
+    def evaluate(
+        self,
+        data: Survey | PointPattern,
+        covariates: Covariates | None = None,
+        *,
+        local: bool = True,
+    ) -> pd.Series:
+        """Score the map on data that the fit has not seen.
+
+        Parameters
+        ----------
+        data
+            A `Survey` or a pattern, in the fitted window or beyond it. For a fit in time, it needs
+            the column of times.
+        covariates
+            As for `predict`, where the fit's own do not reach the data.
+        local
+            Whether to score the map that uses what was seen nearby, not that of the terms alone.
+
+        Returns
+        -------
+        Series
+            ``n`` rows or points were scored. ``log_score`` is the mean log of the chance of each
+            row's result, or of the density of each point's place; ``gain`` is that less an even
+            map's. ``auc`` is the chance that a presence outranks an absence, or for a pattern a
+            random place. ``boyce``, from −1 to 1, says whether better ground has more presences.
+            ``calibration`` is the observed total over the expected, and ``calibration_slope`` is
+            under 1 if the map is too bold. ``threshold`` is the chance of presence, or for a
+            pattern the intensity, at which ``sensitivity`` plus ``specificity`` is greatest.
+
+        References
+        ----------
+        Hirzel, Le Lay, Helfer, Randin and Guisan (2006), Ecol. Model. 199, 142–152.
+
+        Examples
+        --------
+        >>> import ppql
+        >>> plot = ppql.Window.from_bounds(0, 0, 1, 1)
+        >>> old, new = (ppql.simulate_pattern(plot, lambda x, y: 900 * x**2, rng=n) for n in (1, 2))
+        >>> scores = ppql.fit("x", old, cell_size=0.05).evaluate(new)
+        >>> bool(scores["auc"] > 0.7 and scores["boyce"] > 0.9)
+        True
+        """
+        if not isinstance(data, Survey | PointPattern):
+            raise PpqlError(
+                f"evaluate takes a Survey or a PointPattern, not a {type(data).__name__}."
+            )
+        scores, notes = evaluate(self._data, unwrap(data), covariates, bool(local))  # type: ignore[arg-type]
+        announce(notes, self.notes)
+        return scores
 
     def simulate(
         self, n: int = 1, *, window: Window | None = None, rng: Seed = None
@@ -474,6 +535,7 @@ class Fit(BaseFit[Estimate]):
         >>> fit.weight_function([[0.5, 0.5]]).shape
         (1, 3)
         """
+        self._data.require_points("give the weight function of")
         self._data.model.require_timeless("give the weight function")
         values = weights_at(self._data, coordinates_of(xy))
         return pd.DataFrame(values.T, columns=list(self._data.model.design.names))
@@ -484,7 +546,7 @@ class Fit(BaseFit[Estimate]):
 
 def fit(
     formula: str,
-    data: PointPattern | QuadratureScheme | Sequence[QuadratureScheme] | Sequence[PointPattern],
+    data: PointPattern | QuadratureScheme | Survey | Sequence[Any],
     covariates: Covariates | None = None,
     *,
     method: str = "ql",
@@ -502,6 +564,7 @@ def fit(
     time: Any = None,
     period: str | float | None = None,
     observed: Any = None,
+    effort: str | None = None,
 ) -> Fit:
     """Fit the intensity of a clustered point pattern to covariates.
 
@@ -510,7 +573,9 @@ def fit(
     formula
         In formulaic's syntax, such as ``"pH + K + s(elevation)"``. It is Python code.
     data
-        A pattern or a scheme. A list of either is replicated plots, with shared coefficients.
+        A pattern or a scheme. A list of either is replicated plots, with shared coefficients. Or a
+        `Survey`, whose polygons' own columns may be covariates or the offset. A list with one in it
+        is sources that share their slopes and patches, each with a level of its own.
     covariates
         As for `build_quadrature`. Only those that the model uses are read. ``x`` and ``y`` are
         always there.
@@ -563,6 +628,9 @@ def fit(
     observed
         The periods that were watched, as in ``[1987, "1989 to 2003"]``. By default, all from the
         first point to the last. An empty one where many points would be usual is then a stop.
+    effort
+        Terms that bear on the patterns alone, such as ``"road + town"``, to explain where records
+        were collected. Maps hold them at their means.
 
     Returns
     -------
@@ -604,16 +672,25 @@ def fit(
         taper=taper,
         blur=blur,
     )
+    timing = Timing(time, period, observed)
+    fitted: Estimate
     with waiting("Fitting"):
-        marked, name = data, None
-        if weights is not None:
-            marked, name = as_mark(data, weights, "weights", "weight")
-        timing = Timing(time, period, observed)
-        model, schemes = prepare_in_time(formula, marked, covariates, cell_size, offset, timing)
-        require_covariates(model.design, model.meshes, options.blur)
-        schemes = weighted(schemes, name)
-        require_living(scheme.pattern for scheme in schemes)
-        fitted = checked_estimate(model, schemes, options)
+        if sources := sources_of(data, effort):
+            if weights is not None:
+                raise PpqlError("weights= is for patterns alone. Leave it out, or effort= too.")
+            require_living(one for one in sources if isinstance(one, PatternData))
+            laid = lay_sources(formula, effort, sources, covariates, cell_size, offset, timing)
+            require_covariates(laid.model.design, laid.model.meshes, options.blur)
+            fitted = survey_estimate(laid.model, laid.schemes, options, units_of(laid))
+        else:
+            marked, name = data, None
+            if weights is not None:
+                marked, name = as_mark(data, weights, "weights", "weight")
+            model, schemes = prepare_in_time(formula, marked, covariates, cell_size, offset, timing)
+            require_covariates(model.design, model.meshes, options.blur)
+            schemes = weighted(schemes, name)
+            require_living(scheme.pattern for scheme in schemes)
+            fitted = checked_estimate(model, schemes, options)
     announce_new(fitted, data)
     return wrap(Fit, fitted)
 

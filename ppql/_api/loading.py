@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import shapely
 from pyproj import CRS
+from scipy import sparse
 
 from ppql._analysis.clumping import Crowding
 from ppql._analysis.species import Groups
@@ -33,6 +34,7 @@ from ppql._design.mesh import Cuts, Mesh
 from ppql._design.model_frame import ModelFrame
 from ppql._design.periods import Calendar, Periods
 from ppql._design.scheme import SchemeData
+from ppql._design.units import BY_UNIT, About, Units
 from ppql._engine.families import FAMILIES, Family, Hazard, Multinomial
 from ppql._engine.penalty import Penalty
 from ppql._fitting.allowance import Allowance
@@ -43,7 +45,9 @@ from ppql._fitting.mark_estimate import FieldsInCells, MarkEstimate
 from ppql._fitting.mark_response import Request, Response
 from ppql._fitting.mark_sample import AtPoints, Bounded, Sample
 from ppql._fitting.recipes import RECIPES, recipe_for
-from ppql._fitting.regression import Alternatives, Coefficients, Information, Unselected
+from ppql._fitting.regression import Alternatives, Coefficients, Further, Information, Unselected
+from ppql._fitting.survey_estimate import SurveyEstimate
+from ppql._fitting.survey_response import LARGEST_HIDDEN
 from ppql._geo import proj
 from ppql._geo.grid import Grid
 from ppql._geo.pattern import PatternData
@@ -351,7 +355,8 @@ def _estimate(
         pcf: Any = decode_pcf(allowance["pcf"])
         _require("allowance", isinstance(pcf, Mixture | Poisson))
         allowance = Allowance(pcf, np.array(allowance["plain"], float))
-    fitted = estimate_class(entry)(
+    of_survey = _survey(entry["survey"], archive, model) if entry.get("survey") else {}
+    fitted = (SurveyEstimate if of_survey else estimate_class(entry))(
         model=model,
         schemes=schemes,
         options=decode_options(entry),
@@ -368,6 +373,7 @@ def _estimate(
         selections=tuple(map(_selection, entry["selections"])),
         unselected=_unselected(entry.get("unselected"), model.design),
         allowance=allowance,
+        **of_survey,
         **_of_any_fit(entry, size),
     )
     _require_consistent(fitted)
@@ -375,6 +381,51 @@ def _estimate(
         cluster = _finite("cluster map", archive.array(entry["cluster"]), len(model.exposure))
         return replace(fitted, cluster=cluster)  # type: ignore[call-arg]
     return fitted
+
+
+def _survey(entry: Document, archive: Unpacker, model: ModelFrame) -> dict[str, Any]:
+    """The fields that only a fit to sums has."""
+    arrays, sources = _arrays(entry["arrays"], archive), tuple(About(*s) for s in entry["sources"])
+    count, size, names = (
+        len(arrays["values"]),
+        len(model.design.names),
+        tuple(entry["further"]["names"]),
+    )
+    entries = tuple(arrays[name] for name in ("data", "indices", "indptr"))
+    exposure = sparse.csr_array(entries, (count, len(model.exposure)))
+    exposure.check_format()
+    _require("survey", *(arrays[name].shape == (count,) for name in BY_UNIT))
+    _require("survey", (_finite("survey", exposure.sum(axis=1), count) > 0).all())
+    _require(
+        "survey", _is_text([*names, entry["effort"] or "", *(t for s in sources for t in s[:3])])
+    )
+    _require("survey", set(arrays["source"]) == set(range(len(sources))))
+    _require("survey", set(arrays["period"]) <= set(range(len(model.numbers) or 1)))
+    _require("survey", (_finite("survey", arrays["values"], count) >= 0).all())
+    _require("survey", ((arrays["high"] <= LARGEST_HIDDEN) | np.isinf(arrays["high"])).all())
+    shapes = np.full(count, None)
+    shapely.multipolygons(archive.shapes(entry["shapes"]), indices=arrays["owner"], out=shapes)
+    units = Units(
+        exposure=exposure,
+        shapes=shapes,
+        further=_finite("survey", arrays["further"].reshape(-1, count), len(names), count),
+        names=names,
+        sources=sources,
+        effort=entry["effort"],
+        notes=_notes(entry["notes"]),
+        **{name: arrays[name] for name in BY_UNIT},
+    )
+    values, naive = (
+        _finite("survey", entry["further"][n], len(names)) for n in ("values", "naive")
+    )
+    covariance = np.reshape(entry["further"]["covariance"], (len(names), size + len(names)))
+    matrices = (_finite("survey", arrays[name], size, size) for name in ("sensitivity", "noise"))
+    further = Further(names, values, covariance.astype(float), naive)
+    return {
+        "units": units,
+        "further": further,
+        "information": Information(next(matrices), next(matrices)),
+    }
 
 
 def _require_consistent(fitted: Estimate) -> None:

@@ -15,7 +15,6 @@ from ppql._base.progress import waiting
 from ppql._base.types import CellSize, PathLike, Seed
 from ppql._base.wrapping import Wrapper
 from ppql._covariates.sources import Covariates
-from ppql._design.model_frame import plots_of
 from ppql._fitting import tables
 from ppql._fitting.hypotheses import ChiSquare
 from ppql._fitting.regression import Regression
@@ -97,8 +96,7 @@ class BaseFit(Wrapper[Fitted]):
         >>> fit.cov_params().columns.tolist()
         ['Intercept', 'x', 'y']
         """
-        index = tables.coefficient_index(self._data)
-        return pd.DataFrame(self._data.natural().covariance, index, index)
+        return tables.covariance(self._data)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Confidence intervals, in the columns ``lower`` and ``upper``.
@@ -265,6 +263,7 @@ class BaseFit(Wrapper[Fitted]):
         like: Any = None,
         plot: int | None = None,
         time: Any = None,
+        area: float | None = None,
     ) -> xr.Dataset:
         """Maps with intervals: from the covariates alone, and given what was seen nearby.
 
@@ -291,6 +290,9 @@ class BaseFit(Wrapper[Fitted]):
             ``"2004 to 2006"``, or a list. By default, all that were watched. A later one is a
             forecast, whose local map fades to the lasting pattern. The maps have the dimension
             ``time``, and ``covariates`` may change with it.
+        area
+            For a `Fit`, the ground in which to give the chance of presence, in the square of the
+            fit's unit. A survey of presence has its own sites' by default.
 
         Returns
         -------
@@ -302,6 +304,9 @@ class BaseFit(Wrapper[Fitted]):
             A `Fit` gives the ``intensity`` in points per unit area, its ``se``, and its interval
             from ``lower`` to ``upper``. ``local_intensity`` also uses the points that were seen,
             and runs from ``local_lower`` to ``local_upper``. ``cluster`` is the ratio of the two.
+            With an ``area``, ``presence`` and ``local_presence`` are the chance of any point in it.
+            Where polygons were counted, ``local_intensity`` adds up to each one's count, and
+            ``smoothed`` is the map to expect of a new pattern: ``intensity`` times ``cluster``.
 
             A `MarkFit` gives the ``estimate`` of the mark's mean, probability or rate, from
             ``lower`` to ``upper``. ``local_estimate`` also uses the marks nearby, and runs from
@@ -322,7 +327,7 @@ class BaseFit(Wrapper[Fitted]):
         """
         request = MapRequest(covariates, window, cell_size, like, fraction("alpha", alpha))
         with waiting("Predicting"):
-            maps, notes = Moments(self._data, time, plot, covariates).predict(request)
+            maps, notes = Moments(self._data, time, plot, covariates, area).predict(request)
         announce(notes, self.notes)
         return maps
 
@@ -341,6 +346,7 @@ class BaseFit(Wrapper[Fitted]):
         decimal: str | None = None,
         plot: int | None = None,
         time: Any = None,
+        area: float | None = None,
     ) -> pd.DataFrame:
         """The values of the maps at sites, within the fitted window or beyond it.
 
@@ -356,7 +362,7 @@ class BaseFit(Wrapper[Fitted]):
             As for `predict`. One may also be a list or column, with a value for each location.
             A Series is matched to the rows of a table by its index. A mark of the formula that is
             not given here comes from the locations' column of that name, or else is held.
-        alpha, plot, time
+        alpha, plot, time, area
             As for `predict`. Each period has its own rows, under the column ``time``.
         crs
             That of locations that state none, if it is not the fit's.
@@ -387,7 +393,7 @@ class BaseFit(Wrapper[Fitted]):
         reading: Any = {"layer": layer, "where": where, "encoding": encoding, "decimal": decimal}
         reading |= {"crs": crs, "alpha": fraction("alpha", alpha), "x": x, "y": y}
         with waiting("Predicting"):
-            table, notes = Moments(self._data, time, plot, covariates).table(
+            table, notes = Moments(self._data, time, plot, covariates, area).table(
                 lambda mapper, given: sites.predict_at(mapper, locations, given, **reading)
             )
         announce(notes, self.notes)
@@ -406,6 +412,7 @@ class BaseFit(Wrapper[Fitted]):
         plot: int | None = None,
         of: Any = None,
         time: Any = None,
+        area: float | None = None,
     ) -> None:
         """Write one variable of `predict` as a GeoTIFF, block by block, so that any size will do.
 
@@ -415,7 +422,7 @@ class BaseFit(Wrapper[Fitted]):
             The file, which is replaced only once the new one is whole.
         variable
             By default ``"intensity"``, or for marks ``"local_estimate"``.
-        covariates, window, cell_size, alpha, like, plot, time
+        covariates, window, cell_size, alpha, like, plot, time, area
             As for `predict`. Each period is a band, which is named for it.
         of
             For a mark of three classes or more, which one. By default, the last.
@@ -430,7 +437,7 @@ class BaseFit(Wrapper[Fitted]):
         (10, 10)
         """
         request = MapRequest(covariates, window, cell_size, like, fraction("alpha", alpha))
-        notes = Moments(self._data, time, plot, covariates).write(request, path, variable, of)
+        notes = Moments(self._data, time, plot, covariates, area).write(request, path, variable, of)
         announce(notes, self.notes)
 
     def residuals(
@@ -753,6 +760,11 @@ class BaseFit(Wrapper[Fitted]):
 
 def announce_new(fitted: Regression, data: Any) -> None:
     """The warnings of a fit, but for those that its data gave when they were read."""
-    plots = enumerate(plots_of(data))
-    known = [note for n, plot in plots for note in plot.notes + prefixed(f"Plot {n}", plot.notes)]
+    plots = enumerate(data if isinstance(data, list | tuple) else [data])
+    known = [
+        note
+        for n, plot in plots
+        for name in (f"Plot {n}", f"Source {n}")
+        for note in plot.notes + prefixed(name, plot.notes)
+    ]
     announce(fitted.notes, known)

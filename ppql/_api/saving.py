@@ -24,15 +24,17 @@ from ppql._api.sharing import in_cells, marks_in_cells, with_only
 from ppql._base.notes import Caution, Notes
 from ppql._base.progress import waiting
 from ppql._base.types import PathLike
-from ppql._design.layers import Layer, Tiles
+from ppql._design.layers import Layer, Tiles, polygons_in
 from ppql._design.mesh import Cuts, Mesh
 from ppql._design.model_frame import ModelFrame
 from ppql._design.scheme import SchemeData
+from ppql._design.units import BY_UNIT, WHOLE_CELL
 from ppql._fitting import tables
 from ppql._fitting.clustering import Clustering
 from ppql._fitting.estimate import Estimate
 from ppql._fitting.mark_estimate import MarkEstimate
 from ppql._fitting.regression import Regression
+from ppql._fitting.survey_estimate import SurveyEstimate
 from ppql._geo.privacy import shareable, without_folders, without_places
 from ppql._io.publishing import WITH_POINTS, atomic
 from ppql._prediction.local import local_of
@@ -76,7 +78,7 @@ def _fits(fits: Groups, archive: Archive) -> Document:
         entry = {
             "name": label_of(group),
             "plots": _points(schemes, f"group{number}/", archive),
-            "fit": fitted and _estimate(fitted, archive),
+            "fit": fitted and _estimate(fitted, archive, f"group{number}/"),
             "blur": fitted and dict(fitted.model.design.blur),
             "basis": fitted and fitted.model.design.basis,
             "failure": failure if archive.has_points else failure and without_places(failure),
@@ -171,13 +173,34 @@ def _smoothing(fitted: Regression) -> Document:
 def _answers(fitted: Estimate) -> dict[str, list[float]]:
     """What is costly, or needs the points' exact places."""
     tables.smooths(fitted)
+    if isinstance(fitted, SurveyEstimate):
+        return dict(sorted(fitted.answers.items()))
     clustering_in_words(fitted)
     if fitted.converged and not fitted.model.periods:
         _ = local_of(fitted).pcf
     return dict(sorted((fitted.answers | observed_curves(fitted)).items()))
 
 
-def _estimate(fitted: Estimate, archive: Archive) -> Document:
+def _survey(fitted: SurveyEstimate, folder: str, archive: Archive) -> Document:
+    """A polygon that is smaller than a cell would give a place more exactly than that."""
+    units, grid = fitted.units, fitted.model.meshes[0].grid
+    is_shown = (units.area >= WHOLE_CELL * grid.dx * grid.dy) & ~shapely.is_missing(units.shapes)
+    faces, owner = polygons_in(units.shapes[is_shown])
+    arrays = {name: getattr(units, name).ravel() for name in (*BY_UNIT, "further")}
+    arrays |= {name: getattr(units.exposure, name) for name in ("data", "indices", "indptr")}
+    arrays |= {"owner": np.flatnonzero(is_shown)[owner]}
+    arrays |= {"sensitivity": fitted.information[0], "noise": fitted.information[1]}
+    return {
+        "arrays": archive.columns(f"{folder}survey", arrays),
+        "shapes": archive.add(f"{folder}survey.wkb", shapely.MultiPolygon(list(faces)).wkb),
+        "sources": [s._replace(origin=without_folders(s.origin)) for s in units.sources],
+        "effort": units.effort,
+        "notes": _notes(units.notes if archive.has_points else shareable(units.notes)),
+        "further": fitted.further._asdict(),
+    }
+
+
+def _estimate(fitted: Estimate, archive: Archive, folder: str = "") -> Document:
     meshes, cluster = fitted.model.meshes, fitted.further_maps.get(CLUSTER)
     pcf = fitted.allowance and encode_pcf(fitted.allowance.pcf, meshes)
     return {
@@ -204,6 +227,7 @@ def _estimate(fitted: Estimate, archive: Archive) -> Document:
         "answers": _answers(fitted),
         "alternatives": fitted.alternatives and fitted.alternatives._asdict(),
         "plot": fitted.plot,
+        "survey": _survey(fitted, folder, archive) if isinstance(fitted, SurveyEstimate) else None,
     }
 
 

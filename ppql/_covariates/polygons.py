@@ -26,7 +26,7 @@ from ppql._io.values import Role, read_values
 PER_AREA = ", per unit area"
 _TOTAL = re.compile(r"(?i)total|expected|per[ _]?(pixel|cell)|ppp")
 _PEOPLE = re.compile(r"(?i)pop|people|person|resident|inhabitant|household|count(?![ry])")
-_DENSITY = re.compile(r"(?i)dens|per[ _]?(area|unit|sq|k?m|ha|acre)|/ ?(k?m|ha)|k?m(-?2|²)")
+DENSITY = re.compile(r"(?i)dens|per[ _]?(area|unit|sq|k?m|ha|acre)|/ ?(k?m|ha)|k?m(-?2|²)")
 _LOGARITHM = re.compile(r"(?i)(log|ln)([\W_]|pop|exp|e$)")
 # Smaller numbers are as likely to be densities, or multipliers such as visits.
 _LEAST_TOTAL = 20
@@ -185,7 +185,7 @@ def require_density(name: str, layer: Any, window: WindowData, xy: Array | None 
             f"The offset {name!r} is named like a logarithm, but an offset here multiplies the "
             "intensity. Give the amount itself; or, if it is no logarithm, rename it."
         )
-    if _DENSITY.search(names):
+    if DENSITY.search(names):
         return
     cause = "the fit was given totals"
     if xy is not None:

@@ -53,6 +53,12 @@ class Timing(NamedTuple):
         return False
 
 
+class Numbers(tuple[int, ...]):
+    """Stands for ``observed``, where the periods are known by their numbers already."""
+
+    __slots__ = ()
+
+
 class InPeriods(NamedTuple):
     """The formula, the points of all the periods on one mesh, and each one's place in those.
 
@@ -65,6 +71,13 @@ class InPeriods(NamedTuple):
     place: Array
     meshes: list[Mesh]
     even: Mapping[str, Column]
+
+    def with_even(self) -> list[Mesh]:
+        """Each period's mesh, which has the even variables among its covariates."""
+        return [
+            mesh.with_values({n: v[np.full(len(mesh.cells), period)] for n, v in self.even.items()})
+            for period, mesh in enumerate(self.meshes)
+        ]
 
     def with_marks(self) -> list[SchemeData]:
         """Each period's points, which have the even variables among their marks."""
@@ -93,10 +106,7 @@ def prepare_in_time(
     if not timing.is_given:
         return prepare(formula, data, covariates, cell_size, offset)
     laid = in_periods(partial(parse, formula), formula, data, covariates, cell_size, offset, timing)
-    rows, meshes = len(laid.scheme.mesh.cells), []
-    for period, mesh in enumerate(laid.meshes):
-        even = {name: values[np.full(rows, period)] for name, values in laid.even.items()}
-        meshes.append(mesh.with_values(even))
+    meshes = laid.with_even()
     model = build_model_frame(laid.parsed, meshes, offset, None, laid.periods)
     return model, by_period(laid.scheme, laid.place, meshes)
 
@@ -119,12 +129,14 @@ def in_periods(
     mark = find_column(marks, label, "The pattern")
     subject = f"the mark {mark!r}"
     times = read_times(marks[mark], subject)
-    has_seasons = bool(re.search(r"\bseason\b", formula))
+    has_seasons = uses_season(formula)
     calendar = calendar_for(times, timing.period, subject, has_seasons)
     known = times.values[~np.isnan(times.values)]
     if are_marks:
         numbers, notes = np.unique(calendar.number_of(known)).tolist(), Notes()
         PERIODS.check(len(numbers), subject.capitalize(), "Give a longer period=.")
+    elif isinstance(timing.observed, Numbers):
+        numbers, notes = list(timing.observed), Notes()
     else:
         numbers, notes = watched(calendar, known, timing.observed)
     periods, given = Periods(calendar, tuple(numbers), str(mark)), named(covariates)
@@ -168,6 +180,10 @@ def in_periods(
     meshes = [_of_period(mesh, stacks, number, roles) for number in numbers]
     scheme, place = _placed(scheme, periods, mark, notes + times.notes)
     return InPeriods(parsed, periods, scheme, place, meshes, values)
+
+
+def uses_season(formula: str) -> bool:
+    return bool(re.search(r"\bseason\b", formula))
 
 
 def _column(values: list[Any]) -> Column:

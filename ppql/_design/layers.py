@@ -277,7 +277,7 @@ def _faces_of(source: Polygons, window: WindowData, grid: Grid) -> Faces | None:
     if is_moved:
         shapes, owner = _moved(shapes, source.crs, window, box)
     shapes, kept = _within(shapes, box)
-    shapes, codes, rivals = _apart(shapes, codes[owner[kept]])
+    shapes, codes, rivals = apart(shapes, codes[owner[kept]])
     faces = Faces(shapes[codes >= 0], codes[codes >= 0], levels, box.bounds, source.is_mask)
     if is_moved:
         # The outline itself may be a polygon's too, where rounding would decide.
@@ -340,7 +340,7 @@ def _only_share_edges(shapes: Array) -> bool:
     return bool(union and union.is_valid and np.isclose(union.area, area, 1e-11, 0))
 
 
-def _apart(shapes: Array, codes: Array) -> tuple[Array, Array, Array]:
+def apart(shapes: Array, codes: Array) -> tuple[Array, Array, Array]:
     """Each shape less the later, smaller ones; and the pairs with different values that met."""
     if _only_share_edges(shapes):
         return shapes, codes, np.empty((2, 0), object)

@@ -207,9 +207,9 @@ class Smoother:
     def __bool__(self) -> bool:
         return bool(self._groups)
 
-    def pilot(self, cells: Cells, start: Array) -> Solution:
+    def pilot(self, cells: Cells, start: Array, plain: WeightFunction | None = None) -> Solution:
         """CL before the clustering is known. Each smooth may take about a hump and a half."""
-        weights = _Penalised(Composite(), Penalty.none(self._rows))
+        weights = _Penalised(plain or Composite(), Penalty.none(self._rows))
         if self:
             evidence = self._evidence(cells, weights.plain(cells, start, _LOOSE), start, None)
             known = np.abs(np.diag(evidence.information))

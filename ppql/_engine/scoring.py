@@ -90,15 +90,21 @@ class Levelled:
     """
 
     def __init__(self, covariance: CountCovariance) -> None:
-        self._covariance = covariance
+        self.covariance = covariance
         self._last: tuple[Array, Array, Array] | None = None
         self._is_uneven = False
         self._total: tuple[Array, float] | None = None
 
+    @property
+    def solved_residual(self) -> Array:
+        """V⁻¹(Y − μ) at the last β, apart from the level."""
+        assert self._last
+        return self._last[2]
+
     def _of_total(self, mean: Array) -> float:
         """About the count's variance."""
         if self._total is None or np.abs(mean - self._total[0]).sum() > _SAME_MAP * mean.sum():
-            self._total = mean, self._covariance.of_total(mean)
+            self._total = mean, self.covariance.of_total(mean)
         return self._total[1]
 
     def _guess(self, axes: Array, rows: slice, root: Array) -> Array | None:
@@ -117,7 +123,7 @@ class Levelled:
         root, total = np.sqrt(positive), design @ change
         expected = mean.value * (1 + (cells.points.crowding if cells.points else 0))
         slopes = orthogonal_to([] if level is None else [level], len(design)).T
-        solve = self._covariance.iterative(positive, level is not None, self._is_uneven)
+        solve = self.covariance.iterative(positive, level is not None, self._is_uneven)
         # A row for each slope, and the last for the residuals.
         axes, is_accurate = np.vstack([slopes.T, np.zeros(len(design))]), True
         whitened = np.empty((len(axes), len(root)))
@@ -139,7 +145,7 @@ class Levelled:
             # Any weight gives the same root. This one puts the count's gap in its own errors.
             counting = total / self._of_total(mean.value)
         # Y − φμV⁻¹(Y − μ) is the local intensity, which stands for μ in the true Jacobian.
-        local = cells.counts - self._covariance.dispersion * mean.value * residual
+        local = cells.counts - self.covariance.dispersion * mean.value * residual
         jacobian = products(weights, mean.slope * local, design)
         if np.any(mean.second_derivative):
             jacobian -= products(design, mean.second_derivative * mean.value * residual, design)

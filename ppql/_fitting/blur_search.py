@@ -60,6 +60,7 @@ class Linearised(NamedTuple):
     ``slope`` is that of their mean in the predictor, and ``covariance`` with ``weight`` gives their
     own, as the errors take it. H is the influence by which β follows the ``residual``: `taken`
     multiplies rows by Hᵀ, and `influence` by H. `weights` gives the optimal ones for new columns.
+    Where the observations are sums over the design's rows, `summed` takes columns to them.
     """
 
     residual: Array
@@ -69,6 +70,7 @@ class Linearised(NamedTuple):
     taken: Callable[[Array], Array]
     influence: Callable[[Array], Array]
     weights: Callable[[Array], Array]
+    summed: Callable[[Array], Array] = np.asarray
 
 
 class _Effect(NamedTuple):
@@ -299,6 +301,7 @@ def _profiles(
 ) -> Iterator[tuple[Group, _Profile]]:
     """Effects that have the same blur now are worked on together, as far as memory allows."""
     unit = fitted.link.unit(np.mean(fitted.by_predictor[0] @ fitted.model.design.matrix))
+    rows = fitted.model.design.matrix.shape[1]
     # Its product with a column is that column's score.
     whitened = (
         at.slope * at.weights(at.residual[None] / at.slope.clip(1e-150))[0] if may_move else None
@@ -317,10 +320,10 @@ def _profiles(
             mixing = np.block([[mixing, 0 * mixing], [mixing, shares[:, 1:]]])
         # The last row and column are the move's.
         mixing = linalg.block_diag(mixing, 1)
-        for part in blocks(len(alike), 2 * mixing.shape[1] * len(at.residual)):
+        for part in blocks(len(alike), 2 * mixing.shape[1] * rows):
             directions = np.array([effect.direction for effect in alike[part]])
             columns = maps.means(directions, widths)
-            moves, moved = _best_moves(maps, directions, blur, whitened, columns[here])
+            moves, moved = _best_moves(maps, at, directions, blur, whitened, columns[here])
             changes = np.concatenate([np.delete(columns, here, axis=0), [moved]]) - columns[here]
             if borrows:
                 lent = maps.means(np.array([effect.lent for effect in alike[part]]), widths)
@@ -349,7 +352,12 @@ def _profiles(
 
 
 def _best_moves(
-    maps: Maps, directions: Array, blur: Blur, whitened: Array | None, unmoved: Array
+    maps: Maps,
+    at: Linearised,
+    directions: Array,
+    blur: Blur,
+    whitened: Array | None,
+    unmoved: Array,
 ) -> tuple[list[Blur], Array]:
     """For each effect, the move to a neighbouring cell that has the greatest score; and its map."""
     moves, moved, best = [blur] * len(directions), unmoved.copy(), np.zeros(len(directions))
@@ -357,7 +365,7 @@ def _best_moves(
     for east, north in product((-grid.dx, 0.0, grid.dx), (-grid.dy, 0.0, grid.dy)):
         if whitened is not None and (east or north):
             (columns,) = maps.means(directions, [move := Blur(blur.length, east, north)])
-            scores = np.abs((columns - unmoved) @ whitened)
+            scores = np.abs(at.summed(columns - unmoved) @ whitened)
             for n in np.flatnonzero(scores > best):
                 moves[n], moved[n], best[n] = move, columns[n], scores[n]
     return moves, moved
@@ -372,7 +380,7 @@ def _scores(
     takes up of each.
     """
     design, beta, count = fitted.model.design.matrix, fitted.coefficients.values, len(effects)
-    changes = changes.reshape(-1, changes.shape[-1])
+    design, changes = at.summed(design), at.summed(changes.reshape(-1, changes.shape[-1]))
     taken = at.taken(changes * at.slope)
     changes -= taken @ design
     weights, shrunk = at.weights(changes), taken @ fitted.penalty.matrix

@@ -142,7 +142,31 @@ class Estimate(Regression):
         """What one of the counts, or of μ, stands for."""
         return self.model.mean_weight(self.schemes)
 
+    @property
+    def in_rows(self) -> Array:
+        """What was seen in each of the used rows, and what the terms expect there."""
+        return np.array([self.cells.counts, self.mean])
+
+    @property
+    def usual_area(self) -> float | None:
+        """That of which presence was recorded, if it was."""
+        return None
+
+    @property
+    def is_of_logs(self) -> bool:
+        """Whether the mixture is the covariance of the log intensity, which presences show."""
+        return False
+
+    @property
+    def has_areas(self) -> bool:
+        """Whether the intensity is per unit area, and not per site."""
+        return True
+
+    def require_points(self, verb: str) -> None:
+        """Stop, if only sums of them are known."""
+
     def require_simulable(self, verb: str) -> None:
+        self.require_points(verb)
         self.model.require_timeless(f"{verb} a fit")
         if self.weights:
             raise PpqlError(

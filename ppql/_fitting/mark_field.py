@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse, spatial
 
 from ppql._base.types import Array
-from ppql._design.mesh import PlotPoints, Region
+from ppql._design.mesh import Mesh, PlotPoints, Region
 from ppql._design.scheme import SchemeData
 from ppql._engine.count_covariance import CountCovariance
 from ppql._engine.families import Rows, Working, between
@@ -52,6 +52,21 @@ class Binning:
             is_sparse = totals @ totals <= (1 + _CROWD) * totals.sum()
             if is_sparse or 2 * (longest / side) ** 2 > _MOST_CELLS:
                 break
+        self._number()
+
+    @classmethod
+    def on_grids(cls, meshes: Sequence[Mesh], periods: Sequence[int]) -> "Binning":
+        """All the cells of the meshes' own grids, with no points."""
+        bins, none = cls.__new__(cls), np.zeros(0, int)
+        regions = {mesh.grid: _whole(mesh.grid, mesh.window.geometry) for mesh in meshes}
+        bins.plot_points = [
+            PlotPoints(regions[m.grid], np.empty((0, 2)), none, none) for m in meshes
+        ]
+        bins.periods = periods
+        bins._number()
+        return bins
+
+    def _number(self) -> None:
         self._firsts = np.cumsum([0, *(points.region.grid.size for points in self.plot_points)])
         plots = zip(self.plot_points, self._firsts, strict=False)
         self.cell = np.concatenate([points.cell + first for points, first in plots])
@@ -129,9 +144,12 @@ def _survey(scheme: SchemeData, side: float) -> PlotPoints:
     side = min(side, _length(scheme) / _FEWEST_ACROSS)
     grid = Grid.covering(shape.bounds, shape.bounds[:2], side, side)
     column, row = (along.astype(int) for along in grid.to_cells(xy))
-    region = Region(grid, shape, np.arange(grid.size), np.full(grid.size, side**2))
     cell = np.ravel_multi_index((row, column), grid.shape, "clip")
-    return PlotPoints(region, xy, cell, np.ones(len(xy)))
+    return PlotPoints(_whole(grid, shape), xy, cell, np.ones(len(xy)))
+
+
+def _whole(grid: Grid, shape: object) -> Region:
+    return Region(grid, shape, np.arange(grid.size), np.full(grid.size, grid.dx * grid.dy))
 
 
 class Correlation:

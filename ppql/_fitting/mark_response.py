@@ -33,7 +33,7 @@ _NO_AND_YES = re.compile(
     r"|ei/kyllä|nem/igen|нет/да|falsch/wahr|faux/vrai|falso/(vero|verdadei?ro)|onwaar/waar"
 )
 _SPELLINGS = {"logistic": "binomial", "normal": "gaussian", "quasipoisson": "poisson"}
-_COUNTED = re.compile(
+COUNTED = re.compile(
     r"(?i)(?<![a-z])(n|num|number|counts?|abundance|cases|deaths|catch|eggs|seeds|stems)(?![a-z])"
 )
 _MEASURED = re.compile(
@@ -224,7 +224,7 @@ def _family(request: Request, label: str, values: pd.Series) -> str | None:
     numbers = values.to_numpy(float)
     if (numbers % 1).any() or numbers.min() < 0:
         return "gaussian"
-    if _COUNTED.search(label):
+    if COUNTED.search(label):
         return "poisson"
     if _MEASURED.search(label):
         return "gaussian"

@@ -6,7 +6,7 @@ import numpy as np
 
 from ppql._base.notes import Caution, Note
 from ppql._base.types import Array
-from ppql._design.mesh import PlotPoints
+from ppql._design.mesh import PlotPoints, Region
 from ppql._fitting.clustering import EVIDENCE, Clustering, FirstFit, dispersion_of, usable
 from ppql._fitting.pcf_spectrum import (
     MarkedPlot,
@@ -34,8 +34,8 @@ _CHANCE = 0.8
 # The gain in deviance that is not worth another step, for a mixture that only weighs the next one.
 _ROUGH = 1e-2
 # Residuals at no effect get back about this much of what the fit took. Its level keeps the rest.
-_RESTORED = 2 / 3
-_UNCLEAR = Note(
+RESTORED = 2 / 3
+UNCLEAR = Note(
     "The points show no clear clustering beyond what the covariates explain. The errors still "
     "allow for any sign of it.",
     "no_clustering",
@@ -77,7 +77,7 @@ class MixtureSearch:
     def _lay(self, bearings: list[float]) -> None:
         """Scales that at most double from a fraction of a cell: round, then in each direction."""
         cell = min(min(plot.lattice.dx, plot.lattice.dy) for plot in self._plots)
-        scales = _octaves(max(cell, self._smallest / _SMALLEST), self._rmax).tolist()
+        scales = octaves(max(cell, self._smallest / _SMALLEST), self._rmax).tolist()
         stretched = [s for s in scales[:-1] if s >= _SMALLEST_STRETCHED * cell]
         shapes = [Component(1.0, scale) for scale in scales]
         shapes += [Component(1.0, s, _STRETCH, bearing) for bearing in bearings for s in stretched]
@@ -146,7 +146,7 @@ class MixtureSearch:
         The probe lacks this ``share`` of the effects, and so gives back some of what they took up.
         """
         seen = self.spectrum.seen(mean, probe, self.weights)
-        left = [part + _RESTORED * share * (1 - part) for part in self._left]
+        left = [part + RESTORED * share * (1 - part) for part in self._left]
         probed = best_weights(self.spectrum.explained(seen, self.weights, left), self.weights)
         doubts = self._plots[0].doubts(self.weights)
         return self.mixture(cautious_weights(self.bands, self.weights, probed, *doubts))
@@ -166,7 +166,7 @@ class MixtureSearch:
         mixtures = [best, *rivals] if isinstance(pcf, Mixture) else []
         tried = *mixtures, ("Poisson", str(Poisson()), plain)
         if plain - best[2] < EVIDENCE:
-            return Clustering(pcf, self._dispersion, self._rmax, tried, (_UNCLEAR,))
+            return Clustering(pcf, self._dispersion, self._rmax, tried, (UNCLEAR,))
         evident = self._evident(bands)
         cut_short = Caution(
             f"The clustering reaches rmax = {self._rmax:.4g}, so larger patches may be missed, and "
@@ -206,18 +206,22 @@ def _sizes(parts: list[Component]) -> tuple[float, ...]:
 def round_scales(plot_points: Sequence[PlotPoints]) -> Array:
     """Those of the default's round Gaussians."""
     cell = min(min(points.region.grid.dx, points.region.grid.dy) for points in plot_points)
-    return _octaves(cell, _longest(plot_points))
+    return octaves(cell, _longest(plot_points))
 
 
-def _octaves(cell: float, longest: float) -> Array:
+def octaves(cell: float, longest: float) -> Array:
     smallest = min(_SMALLEST * cell, longest)
     return np.geomspace(smallest, longest, 1 + int(np.ceil(np.log2(longest / smallest) - 1e-6)))
 
 
 def _longest(plot_points: Sequence[PlotPoints]) -> float:
+    return longest_scale([points.region for points in plot_points])
+
+
+def longest_scale(regions: Sequence[Region]) -> float:
     """Half the side of the largest plot, or a quarter of the length of a narrow one."""
-    boxes = np.array([points.region.geometry.bounds for points in plot_points])
-    side = np.sqrt(max(points.region.area.sum() for points in plot_points))
+    boxes = np.array([region.geometry.bounds for region in regions])
+    side = np.sqrt(max(region.area.sum() for region in regions))
     return float(max(side / 2, (boxes[:, 2:] - boxes[:, :2]).max() / 4))
 
 

@@ -30,7 +30,7 @@ _BLOCKS_ACROSS = 16
 # Shapes below this share of a block act there as the Poisson part does.
 _NARROW = 0.5
 # Coarser grids are split into this many cells along a side, so that there is a spectrum to fit.
-_FEWEST_ACROSS, _MOST_CELLS = 32, 1_000_000
+FEWEST_ACROSS, _MOST_CELLS = 32, 1_000_000
 # Three ranges of frequency get their own weights. Their middles and the borders between them, as
 # powers of the cells along a side, on a scale where the highest frequency is 1.
 _MIDDLES, _BORDERS = (-2 / 3, -2 / 5, -2 / 15), (-8 / 15, -4 / 15)
@@ -193,7 +193,7 @@ class Plot:
     def __init__(self, points: PlotPoints) -> None:
         self.region = region = points.region
         self.cells = len(region.cells)
-        self.fine = region.split(np.sqrt(region.area.sum()) / _FEWEST_ACROSS, _MOST_CELLS)
+        self.fine = region.split(np.sqrt(region.area.sum()) / FEWEST_ACROSS, _MOST_CELLS)
         self.lattice = lattice_of(self.fine.grid, self.fine.cells)
         self.counts, self.bands = self.fine.counts(points), Bands(self.lattice)
         self.cell_area = self.lattice.dx * self.lattice.dy

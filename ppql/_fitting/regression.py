@@ -83,6 +83,23 @@ class Unselected(NamedTuple):
     joint: ChiSquare
 
 
+class Further(NamedTuple):
+    """Coefficients that maps hold even, such as those of effort, in their own units.
+
+    ``covariance`` has a column for each of the formula's coefficients, and then for each of these.
+    ``naive`` are their errors without clustering.
+    """
+
+    names: tuple[str, ...]
+    values: Array
+    covariance: Array
+    naive: Array
+
+    @property
+    def errors(self) -> Array:
+        return np.sqrt(np.abs(np.diag(self.covariance[:, -len(self.values) :])))
+
+
 class Regression:
     """The base of `Estimate`, for points, and `MarkEstimate`. Tables and curves need no more.
 
@@ -107,6 +124,7 @@ class Regression:
     alternatives: Alternatives | None
     versions: tuple[tuple[str, str], ...]
     unselected: Unselected | None = None
+    further: Further | None = None
 
     @property
     def formula(self) -> str:

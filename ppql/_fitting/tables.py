@@ -8,7 +8,7 @@ from scipy import special
 
 from ppql._base.blocks import blocks
 from ppql._base.caching import once_for_each
-from ppql._base.checks import fraction
+from ppql._base.checks import deviate, fraction
 from ppql._base.types import Array
 from ppql._design.blur import linked
 from ppql._design.columns import Blur, Design
@@ -21,7 +21,7 @@ COLUMNS = ["term", "estimate", "std_error", "z", "p_value", "lower", "upper"]
 
 def coefficient_index(fitted: Regression) -> pd.Index:
     """The coefficients' names; with several predictors, under their classes."""
-    names = list(fitted.model.design.names)
+    names = [*fitted.model.design.names, *(fitted.further.names if fitted.further else ())]
     if len(fitted.by_predictor) == 1:
         return pd.Index(names)
     return pd.MultiIndex.from_product([fitted.classes, names], names=[fitted.label, "term"])
@@ -36,14 +36,29 @@ def every_coefficient(fitted: Regression, alpha: float = 0.05, lines: bool = Tru
     p_values = np.minimum(special.chdtrc(1, z**2) * fitted.selection_factor(), 1)
     columns = natural.values, natural.errors, z, p_values
     values = np.column_stack([*columns, fitted.intervals(fraction("alpha", alpha))])
+    if fitted.further and fitted.further.names:
+        estimate, error = fitted.further.values, fitted.further.errors
+        z, arm = estimate / error, deviate(alpha) * error
+        rows = estimate, error, z, special.chdtrc(1, z**2), estimate - arm, estimate + arm
+        values = np.vstack([values, np.column_stack(rows)])
     return pd.DataFrame(values, coefficient_index(fitted), COLUMNS[1:])
+
+
+def covariance(fitted: Regression) -> pd.DataFrame:
+    matrix, index = fitted.natural().covariance, coefficient_index(fitted)
+    if fitted.further:
+        rows = fitted.further.covariance
+        matrix = np.vstack([np.hstack([matrix, rows[:, : len(matrix)].T]), rows])
+    return pd.DataFrame(matrix, index, index)
 
 
 def tidy(fitted: Regression, alpha: float = 0.05) -> pd.DataFrame:
     """A row for each coefficient, but one for each smooth, which holds only its test."""
     design, rows = fitted.model.design, fitted.model.design.rows
+    if fitted.further:
+        rows |= {name: n for n, name in enumerate(fitted.further.names, len(design.names))}
     whole = every_coefficient(fitted, alpha, lines=False).to_numpy()
-    shown = whole.reshape(*fitted.by_predictor.shape, -1)[:, list(rows.values())]
+    shown = whole.reshape(len(fitted.by_predictor), -1, whole.shape[1])[:, list(rows.values())]
     for predictor, term in product(range(len(shown)), design.smooths):
         p_value = fitted.test(term, predictor).p_value
         z = abs(special.ndtri(p_value / 2))

@@ -155,7 +155,8 @@ def from_geometry(frame: Any, given_crs: Any, subject: str, file: str | None = N
     if len(others):
         raise PpqlError(
             f"Expected points, but {subject} include {listing({g.geom_type for g in others})}. "
-            f"Choose the points{advice(' with layer= or where=', '')}, or take centroids first."
+            f"Choose the points{advice(' with layer= or where=', '')}. Counts or presences in "
+            f"polygons are a {advice('--response', 'ppql.Survey')}."
         )
     xy, row = shapely.get_coordinates(geometry, return_index=True)
     row = np.append(row, np.flatnonzero(is_blank))

@@ -1,6 +1,7 @@
 """The table of points observed and expected in regions, with its intervals."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ import shapely
 from scipy import spatial, special
 
 from ppql._base.checks import deviate
-from ppql._base.notes import Caution, Notes, listing
+from ppql._base.notes import Caution, Notes, PpqlError, listing
 from ppql._base.progress import waiting
 from ppql._base.types import Array
 from ppql._base.workers import run_all
@@ -21,10 +22,12 @@ from ppql._engine.gaussians import Gaussians, between
 from ppql._fitting.clustering import count_covariance
 from ppql._geo import proj
 from ppql._geo.grid import Grid, clip
+from ppql._prediction.apportioning import Counted
 from ppql._prediction.history import PeriodMap
 from ppql._prediction.intensity_maps import IntensityMapper
 from ppql._prediction.local import LocalMap, barren_excess, local_margins
 from ppql._prediction.regions import SPLIT_CELLS, Regions, beside, observed_in, read_regions
+from ppql._prediction.survey_maps import SurveyMap, SurveyMapper
 from ppql._prediction.targets import polygonal
 from ppql._prediction.totals import MOST_LINES, Shares, Total, Totals
 from ppql.pcf import PairCorrelation, Poisson
@@ -61,6 +64,8 @@ def count(
     The lasting patches will be there in a period that was not watched, so its count is local.
     """
     fitted, everywhere = mapper.fitted, range(len(mapper.fitted.schemes))
+    if not fitted.has_areas:
+        raise PpqlError("The sites have no area, so there is no total. Give the Survey its area=.")
     is_local = is_local or mapper.is_forecast
     if given is None and mapper.plot is None and len(everywhere) > 1 and not mapper.is_mosaic:
         of_plot = partial(count, is_clipped=False, is_local=is_local, is_partial=is_partial)
@@ -78,6 +83,11 @@ def count(
     inside = shapely.intersection(regions.shapes, home.geometry if plots else shapely.Polygon())
     if is_clipped:
         regions = regions._replace(shapes=np.array([polygonal(shape) for shape in inside]))
+    counted = mapper.counted(regions.shapes, plots) if isinstance(mapper, SurveyMapper) else None
+    if is_shared := counted is not None and is_local:
+        if named(covariates):
+            raise PpqlError("Counts that were made do not change. Leave out local= or covariates=.")
+        is_local = False
     with waiting("Summing"):
         totals = Totals(mapper, plots, regions, covariates, is_local)
     if not is_partial:
@@ -86,7 +96,10 @@ def count(
     kind = _LocalRow if is_local else _RegionRow
     row_of = kind(mapper, alpha, np.sqrt(totals.reprojection.area), is_changed)
     pairs = list(zip(regions.shapes, totals.each, strict=True))
-    rows = run_all(row_of, pairs, n_jobs=1, progress=None, label="Regions")
+    if counted and is_shared:
+        rows = list(_shared_out(mapper, counted, regions.crs, alpha))
+    else:
+        rows = run_all(row_of, pairs, n_jobs=1, progress=None, label="Regions")
     columns = _OF_COUNT + _OF_CHANGE if is_changed else _OF_COUNT
     table = pd.DataFrame(rows, regions.labels.index, columns)
     area, beyond = np.array([(total.area, total.extrapolated) for total in totals.each]).T
@@ -99,12 +112,34 @@ def count(
     if (is_split := is_seen & np.isnan(observed)).any():
         text = f"The regions {listing(regions.labels.index[is_split])} have no observed count: "
         notes += (Caution(text + SPLIT_CELLS, "points_not_saved"),)
+    if isinstance(mapper, SurveyMapper):
+        observed = counted.observed if counted else np.nan * observed
     table.insert(0, "area", area)
     table.insert(1, "observed", np.where(is_seen, observed, np.nan))
     table["extrapolation"] = beyond / np.maximum(area, 1e-300)
     table = beside(regions.labels, table, "_region")
     # Where the fit itself left cells out, it has said so.
     return table, () if given is None and not named(covariates) else notes
+
+
+def _shared_out(mapper: IntensityMapper, counted: Counted, crs: Any, alpha: float) -> Array:
+    """Each region's share of the counts, plus what the local map expects on its other ground."""
+    parts, is_open = (
+        np.zeros((2, len(counted.rests), len(_OF_COUNT))),
+        ~shapely.is_empty(counted.rests),
+    )
+    parts[0] = counted.shared(alpha)
+    if is_open.any():
+        regions = Regions(counted.rests[is_open], crs, pd.DataFrame(index=np.flatnonzero(is_open)))
+        with suppress(PpqlError):  # The whole regions have shown that any gaps are allowed.
+            totals = Totals(mapper, mapper.shown_plots, regions, None, True)
+            pairs = zip(regions.shapes, totals.each, strict=True)
+            parts[1, is_open] = np.nan_to_num(
+                list(map(_LocalRow(mapper, alpha, 1.0, False), pairs))
+            )
+    rows = parts[..., :1].sum(axis=0) + np.hypot(*(parts - parts[..., :1])) * [0, -1, 1, -1, 1]
+    rows[:, 3:] = np.c_[np.floor(rows[:, 3] + 1e-6), np.ceil(rows[:, 4] - 1e-6)]
+    return rows.clip(0)
 
 
 class _RegionRow:
@@ -247,6 +282,7 @@ class _LocalRow(_RegionRow):
         if mean > 0:
             local = self._mapper.local
             of_sum: Any = _error_in_period if isinstance(local, PeriodMap) else _error_of_sum
+            of_sum = _error_of_field if isinstance(local, SurveyMap) else of_sum
             excess, cluster, absorbed = of_sum(local, total.shares, shape, self._length)
             absorbed, patches = np.append(0, absorbed), np.log1p(excess)
             sums = np.array([total.now, total.before, total.added])
@@ -345,6 +381,26 @@ def _error_in_period(
     fading = patches.variances @ _binned(shares, shape, length).pairs(patches.scales)
     factor = (1 + fading) * np.exp(own.level_variance)
     return float((1 + excess) * factor - 1), cluster, absorbed + own.absorbed
+
+
+def _error_of_field(
+    local: SurveyMap, shares: Sequence[Shares], shape: Any, length: float
+) -> tuple[float, float, Array]:
+    """The same, given a survey: from what that leaves of the patches, and from its own noise."""
+    if local.is_flat:
+        return 0.0, 1.0, np.zeros(local.size)
+    image, prior = _binned(shares, shape, length), local.prior(0)
+    row, column = np.nonzero(image.shares)
+    some = slice(None, None, 1 + len(row) // 10_000)
+    xy, weights = np.c_[image.x[column[some]], image.y[row[some]]], image.shares[row, column][some]
+    cluster, unseen, *absorbed = np.average(np.vstack(local.at(xy, True)), 1, weights)  # type: ignore[arg-type]
+    pairs, known = image.pairs(prior.scales), prior.in_cell.sum() - unseen
+    left = (
+        prior.transformed(lambda kernel: np.expm1(np.maximum(kernel - known, 0))).variances @ pairs
+    )
+    told = np.expm1(prior.variances @ pairs) - left
+    noise = 1 / (1 / max(told, 1e-12) + local.precision_in(shape) + 1 / max(unseen, 1e-12))
+    return float(left + noise), float(cluster), np.array(absorbed)
 
 
 def _beyond_linear(covariance: Any) -> Any:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 import pandas as pd
 import xarray as xr
 
-from ppql._base.checks import MATRIX_ENTRIES
+from ppql._base.checks import MATRIX_ENTRIES, positive
 from ppql._base.notes import Notes, PpqlError, advice, with_new_kinds
 from ppql._base.types import PathLike
 from ppql._covariates.sources import named
@@ -30,9 +30,15 @@ class Moments:
     """Those at a ``time``, by default each that was watched. A fit without time has just one."""
 
     def __init__(
-        self, fitted: Regression, time: Any = None, plot: int | None = None, covariates: Any = None
+        self,
+        fitted: Regression,
+        time: Any = None,
+        plot: int | None = None,
+        covariates: Any = None,
+        area: Any = None,
     ) -> None:
         self._fitted, self._plot, self._given = fitted, plot, covariates
+        self._area = None if area is None else positive("area", area)
         self.periods, self.numbers = fitted.model.periods, list(fitted.model.numbers)
         if time is not None:
             if not self.periods:
@@ -49,7 +55,7 @@ class Moments:
 
     def __iter__(self) -> Iterator[Moment]:
         if not (periods := self.periods):
-            yield Moment(mapper_of(self._fitted, self._plot), self._given)
+            yield Moment(mapper_of(self._fitted, self._plot).in_area(self._area), self._given)
             return
         given, model = named(self._given), self._fitted.model
         timed = {
@@ -63,7 +69,7 @@ class Moments:
         needed = [n for n in periods.changing if n in (*model.design.data, model.offset)]
         own = self._own(periods, [name for name in needed if name not in given])
         for number in self.numbers:
-            mapper = mapper_of(self._fitted, period=number)
+            mapper = mapper_of(self._fitted, period=number).in_area(self._area)
             sources = timed | (own if mapper.is_forecast else {})
             values = {n: one.at(number, mapper.home, model.roles) for n, one in sources.items()}
             yield Moment(mapper, given | values)

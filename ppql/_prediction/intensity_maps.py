@@ -9,10 +9,13 @@ import numpy as np
 from scipy.linalg import blas
 
 from ppql._base.checks import deviate
+from ppql._base.notes import PpqlError
 from ppql._base.types import Array
 from ppql._design.model_frame import offset_values, pooled
 from ppql._design.scheme import SchemeData, count_points
+from ppql._engine.sums import chance_of_presence
 from ppql._fitting.estimate import Estimate
+from ppql._fitting.pcf_sums import excess_in
 from ppql._geo import proj
 from ppql._geo.pattern import joined
 from ppql._geo.window import WindowData
@@ -20,26 +23,64 @@ from ppql._prediction.effects import variance_of
 from ppql._prediction.history import PeriodMap
 from ppql._prediction.local import LocalMap, Posterior, local_margins, local_of
 from ppql._prediction.mapper import Ground, Mapper, Surfaces
+from ppql.pcf import PairCorrelation
 
 _OF_PATCHES, LOCAL_ENDS = ("cluster", "local_intensity"), ("local_lower", "local_upper")
 _OF_ERROR = "se", "lower", "upper"
 VARIABLES = "intensity", *_OF_ERROR, *_OF_PATCHES, "extrapolation", *LOCAL_ENDS
+OF_PRESENCE = "presence", "local_presence"
 PLAIN = "intensity", *_OF_ERROR, "extrapolation"
 # Those that need the design, and those that need the patches.
-_FROM_DESIGN, _FROM_PATCHES = {*_OF_ERROR, *LOCAL_ENDS}, {*_OF_PATCHES, *LOCAL_ENDS}
+_FROM_DESIGN = {*_OF_ERROR, *LOCAL_ENDS}
+_FROM_PATCHES = {*_OF_PATCHES, *LOCAL_ENDS, "local_presence", "smoothed", "unexplained"}
 
 
 @dataclass(frozen=True, eq=False)
 class IntensityMapper(Mapper):
+    """With an ``area``, the maps include the chance of finding any point in so much ground."""
+
     fitted: Estimate
+    area: float | None = None
 
     default = "intensity"
-    densities = frozenset(VARIABLES) - {"cluster", "extrapolation"}
+    densities = frozenset(VARIABLES) - {"cluster", "extrapolation"} | {"smoothed"}
     choice_of_plot = "Choose one first, as in fit.for_plot(0)."
 
     @classmethod
     def of(cls, fitted: Estimate) -> Self:
-        return cls(fitted, fitted.model, fitted.plot, VARIABLES)
+        return cls(fitted, fitted.model, fitted.plot, VARIABLES).in_area(fitted.usual_area)
+
+    def in_area(self, area: float | None) -> Self:
+        if area is None:
+            return self
+        if area and not self.fitted.has_areas:
+            raise PpqlError(
+                "The sites of this fit have no area, so its chance of presence is for one such "
+                "site. Leave out area=, or give the Survey its area=."
+            )
+        variables = tuple(dict.fromkeys([*self.variables, *OF_PRESENCE]))
+        return replace(self, area=area, variables=variables)
+
+    def excess(self, area: Array | float, unexplained: Array | float = 1.0) -> Array:
+        """The relative variance of the mean in some area, given a share of a cell's own."""
+        grid, pcf = self.model.meshes[0].grid, self.fitted.clustering.pcf
+        pcf = pcf if isinstance(pcf, PairCorrelation) else self.local.pcf
+        whole, cell = (excess_in(a, pcf, self.model) for a in (area, grid.dx * grid.dy))
+        whole, cell = (whole, cell) if self.fitted.is_of_logs else map(np.log1p, (whole, cell))
+        return np.expm1(whole - np.minimum(whole, cell) * (1 - unexplained))
+
+    def presence(self, mean: Array, excess: Array) -> Array:
+        return chance_of_presence(mean, excess, self.fitted.usual_area is not None)
+
+    def _with_presence(self, maps: Surfaces, unit_area: float = 1.0) -> Surfaces:
+        if self.area is None:
+            return maps
+        amount = (self.area or 1) / unit_area
+        maps["presence"] = self.presence(amount * maps["intensity"], self.excess(self.area))
+        if "unexplained" in maps:
+            excess = self.excess(self.area, maps["unexplained"])
+            maps["local_presence"] = self.presence(amount * maps["local_intensity"], excess)
+        return maps
 
     @classmethod
     def in_time(cls, fitted: Estimate, period: int) -> Self:
@@ -52,14 +93,15 @@ class IntensityMapper(Mapper):
         return local_of(self.fitted) if self.period is None else PeriodMap(self.fitted, self.period)
 
     def units(self, variable: str, window: WindowData) -> str:
-        density = f"{self.fitted.weights or 'points'} per {window.unit}2"
+        area = f"{window.unit}2" if self.fitted.has_areas else "site"
+        density = f"{self.fitted.weights or 'points'} per {area}"
         density += f" and {self.model.periods.noun}" if self.model.periods else ""
         return density if variable in self.densities else "1"
 
     def from_means(self, means: Surfaces) -> Surfaces:
         """``cluster`` is the ratio of two of them again."""
         if "cluster" in means:
-            local, plain = means["local_intensity"], means["intensity"]
+            local, plain = means.get("smoothed", means["local_intensity"]), means["intensity"]
             np.divide(local, plain, out=means["cluster"], where=(plain > 0) & (local < np.inf))
         return super().from_means(means)
 
@@ -70,8 +112,9 @@ class IntensityMapper(Mapper):
         surfaces = self._from_design(design, np.where(model.is_void(plot), 0, offset), alpha)
         if _FROM_PATCHES & {*wanted}:
             posterior = self.local.on_rows(plot, any(name in wanted for name in LOCAL_ENDS))
-            surfaces |= self._with_patches(surfaces, posterior, design, alpha)
+            surfaces |= self._with_patches(surfaces, posterior, design, alpha, wanted)
             surfaces |= {name: model.on_mesh(plot, v) for name, v in fitted.further_maps.items()}
+        surfaces = self._with_presence(surfaces)
         return surfaces | {"extrapolation": np.where(np.isnan(surfaces["intensity"]), np.nan, 0)}
 
     def on_ground(self, ground: Ground, alpha: float, wanted: Collection[str]) -> Surfaces:
@@ -83,13 +126,14 @@ class IntensityMapper(Mapper):
             intensity = self.fitted.link.intensity(self._predictor(ground))
             surfaces = {"intensity": _offset_by(offset, intensity)}
         if not _FROM_PATCHES & {*wanted}:
-            return surfaces
+            return self._with_presence(surfaces, ground.unit_area)
         local, with_error = self.local, any(name in wanted for name in LOCAL_ENDS)
         if ground.are_sites:
             posterior = local.at(proj.move(mesh.centroids, mesh.window.crs, local.crs), with_error)
         else:
             posterior = local.in_cells(mesh.grid, mesh.cells, mesh.window.crs, with_error)
-        return surfaces | self._with_patches(surfaces, posterior, design, alpha)
+        surfaces |= self._with_patches(surfaces, posterior, design, alpha, wanted)
+        return self._with_presence(surfaces, ground.unit_area)
 
     def offset(self, ground: Ground) -> Array | float:
         """For each unit of the ground's area."""
@@ -137,7 +181,12 @@ class IntensityMapper(Mapper):
         return {"intensity": middle, "se": se, "lower": lower, "upper": upper}
 
     def _with_patches(
-        self, surfaces: Surfaces, posterior: Posterior, design: Array | None, alpha: float
+        self,
+        surfaces: Surfaces,
+        posterior: Posterior,
+        design: Array | None,
+        alpha: float,
+        wanted: Collection[str],
     ) -> Surfaces:
         """The local map; and its interval, if the posterior has what that needs."""
         intensity, beta = surfaces["intensity"], self.fitted.coefficients
@@ -145,6 +194,9 @@ class IntensityMapper(Mapper):
         with np.errstate(over="ignore"):
             local = intensity * cluster
         maps = {"cluster": np.where(np.isnan(local), np.nan, cluster), "local_intensity": local}
+        if {"local_presence", "unexplained"} & {*wanted}:
+            unseen = self.local.at(np.full((1, 2), np.inf), False).variance
+            maps["unexplained"] = np.minimum(variance / np.maximum(unseen, 1e-12), 1)
         if absorbed is None or design is None:
             return maps
         if self.local.is_flat:
@@ -174,6 +226,7 @@ def _offset_by(offset: Array | float, values: Array) -> Array:
 
 def scheme_of(fitted: Estimate) -> SchemeData:
     """The scheme that maps are of: one plot's, or a coarse one over all of a window's parts."""
+    fitted.require_points("give the scheme of")
     if (periods := fitted.model.periods) and fitted.plot is None:
         whole, changing = pooled(fitted.schemes), {*periods.changing, *periods.even}
         values = {name: v for name, v in whole.mesh.values.items() if name not in changing}

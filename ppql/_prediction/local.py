@@ -38,7 +38,7 @@ from ppql.pcf import PairCorrelation, Poisson
 from ppql.pcf._mixture import Component, weighted
 
 # A scale passes this share of its variance on to each next octave, and all are raised by a factor.
-_SPILL, _RAISED = 0.6, 1.4
+SPILL, RAISED = 0.6, 1.4
 # Cells that are coarser than the fit's are averaged over so many locations between them.
 _MOST_SAMPLES = 2_000_000
 # Standard deviations of a log intensity, between which the ends of intervals are interpolated.
@@ -115,6 +115,9 @@ class Posterior(NamedTuple):
 class LocalMap:
     """``plots`` are those that share one map. Replicates that overlap share none."""
 
+    # Whether the points on the fitted ground are known.
+    has_points = True
+
     def __init__(self, fitted: Estimate) -> None:
         self._fitted, self._fields = fitted, dict[int, LatentField]()
         self._nearest, self.size = dict[int, Array](), len(fitted.coefficients.values)
@@ -166,8 +169,8 @@ class LocalMap:
         scales = round_scales(fitted.plot_points)
         log_g = np.log1p(block.kernel.clip(0))
         matched = Gaussians(block.lattice, scales, 0 * scales).matching(log_g)
-        spill = _SPILL ** np.abs(np.subtract.outer(*[np.arange(len(scales))] * 2))
-        in_cell = _RAISED * spill @ (matched.in_cell / spill.sum(axis=0))
+        spill = SPILL ** np.abs(np.subtract.outer(*[np.arange(len(scales))] * 2))
+        in_cell = RAISED * spill @ (matched.in_cell / spill.sum(axis=0))
         variances = in_cell / replace(matched, variances=np.ones(len(scales))).in_cell + 1e-6
         return Gaussians(lattice_of(region.grid, region.grouping.cells), scales, variances)
 

@@ -92,6 +92,12 @@ class Mapper(ABC):
         """A pixel's variables, from their means over it. It is extrapolated if any part is."""
         return means | {name: np.sign(means[name]) for name in means.keys() & {"extrapolation"}}
 
+    def in_area(self, area: float | None) -> Self:
+        """With the chance of presence in so much ground among its variables."""
+        if area is not None:
+            raise PpqlError("area= is for a fit of where points are, not of marks. Leave it out.")
+        return self
+
     def units(self, variable: str, window: WindowData) -> str:
         return ""
 

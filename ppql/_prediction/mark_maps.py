@@ -2,14 +2,14 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy import ndimage, spatial
+from scipy import spatial
 
-from ppql._base.blocks import blocks, by_rows
+from ppql._base.blocks import blocks
 from ppql._base.caching import once_for_each
 from ppql._base.notes import Caution, Notes, PpqlError, rounded
 from ppql._base.types import Array
@@ -17,25 +17,19 @@ from ppql._base.workers import one_blas_thread
 from ppql._design.blur import by_group
 from ppql._design.layers import Column
 from ppql._design.mesh import Mesh
-from ppql._engine import lattice as pyramid
 from ppql._engine.count_covariance import CountCovariance
 from ppql._engine.families import Working
-from ppql._engine.gaussians import Gaussians
-from ppql._engine.in_time import InTime, Unknowns
-from ppql._engine.latent import posterior_mode, posterior_variance
+from ppql._engine.latent import posterior_mode
 from ppql._fitting.mark_estimate import MarkEstimate
-from ppql._fitting.mark_field import field_variance
 from ppql._geo import proj
 from ppql._geo.privacy import REMEDY
 from ppql._prediction.effects import linked, typical, variance_of, with_ends
+from ppql._prediction.fields import Field, Mode
 from ppql._prediction.mapper import Ground, Mapper, Surfaces, by_nearest_plot, plots_on_one_map
 from ppql._prediction.targets import Target, held_marks
-from ppql.pcf import Mixture
-from ppql.pcf._in_time import MixtureInTime
 
 _PLAIN, _LOCAL = ("estimate", "lower", "upper"), ("local_estimate", "local_lower", "local_upper")
 _RISK = "relative_risk", "risk_lower", "risk_upper"
-_LOOSE = 0.01
 # The most points that set the overall risk.
 _MOST_POINTS = 5000
 # Where sites have so many different marks that their designs would pass so many entries, fewer
@@ -215,7 +209,7 @@ def held_in_words(held: Mapping[str, Any]) -> str:
 
 @once_for_each
 def fields_of(fitted: MarkEstimate) -> list["Field | FieldInCells"]:
-    kind = FieldInCells if fitted.fields_in_cells else Field
+    kind = FieldInCells if fitted.fields_in_cells else _field_of
     return [kind(fitted, number) for number in range(fitted.sample.response.size)]
 
 
@@ -253,106 +247,22 @@ class FieldInCells:
         return np.where(distances[:, 0] <= 1, values, self.unseen[:, None])
 
 
-class Field:
-    """One predictor's random part given the marks, under the cautious mixture.
+@one_blas_thread()
+def _field_of(fitted: MarkEstimate, number: int) -> Field:
+    """One predictor's random part given the marks, under the cautious mixture."""
+    response, bins, design = fitted.sample.response, fitted.bins, fitted.model.design.matrix
+    predictor = fitted.by_predictor @ design
+    # A class has its own field against the reference.
+    pair = 0, number + 1 if len(predictor) > 1 else 0
 
-    ``in_cells`` runs over the bins' cells. Its rows are the mode, the variance, and what the field
-    makes up for of an error in each coefficient. Far from any point, those are as ``unseen``.
-    """
+    def working(mode: Array) -> Working:
+        moved = predictor + np.eye(len(predictor))[number, :, None] * mode[bins.cell]
+        pairs = response.family.pairs(fitted.bounded.values, moved, response.exposure)
+        return next(each for classes, each in pairs if classes == pair)
 
-    @one_blas_thread()
-    def __init__(self, fitted: MarkEstimate, number: int) -> None:
-        response, bins, design = fitted.sample.response, fitted.bins, fitted.model.design.matrix
-        predictor = fitted.by_predictor @ design
-        # A class has its own field against the reference.
-        pair = 0, number + 1 if len(predictor) > 1 else 0
-        prior, self._nugget = fitted.priors[pair][:2]
-        self._bins, self.cell, self._is_evident = bins, bins.cell, pair in fitted.patterns
-        self._kriging, self._levels = dict[int, Array](), dict[tuple[int, int], Array]()
-        self.unseen = np.zeros(2 + len(design))
-        if not isinstance(prior, Mixture):
-            self.in_cells = np.broadcast_to(0.0, (len(self.unseen), bins.size))
-            return
-
-        def working(mode: Array) -> Working:
-            moved = predictor + np.eye(len(predictor))[number, :, None] * mode[bins.cell]
-            pairs = response.family.pairs(fitted.bounded.values, moved, response.exposure)
-            return next(each for classes, each in pairs if classes == pair)
-
-        covariance = bins.covariance(prior, self._nugget)
+    def solve(covariance: CountCovariance) -> Mode:
         mode, weights = posterior_mode(covariance, lambda f: bins.totals(np.vstack(working(f)[:2])))
-        (residual,), (weight,), _ = working(mode)
-        self._weight = np.maximum(bins.totals(weight), 1e-30)
-        # The field is kriged from the working response, and what it absorbs from the design.
-        response_totals = self._weight * mode + bins.totals(residual)
-        self._totals = np.vstack([response_totals, bins.totals(design, weight)])
-        kriging = _kriging_weights(covariance, self._weight, self._totals[1:])
-        variance = field_variance(bins, prior, covariance, self._weight)
-        self.in_cells = self._rows(mode, variance, covariance.correlate(kriging))
-        lattices = (pyramid.lattice_of(s.region.grid, s.region.cells) for s in bins.plot_points)
-        self._priors = [Gaussians.of(prior, lattice) for lattice in lattices]
-        self.unseen[1] = self._priors[0].in_cell.sum()
-        if isinstance(block := covariance.blocks[0], InTime) and isinstance(prior, MixtureInTime):
-            unknowns = Unknowns(block, block.stack(self._weight) / self._nugget)
-            self._in_time = prior, block, unknowns, block.stack(np.vstack([weights, kriging]))
+        (weight,) = working(mode).weight
+        return Mode(mode, weights, bins.totals(weight), bins.totals(design, weight))
 
-    def in_period(self, number: int, xy: Array) -> Array:
-        """In any period, watched or not. Beyond the cells, only its level is known."""
-        pcf, block, unknowns, weights = self._in_time
-        course, place = pcf.course.with_period(number)
-        matrices, levels = [m for m, _ in pcf.terms(course)], course.between(course.levels)
-        *rows, level = (m[[place], : weights.shape[1]] for m in (*matrices, levels))
-        kriged = block.towards(rows, level, weights)[:, 0]
-        left = unknowns.left(matrices, levels, place)
-        far = (level @ weights.sum(axis=-1).T)[0]
-        values = np.repeat(self._rows(far[0], left.max(), far[1:])[:, None], len(xy), axis=1)
-        _, is_in, inside = self._within(0, self._rows(kriged[0], left, kriged[1:]), xy)
-        values[:, is_in] = inside
-        return values
-
-    def _within(self, plot: int, rows: Array, xy: Array) -> tuple[Array, Array, list[Array]]:
-        """Each location's row and column, whether it is among a plot's cells, and those' values."""
-        grid = self._bins.plot_points[plot].region.grid
-        place = np.array(grid.to_cells(xy))[::-1]
-        is_in = ((place > -0.01) & (place < np.array(grid.shape)[:, None] + 0.01)).all(axis=0)
-        images, where = rows.reshape(-1, *grid.shape), place[:, is_in] - 0.5
-        return place, is_in, [ndimage.map_coordinates(i, where, None, 1, "nearest") for i in images]
-
-    def _rows(self, mode: Array, variance: Array, absorbed: Array) -> Array:
-        """If no pattern is evident, none is drawn, and the interval takes in any that there is."""
-        if not self._is_evident:
-            mode, variance = 0 * mode, variance + mode**2
-        return np.concatenate([[mode, variance], absorbed])
-
-    def at(self, plot: int, xy: Array) -> Array:
-        """By bilinear interpolation between a plot's cells; and beyond them, by kriging."""
-        values = np.zeros((len(self.unseen), len(xy)))
-        if not self.unseen.any():
-            return values
-        grid = self._bins.plot_points[plot].region.grid
-        place, is_in, inside = self._within(plot, self.in_cells[:, self._bins.span(plot)], xy)
-        values[:, is_in] = inside
-        around, (row, column) = partial(self._around, plot), place[:, ~is_in]
-        values[:, ~is_in] = pyramid.sample(around, grid.shape, row, column, self.unseen)
-        return values
-
-    def _around(self, plot: int, level: int) -> Array:
-        """At one level of the pyramid, with its margin. Stretched patches are taken as round."""
-        prior, cells = self._priors[plot], self._bins.span(plot)
-        lattice, weight = prior.lattice, self._weight[cells]
-        if plot not in self._kriging:
-            covariance = CountCovariance([prior.on(lattice)], self._nugget)
-            self._kriging[plot] = _kriging_weights(covariance, weight, self._totals[:, cells])
-        if (plot, level) not in self._levels:
-            precision = np.pad(lattice.scatter(weight / self._nugget), pyramid.MARGIN)
-            variance = posterior_variance(prior, precision)[level]
-            row, column = ((np.arange(n) + 0.5 - pyramid.MARGIN) * 2**level for n in variance.shape)
-            kriged = prior.at(lattice.scatter(self._kriging[plot]), row, column, 0)
-            self._levels[plot, level] = self._rows(kriged[0], variance, kriged[1:])
-        return self._levels[plot, level]
-
-
-def _kriging_weights(covariance: CountCovariance, weight: Array, totals: Array) -> Array:
-    """(C + nugget/weight)⁻¹ times the cells' means, from each row of their weighted ``totals``."""
-    root = np.sqrt(weight)
-    return by_rows(lambda r: root * covariance.solver(weight)(r / root, _LOOSE).solution, totals)
+    return Field(bins, *fitted.priors[pair][:2], len(design), solve, pair in fitted.patterns)

@@ -17,6 +17,7 @@ from ppql._design.mesh import Mesh
 from ppql._fitting.estimate import Estimate
 from ppql._fitting.mark_estimate import MarkEstimate
 from ppql._fitting.regression import Regression
+from ppql._fitting.survey_estimate import SurveyEstimate
 from ppql._geo.grid import Grid
 from ppql._geo.raster import Raster
 from ppql._geo.window import Window, WindowData
@@ -26,6 +27,7 @@ from ppql._prediction.intensity_maps import IntensityMapper
 from ppql._prediction.mapper import Mapper, Surfaces, whole_grid
 from ppql._prediction.mark_maps import MarkMapper
 from ppql._prediction.simulation import require_intensity
+from ppql._prediction.survey_maps import SurveyMapper
 from ppql._prediction.targets import Target, images, in_fitted_unit, target
 from ppql._prediction.templates import Template
 
@@ -43,9 +45,10 @@ def mapper_of(fitted: Regression, plot: int | None = None, period: int | None = 
     if isinstance(fitted, MarkEstimate):
         return MarkMapper.of(fitted, plot) if period is None else MarkMapper.in_time(fitted, period)
     assert isinstance(fitted, Estimate)
+    kind = SurveyMapper if isinstance(fitted, SurveyEstimate) else IntensityMapper
     if period is not None:
-        return IntensityMapper.in_time(fitted, period)
-    return IntensityMapper.of(fitted if plot is None else replace(fitted, plot=int(plot)))
+        return kind.in_time(fitted, period)
+    return kind.of(fitted if plot is None else replace(fitted, plot=int(plot)))
 
 
 class MapRequest(NamedTuple):
@@ -93,6 +96,7 @@ def predict(mapper: Mapper, request: MapRequest) -> tuple[xr.Dataset, Notes]:
     else:
         place = request.template(mapper)
         surfaces, notes = place.whole(request.alpha), place.notes()
+    surfaces.pop("unexplained", None)
     names = [name for name in dict.fromkeys([*mapper.variables, *surfaces]) if name in surfaces]
     maps = dataset(mapper, place, {name: surfaces[name] for name in names})
     for name in names:

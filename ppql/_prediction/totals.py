@@ -147,7 +147,7 @@ class Totals:
         if self._local is None:
             return block
         mesh, cluster = block.meshes[0], np.zeros(block.now.shape[1])
-        if plot is None or self._mapper.is_forecast:
+        if plot is None or self._mapper.is_forecast or not self._local.has_points:
             cluster = self._local.in_cells(mesh.grid, mesh.cells, mesh.window.crs, False).cluster
             return block._replace(cluster=cluster)
         is_same = np.isclose(block.now[0], block.before[0], 1e-5, 0)

@@ -161,6 +161,10 @@ class Description(ABC):
     def options(self) -> dict[str, Any]:
         """Those that would repeat the fit."""
 
+    def origins(self, plot: int) -> list[str]:
+        """Where a plot's data were read from."""
+        return [self.fitted.schemes[plot].pattern.origin]
+
     def choices(self) -> dict[str, pd.DataFrame]:
         """Tables of what was chosen on the way, as text under their titles."""
         return {}

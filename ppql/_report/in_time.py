@@ -67,10 +67,7 @@ def clustering_in_words(fitted: Regression, pcf: MixtureInTime) -> str:
 
 def _spread(pcf: object) -> float:
     """The variance of the periods' levels about their own mean."""
-    if not isinstance(pcf, MixtureInTime):
-        return 0.0
-    course = pcf.course
-    return float(course.centred(course.between(course.levels)).diagonal() @ course.shares)
+    return pcf.course.spread if isinstance(pcf, MixtureInTime) else 0.0
 
 
 def _lifetime(rho: float, noun: str, span: int) -> str:

@@ -18,6 +18,7 @@ from ppql._base.workers import one_blas_thread
 from ppql._fitting.estimate import Estimate
 from ppql._fitting.mark_estimate import MarkEstimate
 from ppql._fitting.regression import Regression
+from ppql._fitting.survey_estimate import SurveyEstimate
 from ppql._fitting.tables import terms
 from ppql._geo import proj
 from ppql._geo.privacy import without_folders, without_places
@@ -29,6 +30,7 @@ from ppql._report.charts import Plan
 from ppql._report.description import Description, Style
 from ppql._report.findings import findings
 from ppql._report.marks import MarksDescription
+from ppql._report.surveys import SurveyDescription
 from ppql._report.svg import picture
 
 if TYPE_CHECKING:
@@ -38,6 +40,8 @@ if TYPE_CHECKING:
 def describe(fitted: Regression, style: Style | None = None) -> Description:
     if isinstance(fitted, MarkEstimate):
         return MarksDescription(fitted, style or Style())
+    if isinstance(fitted, SurveyEstimate):
+        return SurveyDescription(fitted, style or Style())
     assert isinstance(fitted, Estimate)
     return points.PointsDescription(fitted, style or Style())
 
@@ -210,10 +214,14 @@ def record(described: Description, command: str | None) -> dict[str, str]:
     schemes = fitted.schemes[:1] if (periods := fitted.model.periods) else fitted.schemes
     if periods and periods.mark:
         options |= {"time": periods.mark, "period": periods.calendar.period}
-        options |= {"observed": periods.calendar.runs(periods.numbers)} if not fitted.label else {}
+        options |= (
+            {"observed": periods.calendar.runs(periods.numbers)}
+            if fitted.schemes[0].cell.size and not fitted.label
+            else {}
+        )
     for plot, scheme in enumerate(schemes):
         tag, window = f", plot {plot}" if len(schemes) > 1 else "", scheme.mesh.window
-        record[f"Points{tag}"] = without_folders(scheme.pattern.origin)
+        record[f"Points{tag}"] = "; ".join(map(without_folders, described.origins(plot)))
         record[f"Window{tag}"] = f"{without_folders(window.origin)}; {proj.extent(window.bounds)}"
         for name, origin in scheme.mesh.origins.items():
             record[f"Covariate {name}{tag}"] = without_folders(origin)

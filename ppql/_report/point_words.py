@@ -20,7 +20,7 @@ _SQUARE_METRES = {"m²": 1.0, "ha": 1e4, "km²": 1e6, "ft²": 0.3048**2, "acre":
 _METRES = {"m": 1.0, "km": 1000.0, "ft": 0.3048}
 _SPELLINGS = {"m2": "m²", "km2": "km²", "ft2": "ft²", "hectare": "ha"}
 # Each estimator's name, and its source.
-_ESTIMATORS = {
+ESTIMATORS = {
     "ql": ("quasi-likelihood", "Guan et al. 2015"),
     "wcl": ("weighted composite likelihood", "Guan and Shen 2010"),
     "cl": ("composite likelihood", "Waagepetersen 2007"),
@@ -44,6 +44,8 @@ def area_unit(fitted: Estimate, units: Any = None) -> AreaUnit:
     window = fitted.model.meshes[0].window
     metres = window.crs.axis_info[0].unit_conversion_factor if window.crs else None
     metres = metres or _METRES.get(window.unit)
+    if not fitted.has_areas:
+        return AreaUnit("site", 1.0)
     if isinstance(units, tuple | list) and len(units) == 2:
         return AreaUnit(str(units[0]), positive("The size of the unit", units[1]))
     if units is None and metres is None:
@@ -54,7 +56,7 @@ def area_unit(fitted: Estimate, units: Any = None) -> AreaUnit:
             'units, as in units=("ha", 10_000).'
         )
     if units is None:
-        density = fitted.cells.counts.sum() / fitted.model.area.sum() / metres**2
+        density = fitted.mean.sum() / fitted.model.area.sum() / metres**2
         units = next((n for n in ("m²", "ha") if density * _SQUARE_METRES[n] >= 0.5), "km²")
     name = one_of("units", _SPELLINGS.get(str(units), units), _SQUARE_METRES)
     return AreaUnit(name, _SQUARE_METRES[name] / metres**2)
@@ -69,7 +71,7 @@ def facts(fitted: Estimate) -> dict[str, str]:
         total = f"{amount(fitted.mean.sum() * fitted.mean_weight)} of that"
     is_exact = fitted.method == "ql" and fitted.recipe.is_levelled
     method = [
-        f"{_ESTIMATORS[fitted.method][0]} ({fitted.method.upper()})",
+        f"{ESTIMATORS[fitted.method][0]} ({fitted.method.upper()})",
         f"{options.link} link",
         f"offset {options.offset}" if options.offset else "",
         f"tapered at ε = {options.taper}" if options.taper and not is_exact else "",
@@ -165,7 +167,7 @@ def _is_regular(fitted: Estimate) -> bool:
 def methods(fitted: Estimate, noun: str) -> list[str]:
     sentences = [*_model(fitted, noun), *_cells(fitted, noun), *_estimator(fitted, noun)]
     sentences += in_time.methods(fitted, fitted.clustering.pcf)
-    return [*sentences, *_clustering(fitted), *on_smooths(fitted), *_inference(fitted)]
+    return [*sentences, *_clustering(fitted), *on_smooths(fitted), *inference(fitted)]
 
 
 def _model(fitted: Estimate, noun: str) -> Iterator[str]:
@@ -226,7 +228,7 @@ def _estimator(fitted: Estimate, noun: str) -> Iterator[str]:
         is_levelled = fitted.method == "ql" and fitted.recipe.is_levelled
         has_level = fitted.cells.level(fitted.coefficients.values)
         whole = f"the total {fitted.weights}" if fitted.weights else f"the number of {noun}"
-        details = ["{} ({})".format(*_ESTIMATORS[fitted.method])]
+        details = ["{} ({})".format(*ESTIMATORS[fitted.method])]
         if is_levelled and has_level is not None:
             details.append(f"with the level set so that the intensity sums to {whole}")
         if options.taper and fitted.method != "cl" and not is_levelled:
@@ -280,7 +282,7 @@ def _clustering(fitted: Estimate) -> Iterator[str]:
         yield f"For {cause}, the Poisson variance was multiplied by {factor}."
 
 
-def _inference(fitted: Estimate) -> Iterator[str]:
+def inference(fitted: Estimate) -> Iterator[str]:
     """The tests, and any selection."""
     if not isinstance(fitted.cautious_pcf, Poisson):
         yield "Standard errors are from a sandwich that allows for the clustering."

@@ -138,7 +138,7 @@ class PointsDescription(Description):
     def course(self) -> Plan:
         fitted, (pcf, dispersion) = self.fitted, self.fitted.clustering[:2]
         starts = [fitted.model.span(plot).start for plot in range(len(fitted.schemes))]
-        seen, expected = np.add.reduceat([fitted.cells.counts, fitted.mean], starts, axis=1)
+        seen, expected = np.add.reduceat(fitted.in_rows, starts, axis=1)
         lower, upper = in_time.of_totals(pcf, expected, dispersion)
         seen, expected, lower, upper = fitted.mean_weight * np.array([seen, expected, lower, upper])
         return in_time.course(fitted, seen, expected, (lower, upper), self.summed().capitalize())

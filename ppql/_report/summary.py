@@ -32,6 +32,9 @@ def coefficient_table(described: Description) -> pd.DataFrame:
     """The coefficients as text, beside the errors that ignore spatial correlation."""
     fitted, number = described.fitted, partial(rounded, digits=4)
     design, table = fitted.model.design, every_coefficient(fitted, lines=False)
+    further = fitted.further.names if fitted.further else ()
+    naive = fitted.natural(described.naive()).errors
+    naive = np.append(naive, fitted.further.naive) if fitted.further else naive
     columns = {
         "Estimate": table["estimate"].map(number),
         "Std. error": table["std_error"].map(number),
@@ -39,12 +42,12 @@ def coefficient_table(described: Description) -> pd.DataFrame:
         "p": table["p_value"].map(p_value),
         "95% lower": table["lower"].map(number),
         "95% upper": table["upper"].map(number),
-        described.naive_heading: list(map(number, fitted.natural(described.naive()).errors)),
+        described.naive_heading: list(map(number, naive)),
     }
     text = pd.DataFrame(columns)
     if len(fitted.classes) == 1:
         text = pd.concat({fitted.classes[0]: text})
-    is_plain = text.index.get_level_values(-1).isin(design.rows.keys() - design.smooths)
+    is_plain = text.index.get_level_values(-1).isin({*design.rows, *further} - {*design.smooths})
     return text[is_plain].rename_axis([None] * text.index.nlevels)
 
 

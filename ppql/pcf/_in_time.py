@@ -36,6 +36,11 @@ class Course(NamedTuple):
     def level_variance(self) -> float:
         return sum(variance for _, variance in self.levels)
 
+    @property
+    def spread(self) -> float:
+        """The variance of the periods' levels about their own mean."""
+        return float(self.centred(self.between(self.levels)).diagonal() @ self.shares)
+
     def with_period(self, number: int) -> tuple["Course", int]:
         """With a period that may not have been watched, and its place."""
         if number in self.numbers:

@@ -1,0 +1,370 @@
+"""The clustering of sums, which have no periodogram. Local contrasts stand in for its waves.
+
+Each unit is taken as a Gaussian blob with its own centre and spread, so a Gaussian's mean between
+two has a closed form. Within a block of neighbours, the eigenvectors of the covariance are all but
+independent contrasts. The broadest are left to the next level, whose units are groups of these.
+The cost is then in proportion to the units, and the contrasts are fitted as a periodogram is.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, sparse, spatial
+
+from ppql._base.blocks import blocks
+from ppql._base.checks import MATRIX_ENTRIES
+from ppql._base.types import Array
+from ppql._design.model_frame import ModelFrame
+from ppql._design.units import Units
+from ppql._engine.count_covariance import CountCovariance
+from ppql._engine.sums import Linear, Summed
+from ppql._fitting.clustering import EVIDENCE, Clustering, count_covariance
+from ppql._fitting.pcf_course import averaged_levels
+from ppql._fitting.pcf_mixture import RESTORED, UNCLEAR, longest_scale, octaves
+from ppql._fitting.pcf_spectrum import Periodogram, best_weights, cautious_weights
+from ppql.pcf import Mixture, PairCorrelation, Poisson
+from ppql.pcf._in_time import Course, MixtureInTime
+from ppql.pcf._mixture import Component, weighted
+
+# The units in a group, and the groups in a block. A level with few enough units is one block.
+_GROUP, _FEW = 8, 256
+_MOST_BLOCKS = 192
+# Yes and no show no scale that lacks so many pairs, nor one under this share of a unit's side.
+_FEWEST_PAIRS, _RESOLVED = 60, 0.7
+# The prior of the variance at each scale, for yes and no: its typical size, and its strength.
+_TYPICAL, _STRENGTH = 1.0, 2.0
+# The correlations from one period to the next of patches that fade.
+_RHOS = 0.0, 0.7
+# What every scale adds to the covariance whose eigenvectors are taken, so that they are waves.
+_TRACE = 0.01
+
+
+class Blobs(NamedTuple):
+    """Rows of x and y; of the variances along those, and their covariance; and of any periods."""
+
+    centre: Array
+    spread: Array
+    times: Array
+
+    def take(self, members: Array) -> "Blobs":
+        return Blobs(*(part[:, members] for part in self))
+
+    def within(self, scales: Array) -> Array:
+        """The mean of each Gaussian between two places of one blob."""
+        return _mean_between(scales[:, None], 0.0, 0.0, *4 * self.spread)
+
+    def between(self, scales: Array) -> Array:
+        """The same for each two blobs along the last axis."""
+        gaps = self.centre[..., None] - self.centre[..., None, :]
+        spreads = 2 * (self.spread[..., None] + self.spread[..., None, :])
+        parts = np.concatenate([gaps, spreads]).astype(np.float32)
+        return np.array([_mean_between(scale, *parts) for scale in scales.astype(np.float32)])
+
+    def merged(self, weights: Array) -> "Blobs":
+        """Those along the last axis as one, by shares that add to one."""
+        centre = np.vecdot(self.centre, weights)
+        x, y = self.centre - centre[..., None]
+        spread = np.vecdot(self.spread + np.array([x * x, y * y, x * y]), weights)
+        return Blobs(centre, spread, np.vecdot(self.times, weights))
+
+
+def _mean_between(scale: Array, x: Array, y: Array, xx: Array, yy: Array, xy: Array) -> Array:
+    xx, yy, xy, x, y = 1 + xx / scale**2, 1 + yy / scale**2, xy / scale**2, x / scale, y / scale
+    size = np.maximum(xx * yy - xy**2, 1)
+    return np.exp(-np.minimum((yy * x**2 - 2 * xy * x * y + xx * y**2) / size, 60)) / np.sqrt(size)
+
+
+def blobs_of(model: ModelFrame, shares: sparse.csr_array) -> Blobs:
+    """From each one's shares of the used rows, each of which is as wide as a cell."""
+    grid = model.meshes[0].grid
+    xy = np.vstack([m.centroids[u] for m, u in zip(model.meshes, model.used, strict=True)])
+    x, y = (xy - xy[0]).T
+    mx, my = shares @ x, shares @ y
+    xx, yy = (shares @ x**2 - mx**2).clip(0), (shares @ y**2 - my**2).clip(0)
+    across = np.clip(shares @ (x * y) - mx * my, -np.sqrt(xx * yy), np.sqrt(xx * yy))
+    spread = np.array([xx + grid.dx**2 / 12, yy + grid.dy**2 / 12, across])
+    return Blobs(np.array([mx, my]), spread, np.empty((0, len(mx)), np.float32))
+
+
+def in_square(area: Array | float, scales: Array) -> Array:
+    """The mean of each Gaussian within compact ground of some area."""
+    return 1 / (1 + area / (3 * scales[:, None] ** 2))
+
+
+def as_gaussians(pcf: object, model: ModelFrame) -> tuple[Array, Array]:
+    """The variances and scales of the round Gaussians that are nearest to c in one period."""
+    level = 0.0
+    if isinstance(pcf, MixtureInTime):
+        pcf, level = pcf.within(pcf.course.numbers[-1])[0], pcf.course.spread
+    if isinstance(pcf, Mixture):
+        variances, scales = np.array(pcf.components)[:, :2].T
+    elif isinstance(pcf, Poisson) or not isinstance(pcf, PairCorrelation):
+        variances, scales = np.zeros(1), np.ones(1)
+    else:
+        grid = model.meshes[0].grid
+        scales = octaves(min(grid.dx, grid.dy) / 4, 2 * longest_scale(model.regions))
+        r = np.geomspace(scales[0] / 2, 2 * scales[-1], 6 * len(scales))
+        variances = optimize.nnls(np.exp(-((r[:, None] / scales) ** 2)), pcf.excess(r))[0]
+    return np.append(variances, level), np.append(scales, 1e6 * scales.max())
+
+
+def excess_in(area: Array | float, pcf: object, model: ModelFrame) -> Array:
+    """The relative variance that a clustering gives the mean of compact ground of some area."""
+    variances, scales = as_gaussians(pcf, model)
+    return variances @ in_square(area, scales)
+
+
+class Within(NamedTuple):
+    """The relative variance of each unit's mean: ``whole``, and what its cells do not hold."""
+
+    whole: Array
+    own: Array
+
+
+def within(model: ModelFrame, units: Units, blobs: Blobs, scales: Array) -> Within:
+    """A row for each Gaussian. A site varies more than the cell that it is in."""
+    grid, of_cells = model.meshes[0].grid, blobs.within(scales)
+    own = np.maximum(in_square(units.area, scales) - of_cells, 0)
+    own *= units.area < 4 * grid.dx * grid.dy
+    return Within(of_cells + own, own)
+
+
+class OfSums:
+    """A clustering, as some units feel it."""
+
+    def __init__(self, model: ModelFrame, units: Units, blobs: Blobs, pcf: object) -> None:
+        variances, scales = as_gaussians(pcf, model)
+        self.excess, self.own = (variances @ part for part in within(model, units, blobs, scales))
+        self._model, self.pcf = model, pcf
+
+    @cached_property
+    def _ground(self) -> CountCovariance:
+        assert isinstance(self.pcf, PairCorrelation)
+        return count_covariance(self._model.regions, self.pcf, "average", 1.0)
+
+    def covariance(self, linear: Linear) -> CountCovariance:
+        return CountCovariance([Summed(self._ground, linear.shares, self.own)])
+
+
+def _grouped(places: Array) -> Array:
+    """Rows of neighbours, padded with −1, by halving again and again along the widest axis."""
+    count = places.shape[1]
+    order, depth = np.arange(count), int(np.ceil(np.log2(max(count / _GROUP, 1))))
+    for level in range(depth):
+        starts = (np.arange(2**level) * count) >> level
+        part, ranked = np.repeat(range(2**level), np.diff(starts, append=count)), places[:, order]
+        widths = np.maximum.reduceat(ranked, starts, 1) - np.minimum.reduceat(ranked, starts, 1)
+        axis = widths.argmax(axis=0)[part]
+        ties = ranked.sum(axis=0)
+        order = order[np.lexsort((ties, ranked[axis, np.arange(count)], part))]
+    ends = (np.arange(2**depth + 1) * count) >> depth
+    slots = ends[:-1, None] + np.arange(_GROUP)
+    return np.where(slots < ends[1:, None], order[slots.clip(max=count - 1)], -1)
+
+
+class _Level(NamedTuple):
+    """Units with their ``values``; and ``diagonal``: their noise, then each shape's variance."""
+
+    blobs: Blobs
+    diagonal: Array
+    values: Array
+
+
+class SumsSearch:
+    """Estimates the mixture. In time its shapes run through the lasting scales, then those of each
+    ρ, and then two that stand in for the periods' levels.
+    """
+
+    def __init__(self, model: ModelFrame, units: Units, blobs: Blobs, rmax: float | None) -> None:
+        self._model, self._units, self._count = model, units, len(model.numbers)
+        self._is_timed, self._rmax = self._count > 1, rmax or longest_scale(model.regions)
+        self.scales = octaves(
+            5 * min(finest_scale(model, units, blobs), self._rmax / 2), self._rmax
+        )
+        self._in_time = np.ones((1, 1, 1))
+        self._groupings = [_grouped(blobs.centre)]
+        if self._is_timed:
+            size = len(units) * self._count
+            MATRIX_ENTRIES.check(size, "This fit in time", "Raise cell_size, or period=.")
+            totals = np.bincount(units.period, units.values + 1e-3, self._count)
+            shares = tuple((totals / totals.sum()).tolist())
+            self._course = course = Course(model.numbers, shares, multiplies=False)
+            fading = [course.centred(course.between([(rho, 1)])) for rho in _RHOS]
+            self._in_time = np.array([np.ones_like(fading[0]), *fading], np.float32)
+            far = 10 * np.ptp(blobs.centre) + 1
+            self._groupings.append(_grouped(np.vstack([blobs.centre, far * units.period])))
+        self._patches = len(self._in_time) * len(self.scales)
+        self.weights = np.zeros(self._patches + len(self._in_time) - 1)
+
+    def _shapes(self, in_space: Array, in_time: Array) -> Array:
+        """From each scale's kernel, and each correlation in time."""
+        patches = (in_time[:, None] * in_space).reshape(-1, *in_space.shape[1:])
+        return np.concatenate([patches, in_time[1:]])
+
+    def _kernels(self, level: _Level, members: Array) -> Array:
+        """The noise and each shape, between the members of each row. Padding has neither."""
+        blobs, is_real = level.blobs.take(members), members >= 0
+        kernels = blobs.between(self.scales)
+        if self._is_timed:
+            times = np.moveaxis(blobs.times, 0, -1)
+            kernels = self._shapes(kernels, times @ self._in_time[:, None] @ times.mT)
+        kernels = np.concatenate([0 * kernels[:1], kernels]).astype(float)
+        place = np.arange(members.shape[-1])
+        kernels[..., place, place] = level.diagonal[:, members]
+        return kernels * (is_real[..., None] & is_real[..., None, :])
+
+    def _contrasts(self, level: _Level, members: Array, broadest: int) -> Array:
+        """For all but the ``broadest`` of each block: the noise, each shape, and the values."""
+        kernels, is_real = self._kernels(level, members), members >= 0
+        root = is_real / np.sqrt(level.diagonal[0, members])
+        whitened = np.tensordot(self.weights + _TRACE, kernels[1:], 1)
+        whitened *= root[..., None] * root[:, None]
+        whitened -= 1e3 * np.eye(members.shape[1]) * ~is_real[..., None]
+        sizes, axes = np.linalg.eigh(whitened)
+        kept = slice(members.shape[1] - broadest)
+        axes = axes[..., kept] * root[..., None]
+        variances = np.einsum("sbij,bij->sbj", kernels @ axes, axes)
+        values = np.einsum("vbi,bij->vbj", level.values[:, members], axes)
+        return np.concatenate([variances, values])[:, sizes[:, kept] > -500]
+
+    def _merged(self, level: _Level, groups: Array) -> _Level:
+        weights = (groups >= 0) / (np.append(1, self.weights) @ level.diagonal)[groups]
+        weights /= weights.sum(axis=1, keepdims=True)
+        diagonal = [
+            np.einsum("sbij,bi,bj->sb", self._kernels(level, groups[part]), *[weights[part]] * 2)
+            for part in blocks(len(groups), 4 * _GROUP**2 * len(level.diagonal))
+        ]
+        values = np.vecdot(level.values[:, groups], weights)
+        return _Level(level.blobs.take(groups).merged(weights), np.hstack(diagonal), values)
+
+    def _every_contrast(self, level: _Level, groups: Array) -> Iterator[Array]:
+        while (count := level.diagonal.shape[1]) > _FEW:
+            members = groups.reshape(-1, _GROUP**2)
+            members = members[
+                np.linspace(0, len(members) - 1, min(len(members), _MOST_BLOCKS)).astype(int)
+            ]
+            for part in blocks(len(members), 4 * _GROUP**4 * len(level.diagonal)):
+                yield self._contrasts(level, members[part], _GROUP)
+            level, groups = self._merged(level, groups), np.arange(len(groups)).reshape(-1, _GROUP)
+        yield self._contrasts(level, np.arange(count)[None], 0)
+
+    def _first_level(self, linear: Linear, excess: Array) -> _Level:
+        """A yes or no has a known variance, so only pairs tell of its clustering."""
+        units, blobs = self._units, blobs_of(self._model, linear.shares)
+        diagonal = within(self._model, units, blobs, self.scales).whole
+        if self._is_timed:
+            blobs = blobs._replace(times=np.eye(self._count, dtype=np.float32)[:, units.period])
+            diagonal = self._shapes(diagonal, self._in_time[:, units.period, units.period])
+        weight, is_known = linear.exposure.clip(1e-12), np.isinf(units.high)
+        diagonal = np.vstack([1 / weight + excess * is_known, diagonal * ~is_known])
+        return _Level(
+            blobs, diagonal, np.vstack([linear.residual / weight, linear.design * linear.slope])
+        )
+
+    def bands(self, linear: Linear, excess: Array, ridge: Array, share: float = 0.0) -> Periodogram:
+        """Each is raised for what the fit took of it; but for some of a ``share`` of the effects."""
+        level, parts, size = self._first_level(linear, excess), [], len(self.weights)
+        for groups in self._groupings:
+            contrasts = np.hstack(list(self._every_contrast(level, groups)))
+            floor, shapes, seen, design = np.split(contrasts, [1, size + 1, size + 2])
+            # What a shape takes from a contrast is held in the floor, which then stays above zero.
+            floor = np.maximum(floor + self.weights @ shapes.clip(max=0), 0.05 * floor)
+            shapes = shapes.clip(0)
+            design /= np.sqrt(floor + self.weights @ shapes)
+            taken = np.vecdot(
+                np.linalg.pinv(design @ design.T + ridge, 1e-12, True) @ design, design, axis=0
+            )
+            left = 1 - taken * (1 - RESTORED * share)
+            parts.append(
+                np.vstack([seen**2 / left.clip(1e-3), left, floor, shapes])[:, left > 1e-3]
+            )
+        observed, left, floor, *shapes = np.hstack(parts)
+        return Periodogram(observed, left / len(parts), floor, np.array(shapes), 0 * floor)
+
+    def estimate(self, linear: Linear, excess: Array, ridge: Array) -> Clustering:
+        """``excess`` is what the last mixture gave each unit, and ``ridge`` the smooths' penalty."""
+        self._bands = bands = self.bands(linear, excess, ridge)
+        is_of_logs = np.isinf(self._units.high).all()
+        self.weights = best_weights(_with_prior(bands) if is_of_logs else bands, self.weights)
+        pcf = self._mixture(self.weights)
+        if isinstance(pcf, MixtureInTime):
+            self._course = self._course._replace(levels=self._levels(linear, pcf))
+            pcf = self._mixture(self.weights)
+        best, plain = bands.deviance(self.weights), bands.deviance(0 * self.weights)
+        tried = [("Mixture", str(pcf), best)] if isinstance(pcf, Mixture) else []
+        notes = (UNCLEAR,) if plain - best < EVIDENCE and not self._is_timed else ()
+        return Clustering(pcf, 1.0, self._rmax, (*tried, ("Poisson", str(Poisson()), plain)), notes)
+
+    def cautious(
+        self, probe: Linear, excess: Array, ridge: Array, share: float
+    ) -> Mixture | Poisson:
+        """The mixture for the errors, as `MixtureSearch.cautious` gives it."""
+        weights = self.weights
+        # Sums may hide any scale. A yes or no has a known variance, which bounds what is hidden.
+        doubted = (weights > 0) | ~np.isinf(self._units.high).all()
+        probed = best_weights(self.bands(probe, excess, ridge, share), weights)
+        return self._mixture(cautious_weights(self._bands, weights, probed, doubted, 3.0))
+
+    def _mixture(self, weights: Array) -> Mixture | Poisson:
+        shapes = [Component(1.0, scale) for scale in self.scales.tolist()]
+        rows = weights[: self._patches].reshape(-1, len(shapes))
+        lasting, *others = (weighted(shapes, row) for row in rows)
+        if not self._is_timed:
+            return lasting
+        fading = tuple(p for p in zip(_RHOS, others, strict=True) if isinstance(p[1], Mixture))
+        return MixtureInTime.of(lasting, self._course._replace(fading=fading), self._rmax)  # type: ignore[arg-type]
+
+    def _levels(self, linear: Linear, pcf: MixtureInTime) -> tuple[tuple[float, float], ...]:
+        """From the periods' mean residuals, whose noise is what the patches do not make alike."""
+        model, period, weight = self._model, self._units.period, linear.exposure.clip(1e-12)
+        patches = MixtureInTime.of(pcf.lasting, pcf.course._replace(levels=()))
+        felt = OfSums(model, self._units, blobs_of(model, linear.shares), patches)
+        means = (period == np.arange(self._count)[:, None]) / (1 / weight + felt.excess)
+        means /= np.maximum(means.sum(axis=1, keepdims=True), 1e-300)
+        covariance = felt.covariance(linear)
+        parts = blocks(self._count, len(model.area))
+        shared = np.vstack([covariance.correlate(means[part]) for part in parts]) @ means.T
+        alike = np.append(0, np.diagonal(shared, 1)), np.append(np.diagonal(shared, 1), 0)
+        neighbours = np.add(*alike) / np.r_[1, np.full(self._count - 2, 2), 1]
+        noise = means**2 @ (1 / weight) + np.maximum(np.diag(shared) - neighbours, 0)
+        # The fit takes out the series that are the same on all the ground.
+        series = linear.design @ means.T
+        squares = linear.design**2 @ means.T - series**2
+        gram = (linear.design * means.sum(axis=0)) @ linear.design.T - series @ series.T
+        sizes, axes = np.linalg.eigh(gram)
+        taken = axes.T[sizes < 1e-9 * max(squares.sum(), 1)] @ series
+        axes, sizes, _ = np.linalg.svd(np.vstack([np.ones(self._count), taken]).T, False)
+        is_seen = means.any(axis=1)
+        levels = means @ (linear.residual / weight)
+        numbers, taken = np.array(model.numbers), axes.T[sizes > 1e-6 * sizes[0]]
+        return averaged_levels(numbers[is_seen], levels[is_seen], noise[is_seen], taken[:, is_seen])
+
+
+def _with_prior(bands: Periodogram) -> Periodogram:
+    """With a band for each shape, in which nothing was seen.
+
+    The more variance that yes and no are given, the less that more adds. So chance alone could take
+    a scale with few pairs, and with it the link and every slope, to any size.
+    """
+    ones = np.ones(len(bands.shapes))
+    prior = 1e-3 * _TYPICAL * ones, _STRENGTH * ones, _TYPICAL * ones, np.diag(ones), 0 * ones
+    return Periodogram(*(np.concatenate(pair, -1) for pair in zip(bands, prior, strict=True)))
+
+
+def finest_scale(model: ModelFrame, units: Units, blobs: Blobs) -> float:
+    """The least scale that any source shows. For counts it stands for all the finer ones too."""
+    xx, yy, xy = blobs.spread
+    sides, least = np.sqrt(12 * np.sqrt(np.maximum(xx * yy - xy**2, 0))), np.inf
+    for number in np.unique(units.source):
+        is_in = units.source == number
+        side = float(np.quantile(sides[is_in], 0.25))
+        if not np.isinf(units.high[is_in]).any():
+            least = min(least, 0.2 * side)
+            continue
+        places = blobs.centre[:, is_in].T
+        gaps = np.sort(spatial.KDTree(places).query(places, range(2, 12))[0], axis=None)
+        gaps = gaps[np.isfinite(gaps)][: 2 * _FEWEST_PAIRS]
+        least = min(least, max(_RESOLVED * side, gaps.max(initial=0)))
+    return float(least)
