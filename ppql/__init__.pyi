@@ -14,7 +14,8 @@ from ._covariates.sample_maps import plot_variogram
 from ._covariates.smooth import smooth
 from ._covariates.spatstat import read_spatstat
 from ._covariates.terrain import terrain
-from ._design.covariate_maps import distance_to, krige, neighbours
+from ._design.covariate_maps import distance_to, krige
+from ._design.neighbours import neighbours
 from ._design.scheme import QuadratureScheme, build_quadrature
 from ._fitting.hypotheses import ChiSquare
 from ._fitting.k_function import k_inhom

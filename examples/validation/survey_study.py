@@ -11,8 +11,8 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
-from harness import make_parser, percent, print_table, results
 import xarray as xr
+from harness import make_parser, percent, print_table, results
 from scipy import special
 from sklearn import metrics
 

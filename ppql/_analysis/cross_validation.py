@@ -71,13 +71,20 @@ def cross_validate(
 ) -> tuple[pd.DataFrame, Notes]:
     """A row for each fold, with the scores of all together in ``attrs``; and the warnings."""
     if isinstance(fitted, MarkEstimate):
+        if absorbed := fitted.model.design.absorbed:
+            raise PpqlError(
+                f"The levels of {absorbed.name!r} were fitted to all the points, so no fold is "
+                "unseen. Leave that term out, or fit its commoner classes alone."
+            )
         # A row is a point, so that the folds have as many points each.
         plots = ((p.region.grid, p.region.geometry, p.cell) for p in fitted.bins.plot_points)
         regions = [Region(grid, outline, cell, np.ones(len(cell))) for grid, outline, cell in plots]
         area = sum(scheme.mesh.area.sum() for scheme in fitted.schemes)
         pcfs = [pattern.pcf for pattern in fitted.patterns.values()] or [Poisson()]
         schemes = tuple(replace(s, mesh=replace(s.mesh, sources={})) for s in fitted.schemes)
-        task = partial(_score_marks, replace(fitted.sample, schemes=schemes), is_local)
+        task = partial(
+            _score_marks, replace(fitted.sample, schemes=schemes, species=None), is_local
+        )
     elif isinstance(fitted, SurveyEstimate):
         # A row is a unit, in the cell where it expects the most.
         model, rows = fitted.model, fitted.linear.shares.argmax(axis=1)

@@ -19,6 +19,7 @@ from ppql._design.surveys import SLIVER, SurveyData
 from ppql._design.units import Source, in_window, polygon_rows, survey_rows, table_of
 from ppql._engine.sums import Tallies, chance_of_presence, log_chance, within_class
 from ppql._fitting.estimate import Estimate
+from ppql._geo import proj
 from ppql._geo.window import Window
 from ppql._io.tables import find_column
 from ppql._io.times import read_times
@@ -141,6 +142,14 @@ def _of_survey(mapper: Any, survey: SurveyData, mesh: Mesh, maps: Array) -> list
         known = rows @ is_known / rows.sum(axis=1)
         mean, unexplained, size = (rows @ np.where(is_known, maps, 0).T).T / known
         unexplained /= rows.sum(axis=1)
+    if survey.are_sites and np.nanmin(maps[1]) < 1 and proj.same(mesh.window.crs, mapper.local.crs):
+        # The patches are known between the cells' centres too.
+        small = np.flatnonzero(np.diff(rows.indptr) == 1)
+        places = (
+            shapely.get_coordinates(survey.shapes[small]),
+            mesh.grid.centres(mesh.cells[rows.indices[rows.indptr[small]]]),
+        )
+        mean[small] *= np.divide(*(mapper.local.at(xy, False).cluster for xy in places))
     area = shapely.area(survey.shapes) if survey.area is None else survey.area
     mean[~(known >= 1 - SLIVER) | (size == 0)] = np.nan
     return [

@@ -13,8 +13,9 @@ import numpy as np
 from scipy import integrate, special
 
 from ppql._analysis.quadrats import quadrats_of, side_of
+from ppql._analysis.separate import evidence_of, whole_model
 from ppql._analysis.species import OWN_SELECTIONS, Groups
-from ppql._analysis.traits import Traits, traits_of
+from ppql._analysis.traits import ABUNDANCE, Traits, traits_of, with_abundance
 from ppql._base.notes import Note, Notes, PpqlError, distance, listing, share
 from ppql._base.types import Array
 from ppql._base.workers import one_blas_thread
@@ -210,9 +211,13 @@ def shared_errors(model: ModelFrame, slopes: Slopes, species: Sequence[Species])
             scores[number] += quadrats.shifted_sums(still, maps)[:, shifts]
     scores -= scores.mean(axis=-1, keepdims=True)
     covariances = np.array([one.covariance for one in species])
+    return _with_covariances(covariances @ scores, covariances, rng)
+
+
+def _with_covariances(errors: Array, covariances: Array, rng: Any = 0) -> Array:
     # On a few cells, no shift may move a score. The errors are then independent.
     roots = _power(covariances, 0.5)
-    errors = covariances @ scores + 1e-6 * roots @ rng.standard_normal(scores.shape)
+    errors = errors + 1e-6 * roots @ np.random.default_rng(rng).standard_normal(errors.shape)
     return roots @ _power(errors @ errors.mT / _SHIFTS, -0.5) @ errors
 
 
@@ -305,13 +310,21 @@ def obstacle(fits: Groups) -> str | None:
     design = fits.model.design
     if fits.is_selected:
         return OWN_SELECTIONS
-    if not all(isinstance(fit.clustering.pcf, PairCorrelation) for fit in fits.estimates.values()):
+    points = [fit for fit in fits.estimates.values() if isinstance(fit, Estimate)]
+    if not all(isinstance(fit.clustering.pcf, PairCorrelation) for fit in points):
         return "Pooling needs clustering that is alike everywhere, not a g(u, v). Leave out pcf."
     if fits.model.periods:
         return "Species share their good and bad periods, which pooling omits. Fit without time=."
     if design.smooths:
         return f"Smooths cannot be pooled. For {listing(design.smooths)}, use poly(z, 2)."
-    if fits.options.link != "log" or "Intercept" not in design.names or len(design.names) < 2:
+    if not fits.is_shared and len(fits.estimates) < FEWEST:
+        return f"Pooling needs {FEWEST} fits or more, and this has {len(fits.estimates)}."
+    if (
+        any(fit.options.link != "log" for fit in points)
+        or fits.options.link != "log"
+        or "Intercept" not in design.names
+        or len(design.names) < 2
+    ):
         return "Pooling needs the log link, an intercept and at least one slope. Fit those."
     if (count := len(fits.with_at_least(FEWEST_POINTS))) < FEWEST:
         return (
@@ -326,22 +339,37 @@ def pool(fits: Groups, table: Any, trait_formula: str | None) -> PooledData:
     """A species that lacks a trait is shrunk as it would be without traits, and moves no other."""
     if reason := obstacle(fits):
         raise PpqlError(reason)
-    model, groups = fits.model, fits.with_at_least(FEWEST_POINTS)
-    slopes = Slopes.of(model)
+    model = fits.model
+    groups = fits.with_at_least(FEWEST_POINTS) if fits.is_shared else list(fits.estimates)
+    if trait_formula and ABUNDANCE in trait_formula:
+        table = with_abundance(table, fits.by, {group: fits.count(group) for group in groups})
     traits = traits_of(table, fits.by, groups, trait_formula)
-    species = list(_started(fits, slopes).values())
-    _linearise_again(species, traits)
-    evidence = (*_stacked(species), shared_errors(model, slopes, species))
+    if fits.is_shared:
+        slopes = Slopes.of(model)
+        species = list(_started(fits, slopes).values())
+        _linearise_again(species, traits)
+        evidence = (*_stacked(species), shared_errors(model, slopes, species))
+        points = [one.points for one in species]
+    else:
+        known = fits.answers or separately(fits)
+        slopes = Slopes(
+            list(model.design.names[1:]), known["scales"], np.empty(0), known["to_formula"]
+        )
+        signs = np.random.default_rng(0).choice([-1, 1], (known["scores"].shape[-1], _SHIFTS))
+        errors = _with_covariances(known["scores"] @ signs, known["covariances"])
+        evidence = known["estimates"], known["covariances"], errors
+        points = [fitted.points for fitted in fits.estimates.values()]
     estimates, covariances, errors = (part[traits.is_known] for part in evidence)
     shrunk, community = _averaged(estimates, covariances, errors, traits.matrix)
     if not traits.is_known.all():
-        known, shrunk = shrunk, _averaged(*evidence, np.ones((len(groups), 1))).species
-        shrunk.values[traits.is_known], shrunk.covariance[traits.is_known] = known
+        with_traits, shrunk = shrunk, _averaged(*evidence, np.ones((len(groups), 1))).species
+        shrunk.values[traits.is_known], shrunk.covariance[traits.is_known] = with_traits
     notes, back = traits.notes, slopes.to_formula
     if rare := [group for group in fits.schemes if group not in groups]:
-        text = f"{share(len(rare), len(fits.schemes), 'groups')} have under {FEWEST_POINTS} points"
+        lack = f"under {FEWEST_POINTS} points" if fits.is_shared else "no fit"
+        text = f"{share(len(rare), len(fits.schemes), 'groups')} have {lack}"
         notes += (Note(f"{text}, and were not pooled: {listing(rare)}.", "not_pooled"),)
-    if usual := usual_blur(fits):
+    if fits.is_shared and (usual := usual_blur(fits)):
         unit = model.meshes[0].window.unit
         text = ", ".join(f"{name} by {distance(b.length, unit, 2)}" for name, b in usual.items())
         text = f"Each group takes at least the usual blur, unless its points rule it out: {text}."
@@ -350,12 +378,33 @@ def pool(fits: Groups, table: Any, trait_formula: str | None) -> PooledData:
         fits=fits,
         slopes=slopes,
         traits=traits,
-        points={group: one.points for group, one in zip(groups, species, strict=True)},
+        points=dict(zip(groups, points, strict=True)),
         species=_transformed(shrunk, back),
         community=_transformed(community, np.kron(np.eye(traits.matrix.shape[1]), back)),
         spreads=_spreads(estimates @ back.T, back @ errors, traits.matrix),
         notes=notes,
     )
+
+
+@one_blas_thread()
+def separately(fits: Groups) -> dict[str, Array]:
+    """What pooling needs of groups with frames of their own. It owes nothing to any trait."""
+    whole = whole_model(fits)
+    if whole.design.names != fits.model.design.names:
+        raise PpqlError(
+            "A class lies only in groups that were not fitted. Merge it, or drop its points."
+        )
+    slopes = Slopes.of(whole)
+    first, ones = (
+        evidence_of(fits, whole.design, slopes.rows, None),
+        np.ones((len(fits.estimates), 1)),
+    )
+    unit = next(iter(fits.estimates.values())).unit
+    start = _shrunk(
+        np.full(len(slopes.names), _ROUGH * unit), *first[:2], None, ones
+    ).community.values
+    found = evidence_of(fits, whole.design, slopes.rows, start) if fits.label else first
+    return found._asdict() | {"scales": slopes.scales, "to_formula": slopes.to_formula}
 
 
 def _transformed(slopes: Coefficients, matrix: Array) -> Coefficients:

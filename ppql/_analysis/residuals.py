@@ -49,7 +49,8 @@ def residual_maps(mapper: Mapper, bandwidth: float | None) -> Surfaces:
 def residuals_along(fitted: Regression, name: str, bins: int, alpha: float) -> pd.DataFrame:
     """What was observed and expected in classes of a covariate, and a band for the difference."""
     along: Any = _marks_along if isinstance(fitted, MarkEstimate) else _points_along
-    table = (_sums_along if isinstance(fitted, SurveyEstimate) else along)(fitted, name, bins)
+    along = _sums_along if isinstance(fitted, SurveyEstimate) else along
+    table = along(fitted, name, bins)
     se, residual = np.sqrt(table.pop("variance").clip(0)), table["observed"] - table["expected"]
     margin = deviate(alpha) * se
     return table.assign(residual=residual, se=se, lower=-margin, upper=margin)
@@ -101,7 +102,7 @@ def _points_along(fitted: Estimate, name: str, bins: int) -> pd.DataFrame:
     for some in blocks(len(labels), 2 * len(group)):
         members = np.array([np.bincount(row, shares * (group == n)) for n in numbers[some]])
         # Fitting β takes up part of each sum, which narrows its band.
-        taken = (members * (mean.value * mean.slope)) @ cells.design.T @ _influence(fitted)
+        taken = (members * (mean.value * mean.slope)) @ cells.design.T @ influence_of(fitted)
         moved = fitted.cautious_covariance.apply(mean.value, members - taken)
         variance[some] = fitted.mean_weight**2 * np.vecdot(members - taken, moved)
     columns = {"observed": counts, "expected": fitted.mean_weight * mean.value[row] * shares}
@@ -143,7 +144,7 @@ def _sums(columns: dict[str, Array], group: Array, index: pd.Index) -> pd.DataFr
 
 
 @once_for_each
-def _influence(fitted: Estimate) -> Array:
+def influence_of(fitted: Estimate) -> Array:
     """H, which takes a solve, and is the same for every covariate."""
     gradient = fitted.cells.gradient(fitted.cells.mean(fitted.coefficients.values))
     weights = fitted.equation(_TOLERANCE).weights

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, S
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import pandas as pd
 import xarray as xr
@@ -68,6 +68,9 @@ class Groups:
     clustering: Mapping[Hashable, Clustering] = field(default_factory=dict)
     answers: Mapping[str, Array] = field(default_factory=dict)
 
+    # Whether all the groups are points on the one model frame.
+    is_shared: ClassVar = True
+
     @classmethod
     @waiting("Preparing")
     def prepared(
@@ -117,7 +120,7 @@ class Groups:
 
     @property
     def is_selected(self) -> bool:
-        return any(fitted.selections for fitted in self.estimates.values())
+        return any(getattr(fitted, "selections", ()) for fitted in self.estimates.values())
 
     @property
     def fitted(self) -> Mapping[Hashable, Estimate]:
@@ -125,6 +128,18 @@ class Groups:
         if not self.estimates:
             raise PpqlError("No group was fitted. See .failures for the reasons.")
         return self.estimates
+
+    @property
+    def label(self) -> str | None:
+        """The name of the response, if it is a mark."""
+        return next((fitted.label for fitted in self.estimates.values()), None)
+
+    def require_shared(self, result: str) -> None:
+        if not self.is_shared:
+            raise PpqlError(
+                f"The {result} is of the groups' points on covariates that they share. Use "
+                "fit_each on a PointPattern, with no left side and no neighbours by kind."
+            )
 
     def model_of(self, terms: Collection[str]) -> ModelFrame:
         """The model frame of the terms that a selection kept."""
@@ -179,6 +194,19 @@ def _without_marks(pattern: PatternData) -> PatternData:
     return replace(pattern, marks=marks)
 
 
+def attempt(job: Callable[[], Any]) -> Any:
+    """Its fit, or why there is none."""
+    try:
+        fitted = job()
+        if fitted.smooths:
+            # Their tests take longer than the fit, so the workers do those too.
+            tidy(fitted)
+            fitted.joint_test()
+    except Exception as error:
+        return str(error) if isinstance(error, PpqlError) else f"{type(error).__name__}: {error}"
+    return fitted
+
+
 def _fit_one(
     model: ModelFrame,
     options: Options,
@@ -186,18 +214,15 @@ def _fit_one(
     parts: list[PatternData],
 ) -> tuple[Any, ...] | str:
     """What is particular to one group's fit, or why there is none."""
-    pairs = zip(parts, model.meshes, strict=True)
-    try:
+
+    def job() -> Estimate:
+        pairs = zip(parts, model.meshes, strict=True)
         schemes = [count_points(part, replace(mesh, window=part.window)) for part, mesh in pairs]
         fitted = checked_estimate(model, schemes, options)
-        if select:
-            fitted = select(fitted)
-        if fitted.smoothing:
-            # Their tests take longer than the fit, so the workers do those too.
-            tidy(fitted)
-            fitted.joint_test()
-    except Exception as error:
-        return str(error) if isinstance(error, PpqlError) else f"{type(error).__name__}: {error}"
+        return select(fitted) if select else fitted
+
+    if isinstance(fitted := attempt(job), str):
+        return fitted
     fields, design = fitted.__getstate__(), fitted.model.design
     del fields["model"], fields["schemes"]
     return fields, tuple(design.terms), design.blur, fitted.empty
@@ -216,7 +241,7 @@ def predict_all(fits: Groups, request: MapRequest, time: Any) -> tuple[xr.Datase
 
 
 def write_all(
-    fits: Groups, request: MapRequest, folder: Path, variable: str, time: Any
+    fits: Groups, request: MapRequest, folder: Path, variable: str | None, time: Any
 ) -> tuple[dict[Hashable, Path], Notes]:
     stems, notes = fits.file_names, {}
     paths = {group: folder / f"{stems[group]}.tif" for group in fits.fitted}

@@ -1,6 +1,7 @@
 """The tables that set every species side by side, and all of them for one plot."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -14,11 +15,19 @@ from ppql._analysis.pooling import PooledData
 from ppql._analysis.responding import precision_of, share_responding
 from ppql._analysis.species import OWN_SELECTIONS, Groups
 from ppql._base.checks import deviate, one_of
-from ppql._base.notes import Caution, Note, PpqlError
+from ppql._base.notes import Caution, Note, PpqlError, listing
 from ppql._base.progress import waiting
 from ppql._base.types import Array
 from ppql._fitting import tables
-from ppql._fitting.hypotheses import chi_square, indices_of, spelt_as
+from ppql._fitting.hypotheses import (
+    ChiSquare,
+    chi_square,
+    constraints,
+    indices_of,
+    is_hypothesis,
+    spelt_as,
+)
+from ppql._fitting.regression import Regression
 
 TABLES = "tests", "pooled", "community", "trait_effects", "partition", "clumping", "associations"
 _OF_FIT = "points", "converged", "method", "joint_p_value", "warnings"
@@ -88,22 +97,54 @@ def tests(fits: Groups, terms: str | Sequence[str], adjust: str) -> pd.DataFrame
         for name in spelt_as([*design.names, *design.terms], terms)
         for term in (name not in design.terms and tables.terms_of(design, name)) or [name]
     ]
-    indices = indices_of(design, terms)
+    is_linear = any(is_hypothesis(term, [*design.names, *design.terms]) for term in terms)
+    indices = [] if is_linear else indices_of(design, terms)
     if fits.is_selected:
         raise PpqlError(OWN_SELECTIONS)
     columns = ["points", "statistic", "df", "p_value"]
     parts = {
-        group: pd.DataFrame([(fit.points, *fit.test(terms))], columns=columns)
+        group: pd.DataFrame([(fit.points, *_test(fit, terms, fits.is_shared))], columns=columns)
         for group, fit in fits.fitted.items()
     }
     table = with_adjusted(stacked(fits.by, parts), adjust)
     # Simes's test that no group responds.
     overall = float(pd.Series(benjamini_hochberg(table["p_value"].dropna().to_numpy())).min())
-    precisions = np.array([precision_of(fit, indices) for fit in fits.fitted.values()])
+    precisions = np.array(
+        [
+            precision_of(fit, indices)
+            if indices and fit.labels == list(design.names)
+            else fit.points
+            for fit in fits.fitted.values()
+        ]
+    )
     clear = (table["p_adjusted"].dropna() < 0.05).mean()
     share = share_responding(table["p_value"].to_numpy(), table["df"].to_numpy(), precisions, clear)
     table.attrs = {"p_value": overall, **share._asdict()}
     return table
+
+
+def _test(fitted: Regression, terms: Sequence[str], is_sure: bool) -> ChiSquare:
+    """A group with a frame of its own may lack a class that the others have."""
+    with suppress(*(() if is_sure else (PpqlError,))):
+        return fitted.test(terms)
+    return ChiSquare(np.nan, 0, np.nan)
+
+
+def test_of_means(pool: PooledData, terms: str | Sequence[str]) -> ChiSquare:
+    """Its p-value is that of F."""
+    design, names = pool.fits.model.design, pool.slopes.names
+    asked = spelt_as([*design.names, *design.terms], terms)
+    if any(is_hypothesis(text, [*design.names, *design.terms]) for text in asked):
+        rows, values = constraints(asked, names)
+    else:
+        rows = np.eye(len(design.names))[[i for i in indices_of(design, asked) if i], 1:]
+        values = np.zeros(len(rows))
+    if not len(rows):
+        raise PpqlError(f"Intercepts are not pooled. Test some of {listing(names)}.")
+    rows = np.pad(rows / pool.slopes.scales, [(0, 0), (0, len(pool.community.values) - len(names))])
+    means, covariance = pool.community.mapped(rows)
+    statistic, df, _ = chi_square(means - values, covariance)
+    return ChiSquare(statistic, df, float(special.fdtrc(df, pool.df, statistic / df)))
 
 
 def pooled(pool: PooledData, alpha: float, adjust: str) -> pd.DataFrame:
@@ -164,12 +205,14 @@ def of_traits(pool: PooledData, alpha: float) -> pd.DataFrame:
 
 
 def clumping_of(fits: Groups, distances: Any, alpha: float) -> pd.DataFrame:
+    fits.require_shared("clumping")
     chosen = clumping.checked_distances(fits.model, distances)
     parts = {group: clumping.clumping(fit, chosen, alpha) for group, fit in fits.fitted.items()}
     return stacked(fits.by, parts)
 
 
 def partition_of(fits: Groups, groups: Any, grain: float | None, alpha: float) -> pd.DataFrame:
+    fits.require_shared("partition")
     parts = partition.partitions(fits.model, fits.fitted.values(), groups, grain, alpha)
     table = stacked(fits.by, dict(zip(fits.fitted, parts, strict=True)))
     table.attrs = parts[0].attrs
@@ -178,7 +221,9 @@ def partition_of(fits: Groups, groups: Any, grain: float | None, alpha: float) -
 
 def with_answers(fits: Groups) -> Groups:
     """With all that `Overview` needs of the points' exact places, at the usual distances."""
-    if fits.model.periods:
+    if not fits.is_shared and not pooling.obstacle(fits):
+        return replace(fits, answers=pooling.separately(fits))
+    if fits.model.periods or not fits.is_shared:
         return fits
     estimates = {
         group: replace(fitted, answers=fitted.answers | clumping.usual_crowding(fitted))
@@ -201,7 +246,7 @@ class Overview:
     @cached_property
     def pooled(self) -> pooling.PooledData | None:
         """Traits cannot go unused."""
-        if pooling.obstacle(self.fits) and self.traits is None:
+        if pooling.obstacle(self.fits) and self.traits is None and not self.trait_formula:
             return None
         return pooling.pool(self.fits, self.traits, self.trait_formula)
 
@@ -220,7 +265,7 @@ class Overview:
             by_name["community"] = community(self.pooled, 0.05)
             if self.pooled.traits.columns:
                 by_name["trait_effects"] = of_traits(self.pooled, 0.05)
-        if fits.model.periods:
+        if fits.model.periods or not fits.is_shared:
             return by_name
         if named and fits.options.link == "log":
             by_name["partition"] = partition_of(fits, self.groups, None, 0.05)

@@ -4,6 +4,7 @@ Each member is weighed before it takes any memory. A user's own pair correlation
 code, so its values are.
 """
 
+import hashlib
 import io
 import json
 import math
@@ -196,8 +197,16 @@ class Archive:
 
     def __init__(self, file: zipfile.ZipFile, has_points: bool) -> None:
         self._file, self.has_points = file, has_points
+        # Within a folder, a member that was written in another is not written again.
+        self.folder, self._written = "", dict[bytes, str]()
 
     def add(self, name: str, content: bytes) -> str:
+        name = self.folder + name
+        if (
+            self.folder
+            and (first := self._written.setdefault(hashlib.sha256(content).digest(), name)) != name
+        ):
+            return first
         # A fixed date makes the same fit give the same bytes.
         self._file.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED, 1)
         return name

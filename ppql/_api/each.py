@@ -12,6 +12,9 @@ from ppql._analysis.species import Groups, predict_all, write_all
 from ppql._analysis.traits import read_traits
 from ppql._api import saving
 from ppql._api.fit import Fit
+from ppql._api.grouping import grouped
+from ppql._api.marks import MarkFit
+from ppql._api.survey import Survey
 from ppql._base.checks import fraction
 from ppql._base.notes import Caution, Notes, announce, listing, share
 from ppql._base.types import CellSize, PathLike
@@ -19,6 +22,7 @@ from ppql._base.wrapping import Wrapper, wrap
 from ppql._covariates.sources import Covariates
 from ppql._design.scheme import QuadratureScheme
 from ppql._fitting.estimate import Estimate
+from ppql._fitting.hypotheses import ChiSquare
 from ppql._geo.pattern import PointPattern
 from ppql._geo.window import Window
 from ppql._io.publishing import staging
@@ -123,6 +127,30 @@ class Pooled(Wrapper[pooling.PooledData]):
         """
         return species_tables.of_traits(self._data, fraction("alpha", alpha))
 
+    def test(self, terms: str | Sequence[str]) -> ChiSquare:
+        """Test the community's mean slopes.
+
+        Parameters
+        ----------
+        terms
+            Terms whose means are all zero, or linear equations in them, such as ``"own = other"``.
+
+        Returns
+        -------
+        ChiSquare
+            The ``statistic``, its ``df``, and a ``p_value`` that allows for the number of groups.
+
+        Examples
+        --------
+        >>> import numpy as np, ppql
+        >>> plot = ppql.Window.from_bounds(0, 0, 1, 1)
+        >>> xy = np.random.default_rng(1).random((500, 2))
+        >>> forest = ppql.PointPattern(xy, plot, {"sp": ["ash", "elm", "fir", "oak", "yew"] * 100})
+        >>> ppql.fit_each("x + y", forest, by="sp", cell_size=0.1).pool().test("x = y").df
+        1
+        """
+        return species_tables.test_of_means(self._data, terms)
+
     def summary(self) -> str:
         """The community's table, any traits', and the notes.
 
@@ -168,11 +196,11 @@ class Pooled(Wrapper[pooling.PooledData]):
         return plots.matrix(ax, community.matrix(self._data), Style(cmap=cmap).checked().cmap)
 
 
-class Fits(Wrapper[Groups], Mapping[Hashable, Fit]):
-    """A mapping from each group to its `Fit`; made by `fit_each`."""
+class Fits(Wrapper[Groups], Mapping[Hashable, Any]):
+    """A mapping from each group to its `Fit` or `MarkFit`; made by `fit_each`."""
 
-    def __getitem__(self, group: Hashable) -> Fit:
-        return wrap(Fit, self._data.estimates[group])
+    def __getitem__(self, group: Hashable) -> Any:
+        return wrap(MarkFit if self._data.label else Fit, self._data.estimates[group])
 
     def __iter__(self) -> Iterator[Hashable]:
         return iter(self._data.estimates)
@@ -272,6 +300,7 @@ class Fits(Wrapper[Groups], Mapping[Hashable, Fit]):
         """Shrink each group's slopes towards the community's, so that rare ones borrow strength.
 
         It takes every group of five points or more, whatever ``min_points``, and needs five groups.
+        Of marks, of a survey or with neighbours by kind, it takes those that were fitted.
 
         Parameters
         ----------
@@ -282,6 +311,7 @@ class Fits(Wrapper[Groups], Mapping[Hashable, Fit]):
         trait_formula
             The columns to use, as the right side of a formula: ``"log(height) + C(family)"``.
             ``C(z)`` says that z is classes, and ``I(z)`` a number. By default, every column.
+            ``abundance`` is each group's number of points, and needs no table.
         encoding, decimal
             For a file, as for `PointPattern.from_file`.
 
@@ -394,6 +424,7 @@ class Fits(Wrapper[Groups], Mapping[Hashable, Fit]):
         >>> len(fits.associations(0.05))
         10
         """
+        self._data.require_shared("association")
         table = associations.of_all(self._data, distance, fraction("alpha", alpha))
         return species_tables.with_adjusted(table, adjust)
 
@@ -427,6 +458,7 @@ class Fits(Wrapper[Groups], Mapping[Hashable, Fit]):
         >>> fits.cross_pcf("ash", "oak", [0.05, 0.1])["distance"].tolist()
         [0.05, 0.1]
         """
+        self._data.require_shared("association")
         alpha = fraction("alpha", alpha)
         return associations.cross_pcf(self._data, (first, second), distances, alpha)
 
@@ -470,7 +502,7 @@ class Fits(Wrapper[Groups], Mapping[Hashable, Fit]):
     def to_geotiff(
         self,
         folder: PathLike,
-        variable: str = "intensity",
+        variable: str | None = None,
         *,
         covariates: Covariates | None = None,
         window: Window | None = None,
@@ -613,7 +645,7 @@ class Fits(Wrapper[Groups], Mapping[Hashable, Fit]):
 
 def fit_each(
     formula: str,
-    pattern: PointPattern | QuadratureScheme,
+    pattern: PointPattern | QuadratureScheme | Survey,
     covariates: Covariates | None = None,
     *,
     by: str,
@@ -628,9 +660,10 @@ def fit_each(
     Parameters
     ----------
     formula, covariates, cell_size
-        As for `fit`.
+        As for `fit`; or with a left side, as for `fit_marks`. The reach of `neighbours` is then
+        estimated from all the points together, so that the groups' slopes can be compared.
     pattern
-        All the points, or a scheme of them.
+        All the points, or a scheme of them; or a `Survey` with a row for each place and group.
     by
         The mark that names each point's group.
     n_jobs, progress
@@ -638,12 +671,12 @@ def fit_each(
     min_points
         Groups with fewer points are listed in ``failures`` instead of being fitted.
     **options
-        Any other options of `fit`.
+        Any other options of `fit`, or of `fit_marks`.
 
     Returns
     -------
     Fits
-        A mapping from each group to its `Fit`.
+        A mapping from each group to its `Fit`, or its `MarkFit`.
 
     Examples
     --------
@@ -655,7 +688,7 @@ def fit_each(
     >>> list(fits)
     ['ash', 'oak']
     """
-    groups = Groups.prepared(formula, pattern, covariates, by, min_points, cell_size, options)
+    groups = grouped(formula, pattern, covariates, by, min_points, cell_size, options)
     results = groups.fit_in_turn(groups.with_at_least(groups.min_points), n_jobs, progress)
     fits = groups.collected(dict(results))
     announce((*fits.notes, *_cautions(fits)), pattern.notes)
@@ -664,7 +697,8 @@ def fit_each(
 
 def _cautions(fits: Groups) -> Iterator[Caution]:
     def has_warnings(fitted: Estimate) -> bool:
-        particular = set(fitted.notes) - set(fitted.model.data_notes(fitted.schemes))
+        common = fitted.model.data_notes(fitted.schemes) if fits.is_shared else fits.notes
+        particular = set(fitted.notes) - set(common)
         return any(isinstance(note, Caution) for note in particular)
 
     if fits.failures:

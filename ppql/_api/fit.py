@@ -24,6 +24,7 @@ from ppql._covariates.sources import Covariates
 from ppql._design.blur import require_covariates
 from ppql._design.in_time import Timing, prepare_in_time
 from ppql._design.mark_columns import as_mark, weighted
+from ppql._design.reach import as_maps, at_their_reach, with_reaches
 from ppql._design.scheme import QuadratureScheme
 from ppql._design.units import lay_sources, units_of
 from ppql._fitting import scales
@@ -392,7 +393,8 @@ class Fit(BaseFit[Estimate]):
             raise PpqlError(
                 f"evaluate takes a Survey or a PointPattern, not a {type(data).__name__}."
             )
-        scores, notes = evaluate(self._data, unwrap(data), covariates, bool(local))  # type: ignore[arg-type]
+        given: Any = data
+        scores, notes = evaluate(self._data, unwrap(given), covariates, bool(local))
         announce(notes, self.notes)
         return scores
 
@@ -672,27 +674,50 @@ def fit(
         taper=taper,
         blur=blur,
     )
-    timing = Timing(time, period, observed)
-    fitted: Estimate
     with waiting("Fitting"):
-        if sources := sources_of(data, effort):
-            if weights is not None:
-                raise PpqlError("weights= is for patterns alone. Leave it out, or effort= too.")
-            require_living(one for one in sources if isinstance(one, PatternData))
-            laid = lay_sources(formula, effort, sources, covariates, cell_size, offset, timing)
-            require_covariates(laid.model.design, laid.model.meshes, options.blur)
-            fitted = survey_estimate(laid.model, laid.schemes, options, units_of(laid))
-        else:
-            marked, name = data, None
-            if weights is not None:
-                marked, name = as_mark(data, weights, "weights", "weight")
-            model, schemes = prepare_in_time(formula, marked, covariates, cell_size, offset, timing)
-            require_covariates(model.design, model.meshes, options.blur)
-            schemes = weighted(schemes, name)
-            require_living(scheme.pattern for scheme in schemes)
-            fitted = checked_estimate(model, schemes, options)
+        asked = Timing(time, period, observed), options, cell_size, weights, effort
+        fitted = estimated(formula, data, covariates, *asked)
     announce_new(fitted, data)
     return wrap(Fit, fitted)
+
+
+def estimated(
+    formula: str,
+    data: Any,
+    covariates: Any,
+    timing: Timing,
+    options: Options,
+    cell_size: CellSize | None,
+    weights: Any,
+    effort: str | None,
+) -> Estimate:
+    """What `fit` does, without its warnings."""
+    covariates, free = as_maps(formula, data, covariates)
+    asked = covariates, cell_size, options.offset, timing
+    fitted: Estimate
+    if sources := sources_of(data, effort):
+        if weights is not None:
+            raise PpqlError("weights= is for patterns alone, and not for a Survey or effort=.")
+        require_living(one for one in sources if isinstance(one, PatternData))
+        laid = lay_sources(formula, effort, sources, *asked)
+        model = with_reaches(laid.model, free)
+        require_covariates(model.design, model.meshes, options.blur)
+        fitted = survey_estimate(model, laid.schemes, options, units_of(laid))
+    else:
+        name = None
+        if weights is not None:
+            data, name = as_mark(data, weights, "weights", "weight")
+        model, schemes = prepare_in_time(formula, data, *asked)
+        model = with_reaches(model, free)
+        require_covariates(model.design, model.meshes, options.blur)
+        schemes = weighted(schemes, name)
+        require_living(scheme.pattern for scheme in schemes)
+        fitted = checked_estimate(model, schemes, options)
+    if not model.densities:
+        return fitted
+    model = at_their_reach(fitted.model, free)
+    pairs = zip(fitted.schemes, model.meshes, strict=True)
+    return replace(fitted, model=model, schemes=tuple(replace(s, mesh=mesh) for s, mesh in pairs))
 
 
 def select_backward(fit: Fit, alpha: float = 0.05) -> Fit:

@@ -15,6 +15,7 @@ from pyproj import CRS
 from scipy import sparse
 
 from ppql._analysis.clumping import Crowding
+from ppql._analysis.separate import Separate
 from ppql._analysis.species import Groups
 from ppql._api.archive import FORMAT, VERSION, TooLargeError, Unpacker, decode_options, decode_pcf
 from ppql._api.each import Fits
@@ -27,7 +28,7 @@ from ppql._base.checks import CELLS, PERIODS
 from ppql._base.notes import Caution, Note, Notes, PpqlError
 from ppql._base.types import Array, PathLike
 from ppql._base.wrapping import wrap
-from ppql._design.columns import Blur, Design, StandIn
+from ppql._design.columns import Absorbed, Blur, Design, StandIn
 from ppql._design.cutting import Pieces
 from ppql._design.layers import Faces, Layer, Tiles
 from ppql._design.mesh import Cuts, Mesh
@@ -99,6 +100,7 @@ def load(path: PathLike, *, trust: bool = False) -> Any:
                 raise ValueError("it is of another format")
             if document["version"] <= VERSION:
                 kinds: Any = {None: (Fit, _fit), "fits": (Fits, _fits), "marks": (MarkFit, _marks)}
+                kinds["separate"] = Fits, _separate
                 kind, read = kinds[document.get("kind")]
                 return wrap(kind, read(document, archive))
     except TooLargeError:
@@ -155,6 +157,43 @@ def _fits(document: Document, archive: Unpacker) -> Groups:
         clustering=clustering,
         answers={question: _finite("tests", a, 3, pairs) for question, a in answers.items()},
     )
+
+
+def _separate(document: Document, archive: Unpacker) -> Separate:
+    sizes, estimates, failures = {}, dict[Any, Any](), {}
+    for entry in document["groups"]:
+        _require("groups", isinstance(group := entry["name"], str | Real), group not in sizes)
+        sizes[group], saved = int(entry["size"]), entry["fit"]
+        if saved:
+            read: Any = _marks if saved.get("kind") == "marks" else _fit
+            estimates[group] = read(saved | {"version": document["version"]}, archive)
+        else:
+            _require("groups", _is_text([entry["failure"]]))
+            failures[group] = entry["failure"]
+    _require(
+        "groups",
+        isinstance(document["by"], str | Real),
+        len(set(map(type, estimates.values()))) == 1,
+    )
+    widest = max(estimates.values(), key=lambda fitted: len(fitted.labels))
+    model = replace(widest.model, meshes=tuple(scheme.mesh for scheme in widest.schemes))
+    answers = _arrays(document["answers"], archive)
+    _require("pooling", *(np.isfinite(values).all() for values in answers.values()))
+    asked = document["by"], model, int(document["min_points"]), _notes(document["notes"]), sizes
+    return Separate.of(*asked, estimates=estimates, failures=failures, answers=answers)
+
+
+def _further(entry: Document | None, size: int) -> Further | None:
+    if not entry:
+        return None
+    names, covariance = tuple(entry["names"]), entry["covariance"]
+    _require("coefficients", _is_text(names))
+    values, errors, naive = (
+        _finite("coefficients", entry[n], len(names)) for n in Further._fields[1:4]
+    )
+    if covariance is not None:
+        covariance = np.reshape(covariance, (len(names), size + len(names))).astype(float)
+    return Further(names, values, errors, naive, covariance)
 
 
 def _blurred(model: ModelFrame, entry: Document, archive: Unpacker) -> ModelFrame:
@@ -226,6 +265,7 @@ def _marks(document: Document, archive: Unpacker) -> MarkEstimate:
         is_widened=bool(document["is_widened"]),
         priors=priors,
         fields_in_cells=_fields(document["fields"], archive, sample),
+        further=_further(document.get("further"), size),
         **_of_any_fit(document, size),
     )
 
@@ -342,7 +382,14 @@ def _design(document: Document, archive: Unpacker, rows: int) -> Design:
     _require("terms", *(_is_index(index, size) for term in design.terms.values() for index in term))
     _require("design", np.linalg.slogdet(design.basis)[0] != 0)
     _require("covariates", *(_is_column(v) and v.notna().all() for _, v in design.data.items()))
-    return replace(design, blur=_blur(document, design))
+    reach = {name: float(length) for name, length in document.get("reach", {}).items()}
+    _require("reach", *(name in design.data and 0 < h < np.inf for name, h in reach.items()))
+    if absorbed := document.get("absorbed"):
+        name, table = absorbed
+        absorbed = Absorbed(
+            name, _finite("classes", table, 2, len(design.data[name].cat.categories))
+        )
+    return replace(design, blur=_blur(document, design), reach=reach, absorbed=absorbed)
 
 
 def _estimate(
@@ -415,12 +462,8 @@ def _survey(entry: Document, archive: Unpacker, model: ModelFrame) -> dict[str, 
         notes=_notes(entry["notes"]),
         **{name: arrays[name] for name in BY_UNIT},
     )
-    values, naive = (
-        _finite("survey", entry["further"][n], len(names)) for n in ("values", "naive")
-    )
-    covariance = np.reshape(entry["further"]["covariance"], (len(names), size + len(names)))
     matrices = (_finite("survey", arrays[name], size, size) for name in ("sensitivity", "noise"))
-    further = Further(names, values, covariance.astype(float), naive)
+    further = _further(entry["further"], size)
     return {
         "units": units,
         "further": further,

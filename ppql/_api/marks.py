@@ -93,11 +93,13 @@ def fit_marks(
     ----------
     formula
         Such as ``"dead ~ log(dbh) + sp + s(pH)"``. The left side is a mark, or an expression of
-        marks such as ``fate == 'dead'``. The right is as for `fit`, and may name marks too.
+        marks such as ``fate == 'dead'``. The right is as for `fit`, and may name marks too. Each
+        class of the widest factor has patches of its own. Over 100 classes, as a plain term, have
+        levels that are given as departures from their mean.
     pattern
         The points with their marks, or a scheme of them. A list is replicated plots.
     covariates
-        As for `fit`. Each is taken where a point stands.
+        As for `fit`. Each is taken where a point stands, and `neighbours` without that point.
     family
         ``"binomial"`` for yes or no, ``"multinomial"`` for classes, ``"poisson"`` for a count,
         ``"gaussian"`` for a quantity, or ``"gamma"`` for one whose effects multiply. The last three
@@ -142,6 +144,22 @@ def fit_marks(
     >>> bool(fit.pvalues["x"] < 0.001), fit.family
     (True, 'binomial')
     """
+    asked = family, exposure, reference, min_points, method, blur
+    request, terms, data = requested(formula, pattern, *asked)
+    return _regressed(request, terms, data, covariates, cell_size, Timing(time, period))
+
+
+def requested(
+    formula: str,
+    pattern: Points,
+    family: str | None = None,
+    exposure: Any = None,
+    reference: Any = None,
+    min_points: int = 20,
+    method: str | None = None,
+    blur: Any = None,
+) -> tuple[Request, str, Any]:
+    """The checked options, the formula's terms, and the points with any exposure as a mark."""
     (left, terms), data = sides(formula), pattern
     if isinstance(exposure, int | float | np.number):
         exposure = repr(float(exposure))
@@ -149,8 +167,7 @@ def fit_marks(
         data, exposure = as_mark(pattern, exposure, "exposure", "exposure")
     method = method and one_of("method", method, ["ql", "cl"])
     least, family, blur = whole("min_points", min_points), family_named(family), checked_blur(blur)
-    request = Request(left, family, exposure, reference, least, False, method, blur)
-    return _regressed(request, terms, data, covariates, cell_size, Timing(time, period))
+    return Request(left, family, exposure, reference, least, False, method, blur), terms, data
 
 
 def contrast(

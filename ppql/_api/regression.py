@@ -165,7 +165,8 @@ class BaseFit(Wrapper[Fitted]):
         ----------
         terms
             One or more terms of the formula, or names of coefficients. ``"s(z)[bends]"`` tests
-            that a smooth is straight.
+            that a smooth is straight. Or linear equations in the coefficients, such as
+            ``"own = other"`` or ``"a + b = 1, c = 0"``.
 
         Returns
         -------

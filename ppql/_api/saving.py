@@ -17,6 +17,7 @@ from pandas.api.types import is_list_like
 from ppql._analysis import species_tables
 from ppql._analysis.envelope import observed_curves
 from ppql._analysis.selection import before_selection
+from ppql._analysis.separate import Separate
 from ppql._analysis.species import Groups
 from ppql._api.archive import FORMAT, VERSION, Archive, encode_options, encode_pcf, label_of
 from ppql._api.old_formats import CLUSTER
@@ -47,7 +48,7 @@ SMOOTHING = "ridge", "variance", "freedom"
 @waiting("Saving")
 def save(result: Regression | Groups, path: PathLike, has_points: bool) -> None:
     writer = WITH_POINTS if has_points else "python"
-    kinds = (Groups, _fits), (MarkEstimate, _marks), (Estimate, _fit)
+    kinds = (Separate, _separate), (Groups, _fits), (MarkEstimate, _marks), (Estimate, _fit)
     write: Any = next(write for kind, write in kinds if isinstance(result, kind))
     with atomic(path, writer=writer) as scratch, zipfile.ZipFile(scratch, "w") as file:
         archive = Archive(file, has_points)
@@ -78,7 +79,7 @@ def _fits(fits: Groups, archive: Archive) -> Document:
         entry = {
             "name": label_of(group),
             "plots": _points(schemes, f"group{number}/", archive),
-            "fit": fitted and _estimate(fitted, archive, f"group{number}/"),
+            "fit": fitted and _estimate(fitted, archive),
             "blur": fitted and dict(fitted.model.design.blur),
             "basis": fitted and fitted.model.design.basis,
             "failure": failure if archive.has_points else failure and without_places(failure),
@@ -93,6 +94,27 @@ def _fits(fits: Groups, archive: Archive) -> Document:
         "min_points": fits.min_points,
         "notes": _notes(fits.notes if archive.has_points else shareable(fits.notes)),
         "answers": archive.columns("answer", fits.answers),
+        "groups": groups,
+    }
+
+
+def _separate(fits: Separate, archive: Archive) -> Document:
+    """Each group's fit is whole, in a folder of its own."""
+    answers, groups = species_tables.with_answers(fits).answers, []
+    for number, group in enumerate(fits.sizes):
+        fitted: Any = fits.estimates.get(group)
+        archive.folder, failure = f"group{number}/", without_places(fits.failures.get(group, ""))
+        entry = fitted and (_marks if fitted.label else _fit)(fitted, archive)
+        groups.append(
+            {"name": label_of(group), "size": fits.sizes[group], "fit": entry, "failure": failure}
+        )
+    archive.folder = ""
+    return {
+        "kind": "separate",
+        "by": label_of(fits.by),
+        "min_points": fits.min_points,
+        "notes": _notes(fits.notes if archive.has_points else shareable(fits.notes)),
+        "answers": archive.columns("answer", answers),
         "groups": groups,
     }
 
@@ -141,6 +163,7 @@ def _marks(fitted: MarkEstimate, archive: Archive) -> Document:
         "notes": _notes(fitted.notes if archive.has_points else shareable(fitted.notes)),
         "answers": dict(sorted(fitted.answers.items())),
         "empty_notes": _notes(fitted.bounded.notes),
+        "further": fitted.further and fitted.further._asdict(),
     }
 
 
@@ -161,6 +184,8 @@ def _design(model: ModelFrame, archive: Archive) -> Document:
         "design": archive.array("design", design.matrix),
         "exposure": archive.array("exposure", model.exposure),
         "blur": dict(design.blur),
+        "reach": dict(design.reach),
+        "absorbed": design.absorbed,
         "periods": model.periods and vars(model.periods.without_sources()),
     }
 
@@ -181,7 +206,7 @@ def _answers(fitted: Estimate) -> dict[str, list[float]]:
     return dict(sorted((fitted.answers | observed_curves(fitted)).items()))
 
 
-def _survey(fitted: SurveyEstimate, folder: str, archive: Archive) -> Document:
+def _survey(fitted: SurveyEstimate, archive: Archive) -> Document:
     """A polygon that is smaller than a cell would give a place more exactly than that."""
     units, grid = fitted.units, fitted.model.meshes[0].grid
     is_shown = (units.area >= WHOLE_CELL * grid.dx * grid.dy) & ~shapely.is_missing(units.shapes)
@@ -191,8 +216,8 @@ def _survey(fitted: SurveyEstimate, folder: str, archive: Archive) -> Document:
     arrays |= {"owner": np.flatnonzero(is_shown)[owner]}
     arrays |= {"sensitivity": fitted.information[0], "noise": fitted.information[1]}
     return {
-        "arrays": archive.columns(f"{folder}survey", arrays),
-        "shapes": archive.add(f"{folder}survey.wkb", shapely.MultiPolygon(list(faces)).wkb),
+        "arrays": archive.columns("survey", arrays),
+        "shapes": archive.add("survey.wkb", shapely.MultiPolygon(list(faces)).wkb),
         "sources": [s._replace(origin=without_folders(s.origin)) for s in units.sources],
         "effort": units.effort,
         "notes": _notes(units.notes if archive.has_points else shareable(units.notes)),
@@ -200,7 +225,7 @@ def _survey(fitted: SurveyEstimate, folder: str, archive: Archive) -> Document:
     }
 
 
-def _estimate(fitted: Estimate, archive: Archive, folder: str = "") -> Document:
+def _estimate(fitted: Estimate, archive: Archive) -> Document:
     meshes, cluster = fitted.model.meshes, fitted.further_maps.get(CLUSTER)
     pcf = fitted.allowance and encode_pcf(fitted.allowance.pcf, meshes)
     return {
@@ -227,7 +252,7 @@ def _estimate(fitted: Estimate, archive: Archive, folder: str = "") -> Document:
         "answers": _answers(fitted),
         "alternatives": fitted.alternatives and fitted.alternatives._asdict(),
         "plot": fitted.plot,
-        "survey": _survey(fitted, folder, archive) if isinstance(fitted, SurveyEstimate) else None,
+        "survey": _survey(fitted, archive) if isinstance(fitted, SurveyEstimate) else None,
     }
 
 

@@ -16,7 +16,6 @@ from ppql._base.types import Array
 from ppql._design.blur import apart, surroundings
 from ppql._design.columns import Design, StandIn
 from ppql._design.mesh import Cuts, Mesh
-from ppql._design.model_spec import learn
 from ppql._design.scheme import SchemeData
 from ppql._fitting.mark_estimate import FieldsInCells, MarkEstimate
 from ppql._fitting.tables import column_covariance, column_scales
@@ -130,7 +129,7 @@ def _design_in_cells(fitted: MarkEstimate) -> Design:
         return design
     try:
         data = design.data.assign(**{n: _like(design.data[n], v) for n, v in finer.items()})
-        spec, columns = learn(design.parsed, data)
+        spec, columns = design.learnt(data)
         exact, true = spec.at(design.data), design.basis @ design.sharp.columns
         sizes = np.linalg.norm(columns, axis=1, keepdims=True)
         if np.isfinite([exact, columns / sizes]).all() and np.linalg.cond(columns / sizes) < 1e10:

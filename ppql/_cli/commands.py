@@ -26,6 +26,7 @@ _MAPS = (
     *("intensity", "se", "lower", "upper", "cluster", "local_intensity", "extrapolation"),
     *("local_lower", "local_upper", "estimate", "local_estimate"),
     *("relative_risk", "risk_lower", "risk_upper", "differs"),
+    *("smoothed", "presence", "local_presence"),
 )
 
 
@@ -102,7 +103,7 @@ def _sides(text: str) -> float | tuple[float, ...]:
     return sides[0] if len(sides) == 1 else sides
 
 
-def _period(text: str) -> str | float:
+def _number_or_text(text: str) -> str | float:
     return lengths[0] if len(lengths := _numbers(text)) == 1 else text
 
 
@@ -184,7 +185,7 @@ _COVARIATE_READING = _together(
 )
 _HOLD = _pairs("--hold", help="One number or class that the map has everywhere. Repeat for more.")
 _PLOT = _window(
-    help="The plot: a vector file, or minx,miny,maxx,maxy. Required, except for a spatstat ppp."
+    help="The plot: a vector file, or minx,miny,maxx,maxy. Required, except for a survey or a ppp."
 )
 _WHERE = option("--where", help="An SQL condition on the rows, such as \"sp = 'litu'\".")
 _RESULTS = _together(
@@ -212,11 +213,20 @@ _TIME = _together(
     option("--time", metavar="COLUMN", help="Each point's date or year, to fit in time; or none."),
     option(
         "--period",
-        type=_period,
+        type=_number_or_text,
         metavar="NAME|LENGTH",
         help="year, month, week, day or a length.  [default: from the times]",
     ),
     _switch("--future", help="Score the model on its last periods, each forecast from the rest."),
+)
+_BY = _together(
+    option("--by", metavar="COLUMN", help="Fit each value of this column on its own."),
+    _switch("--community", help="With --by, write the community's tables too."),
+    _pairs(
+        "--group", metavar="NAME=A,B", callback=_members, help="For those, a group of covariates."
+    ),
+    _path("--traits", help="For those, a table of traits."),
+    option("--trait-formula", help="Such as 'height + C(guild)'.  [default: every trait]"),
 )
 _READING = _together(
     option("--layer", help="The layer or sheet of the points."),
@@ -233,12 +243,17 @@ _READING = _together(
 @option("--formula", help="Such as 'pH + K'. It is Python code.  [default: the sum of all]")
 @_folder(default="results")
 @_WHERE
-@option("--by", metavar="COLUMN", help="Fit each value of this column on its own.")
+@option("--response", metavar="COLUMN", help="POINTS is a survey, with this count or yes and no.")
+@option(
+    "--area",
+    metavar="AREA|COLUMN",
+    type=_number_or_text,
+    help="That searched at each of its sites.",
+)
+@option("--records", metavar="FILE", help="Points to join to that survey, in the same window.")
+@option("--effort", metavar="TERMS", help="What explains where points were collected.")
 @_min_points(help="With --by, skip smaller groups.")
-@_switch("--community", help="With --by, write the community's tables too.")
-@_pairs("--group", metavar="NAME=A,B", callback=_members, help="For those, a group of covariates.")
-@_path("--traits", help="For those, a table of traits.")
-@option("--trait-formula", help="Such as 'height + C(guild)'.  [default: every trait]")
+@_BY
 @_length("--distance", help="For those, the reach of a point's neighbours.")
 @_READING
 @_choice("--method", ("ql", "wcl", "cl"), "The estimator.")
@@ -262,7 +277,7 @@ _READING = _together(
 @_RESULTS
 @_switch("--index", help="With --by and --no-report, still write index.html.")
 def fit(**flags: Any) -> None:
-    """Fit the POINTS in a vector file, a table or an R file.
+    """Fit the POINTS in a vector file, a table or an R file; or a survey's counts or presences.
 
     Writes intensity.tif, local_intensity.tif, coefficients.csv, fit.ppql and report.html. The exit
     status is 1 for bad input or a model that cannot be fitted, and 2 for a bad flag.
@@ -284,7 +299,12 @@ def fit(**flags: Any) -> None:
 @option("--method", type=Choice(["ql", "cl"]), help="[default: what suits the response]")
 @option("--exposure", metavar="MARK", help="The time over which each mark arose, for a rate.")
 @_repeated("--reference", metavar="CLASS", help="The class to compare with. Repeat to pool.")
-@_min_points(help="Of many classes, skip smaller ones.")
+@_min_points(help="Of many classes, or with --by, skip smaller ones.")
+@_BY
+@option("--neighbours", metavar="COLUMN", help="The formula may use own and other, by this column.")
+@option("--neighbour-weights", metavar="MARK", help="What each counts for, such as 'dbh**2'.")
+@_length("--reach", help="Their kernel's standard deviation.  [default: estimated]")
+@_repeated("--test", metavar="EQUATION", help="A hypothesis, such as 'own = other'. Repeat.")
 @_BLUR
 @_TIME
 @_HOLD
@@ -328,6 +348,7 @@ def demo(out: Path, seed: int) -> None:
     type=Choice(_MAPS),
     help="What to map.  [default: intensity, or a mark's estimate]",
 )
+@_length("--area", help="The ground in which to give the chance of presence.")
 @option("--of", metavar="CLASS", help="Which of three classes or more.  [default: the last]")
 @_switch("--local", help="Map or count given what was seen.")
 @_window(help="Where to predict.  [default: the fit's]")

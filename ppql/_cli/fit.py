@@ -1,5 +1,7 @@
 """``ppql fit`` and ``ppql marks``: read, fit, and write all the results or none."""
 
+import re
+import shutil
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import BrokenExecutor
 from dataclasses import fields, replace
@@ -15,8 +17,9 @@ from ppql._analysis import clumping, partition, pooling, species_tables
 from ppql._analysis.cross_validation import cross_validate
 from ppql._analysis.selection import select_backward, select_lasso
 from ppql._analysis.species import Groups
-from ppql._analysis.traits import read_traits, traits_of
+from ppql._analysis.traits import ABUNDANCE, read_traits, traits_of, with_abundance
 from ppql._api.fit import fit
+from ppql._api.grouping import grouped
 from ppql._api.marks import fit_marks
 from ppql._api.saving import save
 from ppql._api.sharing import marks_in_cells
@@ -29,6 +32,7 @@ from ppql._cli import folder, inputs
 from ppql._cli.inputs import Flags, picked
 from ppql._cli.terminal import for_command, in_flags, say
 from ppql._design.formula import quoted
+from ppql._design.neighbours import neighbours
 from ppql._fitting import tables
 from ppql._fitting.estimate import Estimate
 from ppql._fitting.mark_estimate import MarkEstimate
@@ -62,26 +66,28 @@ _FOLDS, _SEED = 5, 0
 
 
 def run(flags: Flags) -> None:
-    is_community = any(flags[name] for name in _OF_COMMUNITY)
-    if is_community and not flags["by"]:
-        raise click.UsageError(
-            "A community's tables need --by, the column that names each species."
-        )
-    flags = _completed(flags) | {"community": is_community}
-    extra = [f"{name}.csv" for name in species_tables.TABLES] if is_community else []
-    with folder.started(flags, extra) as (pattern, covariates, output):
-        terms = (quoted(name) for name in covariates if name != flags["offset"])
+    flags = _completed(flags)
+    with folder.started(flags, _tables_of(flags)) as (pattern, covariates, output):
+        apart = {flags["offset"], *re.findall(r"\w+", flags["effort"] or "")}
+        terms = (quoted(name) for name in covariates if name not in apart)
         model = flags["formula"] or " + ".join(terms), pattern, covariates
         options: Flags = {"observed": list(flags["observed"]) or None, **_timing(flags)}
         options |= picked(flags, *_OPTIONS)
         size = flags["cell_size"]
         select = _SELECTIONS.get(flags["select"])
-        if flags["by"]:
+        if flags["by"] and (flags["effort"] or flags["records"] or (select and flags["response"])):
+            raise click.UsageError("--by takes no --effort or --records, nor --select in a survey.")
+        if flags["by"] and flags["response"]:
+            del options["weights"]
+            _run_separately(
+                grouped(*model, flags["by"], flags["min_points"], size, options), flags, output
+            )
+        elif flags["by"]:
             groups = Groups.prepared(*model, flags["by"], flags["min_points"], size, options)
             _check_community(groups, flags)
             _run_each(replace(groups, select=select), flags, output)
         else:
-            fitted = unwrap(fit(*model, cell_size=size, **options))
+            fitted = unwrap(fit(*model, cell_size=size, effort=flags["effort"], **options))
             with waiting("Fitting"):
                 fitted = select(fitted) if select else fitted
             _finish_one(fitted, flags, output)
@@ -89,11 +95,62 @@ def run(flags: Flags) -> None:
 
 def run_marks(flags: Flags) -> None:
     sides(flags["formula"])
-    with folder.started(flags) as (pattern, covariates, output):
-        options = picked(flags, "family", "exposure", "cell_size", "min_points", "method", "blur")
-        reference, options = list(flags["reference"]) or None, options | _timing(flags)
-        result = fit_marks(flags["formula"], pattern, covariates, reference=reference, **options)
-        _finish_one(unwrap(result), _completed(flags), output)
+    if (flags["neighbour_weights"] or flags["reach"]) and not flags["neighbours"]:
+        raise click.UsageError("Give --neighbours, the column that names each point's kind.")
+    flags = _completed(flags)
+    with folder.started(flags, _tables_of(flags)) as (pattern, covariates, output):
+        if flags["neighbours"]:
+            near = partial(neighbours, pattern, flags["reach"], weights=flags["neighbour_weights"])
+            own, other = (near(by=flags["neighbours"], others=others) for others in (False, True))
+            covariates = {"own": own, "other": other} | covariates
+        options = picked(flags, "family", "exposure", "method", "blur") | _timing(flags)
+        options["reference"], size = list(flags["reference"]) or None, flags["cell_size"]
+        model, least = (flags["formula"], pattern, covariates), flags["min_points"]
+        if flags["by"]:
+            _run_separately(grouped(*model, flags["by"], least, size, options), flags, output)
+        else:
+            result = fit_marks(*model, cell_size=size, min_points=least, **options)
+            _finish_one(unwrap(result), flags, output)
+
+
+def _tables_of(flags: Flags) -> list[str]:
+    names = [*species_tables.TABLES] * flags["community"] + ["hypotheses"] * bool(flags.get("test"))
+    return [f"{name}.csv" for name in names]
+
+
+def _run_separately(groups: Groups, flags: Flags, output: Output) -> None:
+    """Groups with frames of their own are quick, so an interrupted run begins again."""
+    _check_community(groups, flags)
+    output.check(f"{name}/{file}" for name in groups.file_names.values() for file in folder.OF_ONE)
+    large, done = (
+        groups.with_at_least(groups.min_points),
+        folder.Unfinished(output, "separate", groups.file_names),
+    )
+    fits = groups.collected(dict(groups.fit_in_turn(large, flags["n_jobs"], None)))
+    try:
+        for group, fitted in fits.estimates.items():
+            (out := done.path / groups.file_names[group]).mkdir(parents=True, exist_ok=True)
+            write_table(tables.tidy(fitted), out / "coefficients.csv")
+            for name in () if fitted.label else _maps_of(fitted):
+                Moments(fitted).write(MapRequest(), out / f"{name}.tif", name)
+            save(fitted, out / "fit.ppql", flags["save_points"])
+        _finish_each(fits, flags, done)
+    finally:
+        shutil.rmtree(done.path, ignore_errors=True)
+
+
+def _maps_of(fitted: Regression) -> list[str]:
+    more = [name for name in ("smoothed", "local_presence") if name in mapper_of(fitted).variables]
+    return ["intensity", "local_intensity", *more]
+
+
+def _write_tests(test: Callable[[str], Any], flags: Flags, scratch: Path) -> None:
+    if hypotheses := flags.get("test"):
+        table = pd.DataFrame(
+            map(test, hypotheses), pd.Index(hypotheses, name="hypothesis")
+        ).reset_index()
+        say(f"\n{table.to_string(index=False, float_format='{:.4g}'.format)}")
+        write_table(table, scratch / "hypotheses.csv")
 
 
 def _timing(flags: Flags) -> Flags:
@@ -102,11 +159,23 @@ def _timing(flags: Flags) -> Flags:
 
 def _completed(flags: Flags) -> Flags:
     """With what they imply, and the ``command`` that repeats them."""
-    return flags | {
-        "n_jobs": flags["n_jobs"] or Cores.AS_NEEDED,
-        "cross_validate": any(flags[name] for name in _OF_SCORES),
-        "command": inputs.command_line(flags),
-    }
+    is_community = any(flags.get(name) for name in _OF_COMMUNITY) or bool(
+        flags["by"] and flags.get("test")
+    )
+    if is_community and not flags["by"]:
+        raise click.UsageError(
+            "A community's tables need --by, the column that names each species."
+        )
+    return (
+        {"distance": None, "index": True}
+        | flags
+        | {
+            "community": is_community,
+            "n_jobs": flags["n_jobs"] or Cores.AS_NEEDED,
+            "cross_validate": any(flags[name] for name in _OF_SCORES),
+            "command": inputs.command_line(flags),
+        }
+    )
 
 
 def _finish_one(fitted: Estimate | MarkEstimate, flags: Flags, output: Output) -> None:
@@ -116,6 +185,7 @@ def _finish_one(fitted: Estimate | MarkEstimate, flags: Flags, output: Output) -
     say(text)
     with scratch_in(output.folder) as scratch:
         scores = _validate(fitted, flags, scratch) if flags["cross_validate"] else None
+        _write_tests(fitted.test, flags, scratch)
         _write_fit(fitted, flags, scratch)
         if flags["report"]:
             html = page.report(fitted, flags["where"], scores, **picked(flags, *_OF_REPORT))
@@ -127,7 +197,7 @@ def _finish_one(fitted: Estimate | MarkEstimate, flags: Flags, output: Output) -
 def _write_fit(fitted: Estimate | MarkEstimate, flags: Flags, out: Path) -> None:
     """The saved fit comes last, so that it marks the others as whole."""
     if isinstance(fitted, Estimate):
-        for name in "intensity", "local_intensity":
+        for name in _maps_of(fitted):
             Moments(fitted).write(MapRequest(), out / f"{name}.tif", name)
     else:
         write_table(tables.terms(fitted), out / "terms.csv")
@@ -219,6 +289,9 @@ def _finish_each(fits: Groups, flags: Flags, done: folder.Unfinished) -> None:
         whole = species_tables.Overview(fits, *asked)
         if flags["community"]:
             _write_community(whole, scratch)
+        if flags.get("test"):
+            pooled = whole.pooled or pooling.pool(fits, None, None)
+            _write_tests(partial(species_tables.test_of_means, pooled), flags, scratch)
         failures = [(group, without_places(reason)) for group, reason in fits.failures.items()]
         write_table(table, scratch / "coefficients.csv")
         write_table(pd.DataFrame(failures, columns=[by, "reason"]), scratch / "failures.csv")
@@ -301,7 +374,12 @@ def _check_community(groups: Groups, flags: Flags) -> None:
     """Refuse a bad flag before the fits."""
     partition.groups_of(groups.model.design, flags["group"] or None)
     species = groups.with_at_least(pooling.FEWEST_POINTS)
-    traits_of(_traits(flags), groups.by, species, flags["trait_formula"])
+    traits, formula = _traits(flags), flags["trait_formula"]
+    if formula and ABUNDANCE in formula:
+        traits = with_abundance(
+            traits, groups.by, {group: groups.count(group) for group in species}
+        )
+    traits_of(traits, groups.by, species, formula)
     if flags["distance"]:
         clumping.checked_distances(groups.model, flags["distance"])
 

@@ -18,7 +18,6 @@ from ppql._cli import inputs
 from ppql._cli.terminal import say
 from ppql._design.mesh import Mesh
 from ppql._fitting.estimate import Estimate
-from ppql._geo.pattern import PointPattern
 from ppql._io.files import folded
 from ppql._io.geotiff import write_geotiff
 from ppql._io.publishing import EARLIER, SCRATCH, Output, explained, files_in, remove_empty
@@ -32,7 +31,7 @@ _LOCK = ".ppql-lock"
 @contextmanager
 def started(
     flags: dict[str, Any], extra: Iterable[str] = ()
-) -> Iterator[tuple[PointPattern, dict[str, Any], Output]]:
+) -> Iterator[tuple[Any, dict[str, Any], Output]]:
     """Hold the folder, and read the inputs. One that cannot take the results is refused first."""
     with waiting("Reading"):
         covariates = inputs.find_covariates(flags)
@@ -42,7 +41,7 @@ def started(
         if flags.get("per_area"):
             covariates = inputs.with_density(covariates, flags["offset"])
         with waiting("Reading"):
-            pattern = inputs.read_pattern(flags)
+            pattern = inputs.read_data(flags)
         yield pattern, covariates, output
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 
+from ppql._api.survey import Survey
 from ppql._base.notes import PpqlError, listing
 from ppql._cli.terminal import for_shell, spelling
 from ppql._covariates.polygons import per_area
@@ -24,7 +25,7 @@ from ppql._prediction.mapper import Mapper
 from ppql._prediction.targets import held
 
 Flags = dict[str, Any]
-_FILE_FLAGS = "points", "window", "fit", "regions", "like", "at", "traits"
+_FILE_FLAGS = "points", "window", "fit", "regions", "like", "at", "traits", "records"
 # How to read a table of points or samples.
 OF_TABLE = "where", "x", "y", "crs", "encoding", "decimal"
 
@@ -80,6 +81,27 @@ def _as_typed(value: Any) -> str:
     if isinstance(value, tuple | list):
         return ",".join(map(_as_typed, value))
     return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
+
+
+def read_data(flags: Flags) -> Any:
+    """A pattern or a survey; or a survey and its records."""
+    if not flags.get("response"):
+        if flags.get("area") or flags.get("records"):
+            raise click.UsageError("--area and --records are for a survey. Give its --response.")
+        return read_pattern(flags)
+    window, options = (
+        flags["window"] and read_window(flags),
+        picked(flags, "layer", "area", *OF_TABLE),
+    )
+    survey = Survey(flags["points"], flags["response"], window=window, **options)
+    if not flags["records"]:
+        return survey
+    if not window:
+        raise click.UsageError("--records needs --window, the ground where they could be found.")
+    return [
+        survey,
+        PointPattern.from_file(flags["records"], window, **picked(flags, *OF_TABLE[3:])),
+    ]
 
 
 def read_pattern(flags: Flags) -> PointPattern:

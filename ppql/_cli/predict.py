@@ -25,9 +25,9 @@ from ppql._prediction.predicting import mapper_of
 from ppql._report.summary import listed
 
 _MOST_ROWS = 30
-_OF_MAP = "variable", "cell_size", "like", "window", "of"
+_OF_MAP = "variable", "cell_size", "like", "window", "of", "area"
 _OF_COUNTS = "regions", "regions_layer", "clip", "partial", "window"
-_OF_SITES = "at", "layer", "where", "x", "y"
+_OF_SITES = "at", "area", "layer", "where", "x", "y"
 
 
 def run(flags: Flags) -> None:
@@ -114,7 +114,7 @@ def _map(fit: BaseFit[Any], covariates: Any, flags: Flags, out: Path) -> None:
     of: Any = flags["of"] or next(reversed(classes), None)
     say(f"The map is of {variable}{f', for {of}' if of else ''}.")
     window = inputs.read_window(flags) if flags["window"] else None
-    options = picked(flags, "cell_size", "alpha", "like", "plot", "time") | {
+    options = picked(flags, "cell_size", "alpha", "like", "plot", "time", "area") | {
         "of": classes.get(of, of)
     }
     fit.to_geotiff(out, variable, covariates=covariates, window=window, **options)
@@ -132,7 +132,7 @@ def _counts(fit: BaseFit[Any], covariates: Any, flags: Flags, out: Path) -> None
 
 
 def _sites(fit: BaseFit[Any], covariates: Any, flags: Flags, out: Path) -> None:
-    options = picked(flags, "alpha", "layer", "plot", "time", *inputs.OF_TABLE)
+    options = picked(flags, "alpha", "layer", "plot", "time", "area", *inputs.OF_TABLE)
     table = fit.predict_at(flags["at"], covariates, **options)
     # A site's own columns may be coordinates, which need all their digits.
     _write(table, out, table.columns.difference(mapper_of(unwrap(fit)).variables))

@@ -50,7 +50,7 @@ def _uses(design: Design) -> dict[str, Group]:
 @once_for_each
 def _maps_of(design: Design) -> dict[str, Group]:
     """The maps of each term that can be blurred. None can in a factor such as I(map * mark)."""
-    marks, uses, maps = {*design.marks}, _uses(design), {}
+    marks, uses, maps = {*design.marks, *design.reach}, _uses(design), {}
     for term in design.parsed.terms:
         names = tuple(name for name in uses.get(str(term), ()) if name not in marks)
         factors = ({*factor.variables} for factor in expressions([term]))
@@ -80,6 +80,19 @@ def linked(design: Design) -> dict[Group, list[int]]:
             names, columns = names | set(group), columns + groups.pop(group)
         groups[tuple(sorted(names))] = sorted(columns)
     return groups
+
+
+def reaching(design: Design) -> dict[Group, list[int]]:
+    """The columns of each covariate that is neighbours."""
+    uses = _uses(design).items()
+    return {
+        (n,): [i for t, names in uses if n in names for i in design.terms[t]] for n in design.reach
+    }
+
+
+def searched(design: Design) -> dict[Group, list[int]]:
+    """The groups that have a length."""
+    return linked(design) | reaching(design)
 
 
 def covariates_of(design: Design) -> dict[Group, set[str]]:
@@ -211,7 +224,11 @@ def held_lengths(design: Design, blur: Any) -> dict[Group, float]:
 def require_covariates(design: Design, meshes: Sequence[Mesh], blur: Any) -> None:
     """That ``blur=`` names maps, and that its lengths leave something of them."""
     linkable = [name for group in linked(design) for name in group]
-    sharp = [name for name in design.data if name not in {*linkable, *design.marks, *COORDINATES}]
+    sharp = [
+        name
+        for name in design.data
+        if name not in {*linkable, *design.marks, *design.reach, *COORDINATES}
+    ]
     given = _given(blur, known := linkable + sharp)
     if unknown := [name for name in given if name not in known]:
         raise PpqlError(f"blur= names {listing(unknown)}. The formula's maps are {listing(known)}.")
@@ -329,7 +346,9 @@ class Surroundings:
         return values
 
 
-def _at(design: Design, columns: Mapping[str, Column], count: int, point: int, rows: Any) -> Array:
+def columns_at(
+    design: Design, columns: Mapping[str, Column], count: int, point: int, rows: Any
+) -> Array:
     """Some of the formula's columns. A variable that is not given has its value at one point."""
     to_columns, parts = np.linalg.inv(design.basis)[rows], []
     for part in [slice(count)] if design.is_bound else blocks(count, len(design.names)):
@@ -367,7 +386,9 @@ def _products(design: Design) -> list[_Product]:
     if not alike:
         return []
     data = {name: column.values for name, column in design.data.items()}
-    firsts = _at(design, data, len(design.data), 0, [columns[0] for columns in alike.values()])
+    firsts = columns_at(
+        design, data, len(design.data), 0, [columns[0] for columns in alike.values()]
+    )
     peaks = zip(alike.values(), np.abs(firsts).argmax(axis=1), firsts, strict=True)
     return [_Product(columns, point, first[point]) for columns, point, first in peaks]
 
@@ -376,7 +397,7 @@ def map_factors(design: Design, columns: Mapping[str, Column]) -> Array:
     """On some ground: the columns of maps alone, and then each product's f."""
     maps = {name: values for name, values in columns.items() if name not in design.marks}
     wanted = [(0, of_maps_alone(design)), *((p.point, p.columns[:1]) for p in _products(design))]
-    return np.vstack([_at(design, maps, len(maps["x"]), *each) for each in wanted])
+    return np.vstack([columns_at(design, maps, len(maps["x"]), *each) for each in wanted])
 
 
 @dataclass(frozen=True, eq=False)
@@ -398,7 +419,7 @@ class Places:
         """The g of each product's columns, at the places."""
         design, count = self.design, max(map(len, self.marks.values()))
         return [
-            _at(design, self.marks, count, point, columns)[:, self.pairs[1]] / peak
+            columns_at(design, self.marks, count, point, columns)[:, self.pairs[1]] / peak
             for columns, point, peak in _products(design)
         ]
 
@@ -456,8 +477,23 @@ class Maps:
                 result[..., rows] = around.means(sharp, blurs)
         return result
 
+    @property
+    def reaches(self) -> dict[Group, float]:
+        """Where the search begins, for each covariate of neighbours whose reach is estimated."""
+        return {}
+
+    def at(self, blurs: Mapping[Group, Blur]) -> "Maps":
+        """With any neighbours at those lengths."""
+        return self
+
+    def of_group(self, group: Group, weights: Array, blurs: Sequence[Blur]) -> Array:
+        """As `means`, for sums of the columns of this group, or of others like it."""
+        return self.means(weights, blurs)
+
     def blurred(self, blurs: Mapping[Group, Blur]) -> Design:
-        if not (blurs := {group: blur for group, blur in blurs.items() if blur.size}):
+        if not (
+            blurs := {g: blur for g, blur in blurs.items() if blur.size and g not in self.reaches}
+        ):
             return self.design
         groups, mixes = linked(self.design), apart(self.design)
         raw = mixes @ self.design.columns

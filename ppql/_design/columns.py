@@ -43,6 +43,26 @@ class StandIn(NamedTuple):
     spans: Array | None = None
 
 
+class Absorbed(NamedTuple):
+    """A factor of very many classes, as a design's last two columns: their ``table`` by class."""
+
+    name: str
+    table: Array
+
+    def columns(self, data: pd.DataFrame) -> Array:
+        return np.pad(self.table, [(0, 0), (0, 1)], constant_values=np.nan)[
+            :, data[self.name].cat.codes
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class _WithAbsorbed(ModelSpec):
+    absorbed: Absorbed
+
+    def at(self, data: pd.DataFrame) -> Array:
+        return np.vstack([super().at(data), self.absorbed.columns(data)])
+
+
 class Blur(NamedTuple):
     """A Gaussian's standard deviation, and how far a map is moved to lie under the points."""
 
@@ -62,6 +82,7 @@ class Design(PicklesFields):
     ``blur`` says how each covariate's columns were blurred, for those that were.
     `at` gives them sharp, which is also how they are in even surroundings.
     ``marks`` are the variables that belong to the points or the period, and not to the ground.
+    ``reach`` has the bandwidth of those that are neighbours, which are never blurred.
     """
 
     formula: str
@@ -74,6 +95,22 @@ class Design(PicklesFields):
     stand_in: StandIn | None = None
     blur: Mapping[str, Blur] = field(default_factory=dict)
     marks: tuple[str, ...] = ()
+    reach: Mapping[str, float] = field(default_factory=dict)
+    absorbed: Absorbed | None = None
+
+    @property
+    def width(self) -> int:
+        """The number of columns whose coefficients are shown."""
+        return len(self.names) - 2 * bool(self.absorbed)
+
+    def learnt(self, data: pd.DataFrame, age: int = 0) -> tuple[ModelSpec, Array]:
+        """As `learn` gives them."""
+        if not self.absorbed:
+            return learn(self.parsed, data, age)
+        term = next(term for term in self.parsed.terms if str(term) == self.absorbed.name)
+        model, raw = learn(self.parsed.without(term), data, age)
+        whole = _WithAbsorbed(**vars(model), absorbed=self.absorbed)
+        return whole, np.vstack([raw, self.absorbed.columns(data)])
 
     @cached_property
     def parsed(self) -> Parsed:
@@ -107,7 +144,7 @@ class Design(PicklesFields):
     def rows(self) -> dict[str, int]:
         """What tables list: each coefficient with its place, but a smooth once, at its line."""
         lines = {penalised[0] - 1: term for term, penalised in self.smooths.items()}
-        indices = sorted(set(range(len(self.names))) - set(self.penalised_columns))
+        indices = sorted(set(range(self.width)) - set(self.penalised_columns))
         return {lines.get(index, self.names[index]): index for index in indices}
 
     @property
@@ -152,7 +189,7 @@ class Design(PicklesFields):
         """What the transforms learnt: centres, knots and levels."""
         basis = (self.stand_in or self).basis
         for age in range(len(RULES)):
-            model, raw = learn(self.parsed, self.data, age)
+            model, raw = self.learnt(self.data, age)
             if len(raw) != len(self.names):
                 continue
             if self.blur and not self.stand_in:
@@ -206,7 +243,12 @@ class Design(PicklesFields):
 
 
 @one_blas_thread()
-def build_design(parsed: Parsed, data: pd.DataFrame, marks: tuple[str, ...] = ()) -> Design:
+def build_design(
+    parsed: Parsed,
+    data: pd.DataFrame,
+    marks: tuple[str, ...] = (),
+    reach: Mapping[str, float] | None = None,
+) -> Design:
     """Evaluate a formula on the cells, and refuse columns that say nothing new."""
     for name, kind in data.dtypes.items():
         if isinstance(kind, pd.CategoricalDtype) and len(kind.categories) < 2:
@@ -228,7 +270,17 @@ def build_design(parsed: Parsed, data: pd.DataFrame, marks: tuple[str, ...] = ()
     basis, matrix = whitened(raw, names)
     terms = {str(term): tuple(indices) for term, indices in spec.term_indices.items() if indices}
     terms = {"Intercept" if name == "1" else name: indices for name, indices in terms.items()}
-    design = Design(parsed.text, names, terms, basis, matrix, data, parsed.is_trusted, marks=marks)
+    design = Design(
+        parsed.text,
+        names,
+        terms,
+        basis,
+        matrix,
+        data,
+        parsed.is_trusted,
+        marks=marks,
+        reach=reach or {},
+    )
     vars(design).update(_model=model, parsed=parsed)
     return design
 

@@ -1,4 +1,4 @@
-"""Covariates that are drawn on a new grid: `krige`, `distance_to` and `neighbours`."""
+"""Covariates that are drawn on a new grid: `krige` and `distance_to`."""
 
 from collections.abc import Mapping, Sequence, Sized
 from dataclasses import replace
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from ppql._base.checks import DEFAULT_CELLS, one_of, positive
+from ppql._base.checks import DEFAULT_CELLS, one_of
 from ppql._base.notes import Caution, Note, Notes, PpqlError, amount, announce, listing
 from ppql._base.types import CellSize
 from ppql._base.wrapping import unwrap
@@ -15,20 +15,16 @@ from ppql._covariates.sample_maps import TRANSFORMS, UnmappableError, attributes
 from ppql._covariates.samples import Samples, read_samples
 from ppql._covariates.shapes import Shapes, distance_from, read_shapes
 from ppql._design.grid_choice import choose_grid
-from ppql._design.mesh import Mesh, PlotPoints, Region
+from ppql._design.mesh import Mesh
 from ppql._design.overlay import overlay_all
 from ppql._geo.occurrences import require_living
-from ppql._geo.pattern import PointPattern, require_pattern
+from ppql._geo.pattern import PointPattern
 from ppql._geo.raster import history
 from ppql._geo.window import Window, WindowData, require_window
 from ppql._io.tables import find_column
-from ppql._io.values import read_values
 
 _FEWEST_CELLS, _CELLS_PER_SAMPLE = 10_000, 4
 _ROUND_SIDES = np.array([1, 1.5, 2, 2.5, 4, 5, 7.5, 10])
-
-# Points are gathered into cells of at most this share of the bandwidth.
-_FINE = 0.25
 
 
 def blank_mesh(window: WindowData, cell_size: CellSize | None, samples: int = 0) -> Mesh:
@@ -253,80 +249,3 @@ def distances(shapes: Shapes, mesh: Mesh, name: str) -> tuple[xr.DataArray, Note
     unit = None if window.unit == "unit" else window.unit
     array = mesh.image(distance(mesh.grid.centres(mesh.cells)), name, unit)
     return array, shapes.notes + distance.cautions(window)
-
-
-def neighbours(
-    pattern: PointPattern,
-    bandwidth: float,
-    *,
-    weights: Any = None,
-    cell_size: CellSize | None = None,
-) -> xr.DataArray:
-    """The density of these points near each place, to be a covariate for other points.
-
-    It is a Gaussian kernel's, raised near the window's edge for the part of the kernel that lies
-    outside. Do not give it to `fit` for the same points, each of which would explain itself.
-
-    Parameters
-    ----------
-    pattern
-        The points, such as the adults of a species.
-    bandwidth
-        The kernel's standard deviation. Most of its weight lies within twice this distance.
-    weights
-        What each point counts for, such as its basal area: a mark, or a number for each point.
-    cell_size
-        A number or (dx, dy). By default, a round size that gives 10,000 cells or more, and is at
-        most half the bandwidth.
-
-    Returns
-    -------
-    DataArray
-        Points, or their weights, per unit area, on y and x.
-
-    Examples
-    --------
-    >>> import ppql
-    >>> plot = ppql.Window.from_bounds(0, 0, 100, 100)
-    >>> near = ppql.neighbours(ppql.PointPattern([[50, 50]], plot), 5, cell_size=2)
-    >>> round(4 * near.sum().item(), 3)
-    1.0
-    """
-    data, width = unwrap(require_pattern(pattern)), positive("bandwidth", bandwidth)
-    minx, miny, maxx, maxy = data.window.bounds
-    finest = np.sqrt((maxx - minx) * (maxy - miny) / DEFAULT_CELLS)
-    if width < finest:
-        raise PpqlError(
-            f"bandwidth={width:g} is too small for a window of {maxx - minx:.4g} by "
-            f"{maxy - miny:.4g}. Give {finest:.2g} or more, in the units of its CRS."
-        )
-    mesh = blank_mesh(data.window, cell_size)
-    if cell_size is None and mesh.grid.dx > width / 2:
-        mesh = blank_mesh(data.window, max(width / 2, finest))
-    region = mesh.region()
-    fine = region.split(_FINE * width, 4 * DEFAULT_CELLS)
-    amounts = _amounts(pattern, weights)
-    require_living([data if amounts is None else data.take(amounts > 0)])
-    survey = PlotPoints(region, data.xy, mesh.locate(data.xy), data.multiplicity, amounts)
-    area = fine.spread(region.area)
-    fine_region = Region(fine.grid, region.geometry, fine.cells, area)
-    density = fine_region.density(fine.counts(survey), width)
-    means = np.bincount(np.arange(len(mesh.cells))[fine.parent], density * area) / mesh.area
-    announce(mesh.notes)
-    noun = weights if isinstance(weights, str) else "points" if weights is None else "weight"
-    return mesh.image(means, "neighbours", f"{noun} per {data.window.unit}2")
-
-
-def _amounts(pattern: PointPattern, weights: Any) -> np.ndarray | None:
-    if weights is None:
-        return None
-    if isinstance(weights, str):
-        weights = pattern.marks[find_column(pattern.marks, weights, "The pattern")]
-    values = unwrap(pattern).aligned(weights, "weights", "a number")
-    values = read_values(values, "the weights", "literal").series.to_numpy()
-    if odd := np.count_nonzero(~((values >= 0) & (values < np.inf))):
-        raise PpqlError(
-            f"{odd:,} of the weights are missing or below zero. Correct them, or "
-            "leave those points out with pattern.subset."
-        )
-    return values

@@ -1,7 +1,7 @@
 """A model on its cells, before any point is counted. Species and simulations share one."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
 from itertools import accumulate
 from typing import Any, Self
@@ -104,6 +104,8 @@ class ModelFrame:
     exposure: Array
     offset: str | None = None
     periods: Periods | None = None
+    # For each covariate of neighbours whose reach is still to be found: its rows, by bandwidth.
+    densities: Mapping[str, Callable[[float], Array]] = field(default_factory=dict)
 
     @cached_property
     def regions(self) -> list[Region]:
@@ -321,6 +323,10 @@ def build_model_frame(
 def on_same_cells(model: ModelFrame, parsed: Parsed, offset: str | None) -> ModelFrame:
     """Another formula, where that one was, and with its blur."""
     frame = build_model_frame(parsed, model.meshes, offset, model.used, model.periods)
+    if reach := {name: h for name, h in model.design.reach.items() if name in frame.design.data}:
+        frame = frame.with_design(
+            build_design(parsed, frame.design.data, frame.design.marks, reach)
+        )
     return frame.blurred(model.design.blur)
 
 
@@ -339,7 +345,9 @@ def offset_values(columns: Mapping[str, Column], offset: str | None, count: int)
     return values
 
 
-def joined_column(name: str, parts: list[Any], parsed: Parsed) -> Column:
+def joined_column(
+    name: str, parts: list[Any], parsed: Parsed, most: float = MOST_CLASSES
+) -> Column:
     is_factor = [isinstance(part, pd.Categorical) for part in parts]
     if not any(is_factor):
         values = np.concatenate(parts)
@@ -350,10 +358,10 @@ def joined_column(name: str, parts: list[Any], parsed: Parsed) -> Column:
         classes = union_categoricals(parts, ignore_order=True).remove_unused_categories()
     else:
         raise PpqlError(f"Covariate {name!r} is of different kinds in the plots. Read all alike.")
-    if len(classes.categories) > MOST_CLASSES:
+    if len(classes.categories) > most:
         raise PpqlError(
             f"Covariate {name!r} has {len(classes.categories):,} classes; the limit is "
-            f"{MOST_CLASSES}. Merge some, or, if it is a quantity, put it in I()."
+            f"{most}. Merge some, or, if it is a quantity, put it in I()."
         )
     return classes
 

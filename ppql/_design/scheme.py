@@ -253,6 +253,10 @@ def build_quadrature(
     >>> scheme.weights, scheme.counts
     (array([4., 2.]), array([2, 0]))
     """
+    for name, given in named(covariates).items():
+        made_of = getattr(given, "attrs", {}).get("neighbours")
+        if source := getattr(made_of, "source", None):
+            source.require_apart(unwrap(require_pattern(pattern)), name)
     mesh = build_mesh(require_pattern(pattern).window, named(covariates), cell_size, "plain")
     points = precise(in_window(unwrap(pattern), mesh.window), max(mesh.grid.dx, mesh.grid.dy))
     scheme = wrap(QuadratureScheme, count_points(points, mesh))

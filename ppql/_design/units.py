@@ -149,8 +149,8 @@ def lay_sources(
         )
         periods, schemes = laid.periods, [replace(laid.scheme, mesh=m) for m in laid.with_even()]
     else:
-        stand_in = wrap(PointPattern, PatternData(inside, window))
-        schemes = lay_out(read, stand_in, given, cell_size, offset, DEFAULT_CELLS)[1]
+        points = wrap(PointPattern, PatternData(inside, window))
+        schemes = lay_out(read, points, given, cell_size, offset, DEFAULT_CELLS)[1]
     meshes = [scheme.mesh for scheme in schemes]
     model = build_model_frame(parts[formula], meshes, offset, None, periods)
     if not proj.same(window.crs, (ground := meshes[0].window).crs):
@@ -204,10 +204,10 @@ def _times(sources: Sequence[Source], timing: Timing) -> tuple[list[pd.Series], 
     if timing.time is False or not any(names):
         _ = timing.is_given
         return [], ""
-    names = [name or next(filter(None, names)) for name in names]
+    named = [str(name or next(filter(None, names))) for name in names]
     columns = [
         table_of(one)[find_column(table_of(one), name, f"The fit is in time, but source {number}")]
-        for number, (one, name) in enumerate(zip(sources, names, strict=True))
+        for number, (one, name) in enumerate(zip(sources, named, strict=True))
     ]
     return columns, str(columns[0].name)
 
@@ -223,7 +223,11 @@ def _periods(
     calendar = calendar_for(read_times(every, subject), timing.period, subject, uses_season(text))
     # Dates are spelt alike in all the sources, so they are read together.
     values = read_times(pd.concat(times, ignore_index=True), subject).values
-    each, seen, notes = np.split(values, np.cumsum(list(map(len, times)))[:-1]), [], Notes()
+    each, seen, notes = (
+        np.split(values, np.cumsum(list(map(len, times)))[:-1]),
+        list[Any](),
+        Notes(),
+    )
     for source, own in zip(sources, each, strict=True):
         known = own[~np.isnan(own)]
         numbers, more = np.unique(calendar.number_of(known)).tolist(), Notes()
@@ -288,8 +292,8 @@ def polygon_rows(shapes: Array, mesh: Mesh, offset: str | None) -> sparse.csr_ar
         raise PpqlError(
             f"Polygons of the survey overlap, one by {percent(shared.max())} of its area, as at "
             f"({where.x:.7g}, {where.y:.7g}), so some points may be counted twice. Drop any that "
-            "are totals of others; sum the rows of one polygon; or if they are of different times "
-            f"or species, {advice('give time=, or --by', 'give the Survey time=, or use fit_each')}."
+            "are totals of others; sum the rows of one polygon; or for different times or "
+            f"species, {advice('give time=, or --by', 'give the Survey time=, or use fit_each')}."
         )
     layer = Faces(faces, owner, np.arange(float(len(shapes))), mesh.grid.bounds)
     pieces = cut(mesh.window.geometry, mesh.grid, {**mesh.layers, Faces: layer})
@@ -309,7 +313,7 @@ def polygon_rows(shapes: Array, mesh: Mesh, offset: str | None) -> sparse.csr_ar
 
 
 def site_rows(xy: Array, area: Array, mesh: Mesh) -> sparse.csr_array:
-    """The same for sites. One that is wider than a cell is a disc, as far as that is in the mesh."""
+    """The same for sites. One wider than a cell is a disc, as far as that is in the mesh."""
     cells = area / (mesh.grid.dx * mesh.grid.dy)
     counts = np.where(cells > 1.01, np.minimum(_PER_CELL * cells, _MOST_SAMPLES), 1).astype(int)
     site, step = runs(counts)
@@ -360,7 +364,9 @@ def units_of(laid: Laid) -> Units:
         units = lay(source, laid, number)
         notes = prefixed(f"Source {number}", units.notes) if laid.sources[1:] else units.notes
         parts.append(replace(units, notes=notes))
-    joined = {n: np.concatenate([getattr(part, n) for part in parts]) for n in (*BY_UNIT, "shapes")}
+    joined: dict[str, Any] = {
+        n: np.concatenate([getattr(part, n) for part in parts]) for n in (*BY_UNIT, "shapes")
+    }
     units = Units(
         exposure=sparse.vstack([part.exposure for part in parts], "csr"),
         further=np.empty((0, len(joined["values"]))),

@@ -21,7 +21,7 @@ from scipy import interpolate, linalg, special
 from ppql._base.blocks import blocks
 from ppql._base.notes import Caution, PpqlError, distance, listing
 from ppql._base.types import Array
-from ppql._design.blur import Group, Maps, apart, covariates_of, linked, of_maps_alone
+from ppql._design.blur import Group, Maps, apart, covariates_of, linked, of_maps_alone, searched
 from ppql._design.columns import Blur, Design
 from ppql._design.scheme import SchemeData
 from ppql._engine.count_covariance import CountCovariance
@@ -195,6 +195,7 @@ def with_blur(
     groups = covariates_of(maps.design)
     free = [group for group in groups if group not in held]
     start = {group: max(usual.get(name, 0.0) for name in groups[group]) for group in free}
+    free, start = [*free, *maps.reaches], start | maps.reaches
     blurs = {group: Blur(length) for group, length in (start | dict(held)).items()}
     fitted, linearised = fit(maps.blurred(blurs))
     for refits in range(_MOST_REFITS + 1):
@@ -205,7 +206,8 @@ def with_blur(
         if best == blurs or refits == _MOST_REFITS:
             break
         try:
-            (fitted, linearised), blurs = fit(maps.blurred(best)), best
+            moved = maps.at(best)
+            (fitted, linearised), blurs, maps = fit(moved.blurred(best)), best, moved
         except PpqlError:
             break
     return _allowing_for(fitted, profiles, blurs, start)
@@ -219,7 +221,7 @@ def _effects(fitted: Regression, groups: Sequence[Group], sharp: Design) -> list
     rows = (design.basis @ np.linalg.inv(mixes)).T * fitted.unit
     values, covariance = fitted.coefficients
     values, covariance = rows @ values, rows @ covariance @ rows.T
-    for group, columns in (columns_of := linked(design)).items():
+    for group, columns in (columns_of := searched(design)).items():
         if group not in groups or fitted.open_ends[columns].any():
             continue
         shape, df = values.copy(), fitted.df[columns].sum()
@@ -237,7 +239,12 @@ def _effects(fitted: Regression, groups: Sequence[Group], sharp: Design) -> list
             direction = shape[columns] @ mixes[columns] / (size * fitted.unit)
             row, deviate = pull @ rows[columns] / size, float(pull @ values[columns]) / size
             is_blurred = design.blur.get(group[0], Blur()).length
-            others = [i for one in groups if one != group for i in columns_of[one]]
+            others = [
+                i
+                for one in groups
+                if one != group and one in linked(design)
+                for i in columns_of[one]
+            ]
             lent = _imitation(sharp, direction, mixes[others]) if others and is_blurred else None
             effects.append(_Effect(group, direction, row, deviate, df, lent))
     return effects
@@ -265,12 +272,14 @@ def _imitation(sharp: Design, direction: Array, others: Array) -> Array | None:
     return slopes * sizes[0] / sizes[1:] @ others if slopes @ correlation[1:, 0] > _ALIKE else None
 
 
-def _rungs(maps: Maps, length: float) -> tuple[float, int]:
+def _rungs(maps: Maps, length: float, is_reach: bool) -> tuple[float, int]:
     """The first of the doubling lengths, which pass through the fit's own; and their number."""
     cell = min(max(around.grid.dx, around.grid.dy) for _, around, _ in maps.plots)
     side = np.sqrt(max(around.area.sum() for _, around, _ in maps.plots))
     first = _SHORTEST * cell
-    if length:
+    if is_reach:
+        first = length / 4
+    elif length:
         below = np.clip(np.floor(np.log2(length / first) + 0.5), 0, _RUNGS - 3)
         first = length / 2**below
     longest = max(_LONGEST * side, 2 * first, 2 * length)
@@ -306,10 +315,13 @@ def _profiles(
     whitened = (
         at.slope * at.weights(at.residual[None] / at.slope.clip(1e-150))[0] if may_move else None
     )
-    kinds = [(blurs[effect.group], effect.lent is not None) for effect in effects]
-    for blur, borrows in dict.fromkeys(kinds):
-        alike = list(compress(effects, (kind == (blur, borrows) for kind in kinds)))
-        first, count = _rungs(maps, blur.length)
+    kinds = [
+        (blurs[group], lent is not None, group if group in maps.reaches else ())
+        for group, *_, lent in effects
+    ]
+    for blur, borrows, reach in dict.fromkeys(kinds):
+        alike = list(compress(effects, (kind == (blur, borrows, reach) for kind in kinds)))
+        first, count = _rungs(maps, blur.length, bool(reach))
         rungs = np.append(0, first * 2.0 ** np.arange(count))
         tried, shares = _between(count, here := int(np.abs(rungs - blur.length).argmin()))
         mixing, widths = (
@@ -322,14 +334,17 @@ def _profiles(
         mixing = linalg.block_diag(mixing, 1)
         for part in blocks(len(alike), 2 * mixing.shape[1] * rows):
             directions = np.array([effect.direction for effect in alike[part]])
-            columns = maps.means(directions, widths)
-            moves, moved = _best_moves(maps, at, directions, blur, whitened, columns[here])
+            columns = maps.of_group(reach, directions, widths)
+            moves, moved = _best_moves(
+                maps, at, directions, blur, None if reach else whitened, columns[here]
+            )
             changes = np.concatenate([np.delete(columns, here, axis=0), [moved]]) - columns[here]
             if borrows:
                 lent = maps.means(np.array([effect.lent for effect in alike[part]]), widths)
                 changes = np.concatenate([changes[:-1], lent[0] - lent[1:], changes[-1:]])
             scores = _scores(fitted, at, alike[part], changes.swapaxes(0, 1))
-            spreads = columns[0].std(axis=1) / unit
+            # Neighbours have no sharp map, whose slope a long reach would steepen.
+            spreads = columns[0].std(axis=1) / unit * (not reach)
             for effect, move, spread, *own in zip(
                 alike[part], moves, spreads, *scores, strict=True
             ):

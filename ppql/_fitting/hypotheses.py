@@ -5,7 +5,9 @@ deviates under the hypothesis. The statistic sums their squares, as Neyman's smo
 line and the first bend count in full, and each further bend half as much as the last.
 """
 
+import re
 from collections.abc import Collection, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -124,3 +126,42 @@ def indices_of(design: Design, terms: Any) -> list[int]:
         choices = listing(design.rows | dict(design.terms))
         raise PpqlError(f"{cause}. Give one or a list of {choices}.")
     return sorted({index for name in wanted for index in known[name]})
+
+
+def is_hypothesis(text: str, known: Collection[str]) -> bool:
+    """Whether it has an equals sign outside any brackets, and is not just a name."""
+    bare = text
+    while bare != (bare := re.sub(r"\([^()]*\)|\[[^\[\]]*\]|`[^`]*`", "", bare)):
+        pass
+    return "=" in bare and spelt_as(known, text)[0] not in known
+
+
+def constraints(texts: Sequence[str], names: Sequence[str]) -> tuple[Array, Array]:
+    """Independent rows over some coefficients, and the values that equations give those.
+
+    >>> constraints(["log(a) = 2 * b"], ["log(a)", "b"])
+    (array([[ 1., -2.]]), array([0.]))
+    """
+    from formulaic.utils.constraints import LinearConstraints
+
+    places = {re.sub(r"[\s`]", "", name): f"b{place}_" for place, name in enumerate(names)}
+    longest_first = "|".join(map(re.escape, sorted(places, key=len, reverse=True)))
+    equations = list[str]()
+    for text in texts:
+        squeezed = re.sub(r"[\s`]", "", text)
+        squeezed = re.sub(
+            rf"(?<![\w.])({longest_first})(?![\w(])", lambda m: places[m[0]], squeezed
+        )
+        for part in squeezed.replace("==", "=").split(","):
+            equations += map("=".join, pairwise(part.split("=") if "=" in part else [part, "0"]))
+    try:
+        found = LinearConstraints.from_spec(equations, [f"b{n}_" for n in range(len(names))])
+        rows, values = found.constraint_matrix.astype(float), found.constraint_values.astype(float)
+    except Exception:
+        rows = values = np.zeros((1, 1))
+    if np.linalg.matrix_rank(rows) < len(rows):
+        raise PpqlError(
+            f"{listing(texts)} is not a set of independent linear equations in the coefficients, "
+            f'such as "a = b" or "a + 2*b = 1". The coefficients are {listing(names)}.'
+        )
+    return rows, values

@@ -44,6 +44,9 @@ class NoRootOfQL(PpqlError):
 class MarkEquation:
     """The estimating equation, with weights that stay fixed between two estimates of C."""
 
+    # The coefficients that are fitted beside β.
+    absorbed_df = 0
+
     def __init__(self, sample: Sample, values: Array) -> None:
         self.sample, self.values, self.bins = (
             sample,
@@ -102,7 +105,7 @@ class MarkEquation:
         if not self.family.has_dispersion:
             return 1.0
         residual, weight, _ = self.family.working(*self.given(beta))
-        spare = max(self.sample.size - df - 2, 1)
+        spare = max(self.sample.size - df - self.absorbed_df - 2, 1)
         pearson = float((residual**2 / np.maximum(weight, 1e-300)).sum() / spare)
         if pearson < 1e-20:
             raise PpqlError(
@@ -195,7 +198,7 @@ class MarkEquation:
         for pair, working in self.family.pairs(*self.given(beta)):
             rows, start = self.weights.of_class(pair[1]), last[pair].clustering if last else None
             correlations[pair] = Correlation(
-                self.bins, working, dispersion, rows, df / self.size, start
+                self.bins, working, dispersion, rows, df / self.size + self.absorbed_df, start
             )
         return correlations
 
@@ -232,7 +235,7 @@ class MarkEquation:
         return hausman(plain @ residual, difference, weight, covariance, of_glm).p_value
 
     def linearised(
-        self, beta: Array, bread: Array, correlation: Correlation, cautious: Mixture | Poisson
+        self, beta: Array, bread: Array, correlation: Correlation, cautious: CountCovariance
     ) -> Linearised:
         """For one predictor. F is never formed, since a mark of many classes makes it vast."""
         (residual,), (weight,), _ = self.family.working(*self.given(beta))
@@ -242,7 +245,7 @@ class MarkEquation:
             residual=residual,
             slope=weight,
             weight=weight,
-            covariance=self.bins.of_points(cautious, correlation.nugget),
+            covariance=cautious,
             taken=lambda rows: (scale * rows @ design.T + rows @ change.T @ shares.T) @ bread.T,
             influence=lambda rows: scale * rows @ bread @ design + rows @ bread @ shares @ change,
             weights=lambda columns: self.bins.whitened(columns, weight, covariance, TOLERANCE),

@@ -17,7 +17,7 @@ from ppql._engine.penalty import Penalty
 from ppql._fitting.clustering import Clustering
 from ppql._fitting.mark_field import Binning
 from ppql._fitting.mark_sample import Bounded, Sample
-from ppql._fitting.regression import Alternatives, Coefficients, Information, Regression
+from ppql._fitting.regression import Alternatives, Coefficients, Further, Information, Regression
 
 Pair = tuple[int, int]
 
@@ -60,6 +60,11 @@ class MarkEstimate(Regression):
     answers: dict[str, list[float]] = field(default_factory=dict)
     alternatives: Alternatives | None = None
     fields_in_cells: FieldsInCells | None = None
+    further: Further | None = None
+
+    @property
+    def points(self) -> int:
+        return self.sample.size
 
     @cached_property
     def bins(self) -> Binning:

@@ -63,7 +63,7 @@ class Binning:
             PlotPoints(regions[m.grid], np.empty((0, 2)), none, none) for m in meshes
         ]
         bins.periods = periods
-        bins._number()
+        cls._number(bins)
         return bins
 
     def _number(self) -> None:

@@ -19,28 +19,33 @@ from ppql._base.types import Array, CellSize
 from ppql._covariates.sources import Source
 from ppql._design.blur import Maps, Places, Surroundings, map_factors
 from ppql._design.columns import Design, build_design
-from ppql._design.formula import Expression, Parsed, expressions, parse
+from ppql._design.formula import Expression, Parsed, expressions, parse, variables_of
 from ppql._design.in_time import TIMES, Timing, in_periods, on_same_ground, require_no_survey
 from ppql._design.layers import Column
 from ppql._design.mark_columns import evaluated, expression_of, marks_of, read_marks, roles_in
 from ppql._design.model_frame import ModelFrame, joined_column, lay_out, notes_of_periods, plots_of
 from ppql._design.model_spec import is_undefined, learn
+from ppql._design.neighbours import Around
 from ppql._design.overlay import at_points
+from ppql._design.reach import as_marks
 from ppql._design.scheme import SchemeData
 from ppql._engine.families import FAMILIES
 from ppql._fitting.empty_classes import empty_classes
 from ppql._fitting.mark_response import Request, Response, response_of
 from ppql._fitting.tables import terms_of
 from ppql._geo.occurrences import require_living
+from ppql._geo.pattern import joined
 from ppql._geo.privacy import Withheld
 from ppql._geo.raster import Raster
-from ppql._io.codes import class_key
-from ppql._io.tables import plain_name
+from ppql._io.codes import MOST_CLASSES, class_key
+from ppql._io.tables import find_column, plain_name
 from ppql._io.values import Role, plain
 
 # The points that a fit needs beyond one for each coefficient.
 _SPARE = 3
 _MANY_CLASSES = 20
+# The classes of a mark that have patches of their own, that are columns, and that are taken at all.
+_FEWEST_SPECIES, _MOST_COLUMNS, _MOST_SPECIES = 4, 100, 20_000
 # Where a transform fails for a greater share of the points, the formula is at fault, not a record.
 _FAULTY = 0.01
 # Rounding leaves a copy of a covariate within this share of its standard deviation.
@@ -60,6 +65,17 @@ class AtPoints(ModelFrame):
         return self.exposure
 
 
+class Species(NamedTuple):
+    """The mark whose classes have patches of their own.
+
+    Very many are left out of the design until the fit is done. The ``formula`` is then the whole.
+    """
+
+    name: str
+    classes: pd.Categorical
+    formula: str = ""
+
+
 @dataclass(frozen=True, eq=False)
 class Sample:
     """``schemes`` hold the points that are used."""
@@ -69,6 +85,7 @@ class Sample:
     model: AtPoints
     schemes: tuple[SchemeData, ...]
     notes: Notes
+    species: Species | None = None
 
     @property
     def design(self) -> Design:
@@ -147,6 +164,7 @@ def sample_of(
     cell_size: CellSize | None,
     timing: Timing,
 ) -> Sample:
+    data, covariates, sources = as_marks(terms, data, covariates, timing.is_given)
     tables = [getattr(plot, "pattern", plot).marks.rename(columns=str) for plot in plots_of(data)]
     names = [name for name in tables[0] if all(name in table for table in tables)]
     read, periods, of_time = partial(_parsed, terms, names), None, Notes()
@@ -185,14 +203,31 @@ def sample_of(
     mapped = _covariates(parsed, schemes, marks)
     rows, notes = _complete(pd.concat([outcomes, times, frame], axis=1), mapped)
     frame = pd.concat([frame, mapped], axis=1).loc[rows]
-    columns = {name: joined_column(name, [frame[name].values], parsed) for name in parsed.variables}
+    widest = _absorbable(parsed, frame, used_marks)
+    columns = {
+        name: joined_column(
+            name, [frame[name].values], parsed, _MOST_SPECIES if name == widest else MOST_CLASSES
+        )
+        for name in parsed.variables
+    }
     frame = pd.DataFrame(columns, rows)
     values = evaluated(left, outcomes.loc[rows])
     rows, more = _finite(left.label, values, parsed, frame)
     spans = _times(exposure, times.loc[rows])
     response, is_kept, last = response_of(request, left.label, values[rows], spans)
     frame = frame.loc[rows[is_kept]].reset_index(drop=True)
-    design = _design(parsed, frame, used_marks, len(response.values))
+    sources = {name: source for name, source in sources.items() if name in frame}
+    species = None
+    if widest and response.size == 1:
+        classes = frame.pop(widest).cat.remove_unused_categories().values
+        species = Species(widest, classes, parsed.text)
+        parsed = parsed.without(*(term for term in parsed.terms if str(term) == widest))
+        used_marks = tuple(name for name in used_marks if name != widest)
+    reach = {name: source.start for name, source in sources.items()}
+    design = _design(parsed, frame, used_marks, len(response.values), reach)
+    if response.size == 1 and not species:
+        kinds = [source.by for source in sources.values() if source.by]
+        species = _species_of(design, marks.loc[rows[is_kept]], kinds)
     ends = np.cumsum([len(scheme.pattern) for scheme in schemes])[:-1]
     parts = zip(schemes, np.split(marks.index.isin(rows[is_kept]), ends), strict=True)
     used = tuple(scheme.take(kept) for scheme, kept in parts)
@@ -209,8 +244,69 @@ def sample_of(
     require_living((scheme.pattern for scheme in used), [*left.variables, *used_marks])
     of_data = notes_of_periods(schemes) if periods else _data_notes(schemes)
     notes = of_data + of_time + tuple(dict.fromkeys(sum(of_marks, ()))) + notes + more + last
-    model = AtPoints((), (), design, np.ones(len(design.data)), periods=periods)
-    return Sample(request, response, model, used, notes)
+    free = {name: source for name, source in sources.items() if source.bandwidth is None}
+    points = joined([scheme.pattern for scheme in used], used[0].pattern.window) if free else None
+    densities = {name: Around(source, points) for name, source in free.items() if points}
+    model = AtPoints((), (), design, np.ones(len(design.data)), None, periods, densities)
+    return Sample(request, response, model, used, notes, species)
+
+
+def _absorbable(parsed: Parsed, frame: pd.DataFrame, marks: Sequence[str]) -> str | None:
+    """The mark with the most classes, if those are very many and it is only a plain term."""
+    terms, sizes = [str(term) for term in parsed.terms], {}
+    for name in marks:
+        is_plain = [str(t) for t in parsed.terms if variables_of(t, [name])] == [name]
+        if is_plain and "1" in terms and frame[name].dtype == "category":
+            sizes[name] = frame[name].nunique()
+    widest = max(sizes, key=sizes.__getitem__, default=None)
+    return widest if widest and sizes[widest] > _MOST_COLUMNS else None
+
+
+def _species_of(design: Design, marks: pd.DataFrame, kinds: Sequence[str]) -> Species | None:
+    """What neighbours go by; or else the widest factor, if another mark can differ by it."""
+    factors = design.data[list(design.marks)].select_dtypes("category")
+    if kinds:
+        name = find_column(marks, kinds[0], "The pattern")
+        return Species(
+            name,
+            read_marks(marks, {name: "classes"})[0][name].cat.remove_unused_categories().values,
+        )
+    if (
+        len(design.marks) < 2
+        or factors.nunique().max(skipna=False) < _FEWEST_SPECIES
+        or factors.empty
+    ):
+        return None
+    return Species(name := str(factors.nunique().idxmax()), factors[name].values)
+
+
+def part_of(sample: Sample, rows: Array) -> Sample:
+    """Some of the points, with a design of their own, and with any reach held."""
+    design, response, is_kept = sample.design, sample.response, np.zeros(sample.size, bool)
+    is_kept[rows] = True
+    response = response._replace(
+        values=response.values[:, is_kept], exposure=response.exposure[is_kept], rival=None
+    )
+    if not np.ptp(response.values):
+        raise PpqlError(f"{response.label!r} is the same for all of its {len(rows):,} points.")
+    frame = design.data[is_kept].reset_index(drop=True)
+    design = _design(design.parsed, frame, design.marks, 1, design.reach)
+    ends = np.cumsum([len(scheme.cell) for scheme in sample.schemes])[:-1]
+    kept = {plot: some for plot, some in enumerate(np.split(is_kept, ends)) if some.any()}
+    periods = sample.model.periods and sample.model.periods.part(list(kept))
+    model = AtPoints((), (), design, np.ones(len(rows)), None, periods)
+    schemes = tuple(sample.schemes[plot].take(some) for plot, some in kept.items())
+    species = sample.species
+    if species:
+        species = species._replace(classes=species.classes[is_kept].remove_unused_categories())
+    return Sample(
+        sample.request,
+        response,
+        model,
+        schemes,
+        (),
+        species if species and len(species.classes.categories) > 1 else None,
+    )
 
 
 def _role_of_response(request: Request, values: pd.Series) -> Role:
@@ -293,14 +389,20 @@ def _times(exposure: Expression, marks: pd.DataFrame) -> Array:
     return values.to_numpy(float)
 
 
-def _design(parsed: Parsed, frame: pd.DataFrame, marks: tuple[str, ...], classes: int) -> Design:
+def _design(
+    parsed: Parsed,
+    frame: pd.DataFrame,
+    marks: tuple[str, ...],
+    classes: int,
+    reach: Mapping[str, float],
+) -> Design:
     """The design's own errors speak of cells."""
     for name in frame.select_dtypes("category"):
         frame[name] = frame[name].cat.remove_unused_categories()
     try:
         if len(frame) > _TRIED:
             _require_room(parsed, frame, classes)
-        design = build_design(parsed, frame, marks)
+        design = build_design(parsed, frame, marks, reach)
     except PpqlError as error:
         text = str(error).replace("Lower cell_size, or drop", "Drop").replace(" cells", " points")
         raise PpqlError(text.replace("over the window", "among the points")) from error

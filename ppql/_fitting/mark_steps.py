@@ -7,11 +7,12 @@ import numpy as np
 from scipy import linalg
 
 from ppql._base.checks import deviate
-from ppql._base.notes import Caution, advice
+from ppql._base.notes import Caution, PpqlError, advice
 from ppql._base.types import Array
 from ppql._base.workers import one_blas_thread
 from ppql._design.blur import held_lengths, linked, require_covariates
 from ppql._design.columns import Design
+from ppql._design.reach import Reaching
 from ppql._engine.scoring import EXACT
 from ppql._fitting.allowance import to_probe
 from ppql._fitting.blur_search import Linearised, usual_blur, with_blur
@@ -25,7 +26,9 @@ from ppql._fitting.mark_estimate import MarkEstimate, Pair
 from ppql._fitting.mark_field import Correlation
 from ppql._fitting.mark_response import SMALL, in_doubt
 from ppql._fitting.mark_sample import Sample, bounded, few_points
+from ppql._fitting.mark_species import Absorbing, WithOwn, with_levels, with_own_patches
 from ppql._fitting.regression import Coefficients, Information
+from ppql._fitting.tables import terms_of
 from ppql.pcf import Mixture
 
 # The tolerance of each round's weights, and how near its root it gets, in standard errors. Any
@@ -87,13 +90,20 @@ def regress(sample: Sample) -> MarkEstimate:
     held = held_lengths(design, request.blur)
     if sample.response.size > 1 or (request.method == "cl" and not request.is_contrast):
         held = dict.fromkeys(linked(design), 0.0) | held
-    if len(held) == len(linked(design)) and not any(held.values()):
-        return regress_as_blurred(sample)
+    densities = sample.model.densities
+    if densities and sample.response.size > 1:
+        raise PpqlError(
+            "For three classes or more no reach is estimated. Give neighbours a bandwidth."
+        )
+    if len(held) == len(linked(design)) and not any(held.values()) and not densities:
+        return with_levels(regress_as_blurred(sample))
 
-    def fit(blurred: Design) -> tuple[MarkEstimate, Callable[[], Linearised]]:
-        return _by_ql_or_glm(replace(sample, model=replace(sample.model, design=blurred)))
+    def on(columns: Design) -> Sample:
+        return replace(sample, model=replace(sample.model, design=columns, densities={}))
 
-    return with_blur(fit, sample.maps(), held, usual_blur(sample.schemes, by_rounding=False))
+    maps = Reaching.of(design, densities, lambda columns: on(columns).maps())
+    usual = usual_blur(sample.schemes, by_rounding=False)
+    return with_levels(with_blur(lambda columns: _by_ql_or_glm(on(columns)), maps, held, usual))
 
 
 @one_blas_thread()
@@ -118,7 +128,9 @@ def _by_ql_or_glm(sample: Sample) -> tuple[MarkEstimate, Callable[[], Linearised
 def _regress(sample: Sample) -> tuple[MarkEstimate, Callable[[], Linearised]]:
     """The GLM; a rough fit under its residuals' correlation; and the fit under that one's."""
     limits = bounded(sample)
-    model = MarkEquation(sample, limits.values)
+    model = (Absorbing if sample.species and sample.species.formula else MarkEquation)(
+        sample, limits.values
+    )
     level = model.family.start(limits.values, sample.response.exposure)
     beta = np.outer(level, model.design.mean(axis=1)).ravel()
     correlations, scale = dict[Pair, Correlation](), model.dispersion(beta, 1)
@@ -139,6 +151,14 @@ def _regress(sample: Sample) -> tuple[MarkEstimate, Callable[[], Linearised]]:
         for pair, correlation in correlations.items()
     }
     noise = model.noise(beta, alone, {pair: pcfs[0] for pair, pcfs in cautious.items()})
+    felt = None
+    if model.size == 1:
+        felt = model.bins.of_points(cautious[0, 0][0], correlations[0, 0].nugget)
+        if sample.species:
+            working = model.family.working(*model.given(beta))
+            felt = with_own_patches(sample, working, scale, felt, cautious[0, 0][0])
+            at = model.linearised(beta, bread, correlations[0, 0], felt)
+            noise = noise + _of_own(sample, at, felt, bread, noise)
     bias = penalty.cautious(sample.smooths, df).bias(bread)
     information = model.sensitivity(model.plain, model.family.working(*model.given(beta)))
     notes = sample.notes + limits.notes + few_points(sample, df.sum())
@@ -164,7 +184,31 @@ def _regress(sample: Sample) -> tuple[MarkEstimate, Callable[[], Linearised]]:
         },
         notes=notes,
     ).knowing({"bins": model.bins})
-    return estimate, lambda: model.linearised(beta, bread, correlations[0, 0], cautious[0, 0][0])
+    if isinstance(model, Absorbing):
+        levels = model.levels(beta, estimate.coefficients.covariance, scale)
+        estimate = replace(
+            estimate, answers={"levels": levels.ravel().tolist()}, notes=notes + model.notes()
+        )
+    return estimate, lambda: model.linearised(beta, bread, correlations[0, 0], felt)  # type: ignore[arg-type]
+
+
+def _of_own(sample: Sample, at: Linearised, own: WithOwn, bread: Array, noise: Array) -> Array:
+    """What the species' own patches add to the score's covariance.
+
+    A species' level is of its own patches as they are, so it only follows the other coefficients.
+    """
+    design, name = sample.design, sample.species and sample.species.name
+    levels = [i for term in terms_of(design, str(name), alone=True) for i in design.terms[term]]
+    rows = np.delete(
+        design.basis.T, [*levels, *design.terms.get("Intercept", ())[: len(levels)]], axis=0
+    )
+    if not len(rows):
+        return 0 * noise
+    rows = linalg.orth((rows / np.linalg.norm(rows, axis=1, keepdims=True)).T).T
+    loads = at.influence(rows) * at.weight
+    added, shared = own.of_own(loads) @ loads.T, noise @ bread.T @ rows.T
+    follows = shared @ np.linalg.pinv(rows @ bread @ shared, hermitian=True)
+    return follows @ (added + added.T) @ follows.T / 2
 
 
 def _to_probe(sample: Sample, beta: Array, plain: Array, df: Array) -> Array:

@@ -8,7 +8,7 @@ The cost is then in proportion to the units, and the contrasts are fitted as a p
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize, sparse, spatial
@@ -70,7 +70,7 @@ class Blobs(NamedTuple):
         return Blobs(centre, spread, np.vecdot(self.times, weights))
 
 
-def _mean_between(scale: Array, x: Array, y: Array, xx: Array, yy: Array, xy: Array) -> Array:
+def _mean_between(scale: Array, x: Any, y: Any, xx: Array, yy: Array, xy: Array) -> Array:
     xx, yy, xy, x, y = 1 + xx / scale**2, 1 + yy / scale**2, xy / scale**2, x / scale, y / scale
     size = np.maximum(xx * yy - xy**2, 1)
     return np.exp(-np.minimum((yy * x**2 - 2 * xy * x * y + xx * y**2) / size, 60)) / np.sqrt(size)
@@ -97,7 +97,7 @@ def as_gaussians(pcf: object, model: ModelFrame) -> tuple[Array, Array]:
     """The variances and scales of the round Gaussians that are nearest to c in one period."""
     level = 0.0
     if isinstance(pcf, MixtureInTime):
-        pcf, level = pcf.within(pcf.course.numbers[-1])[0], pcf.course.spread
+        level, pcf = pcf.course.spread, pcf.within(pcf.course.numbers[-1])[0]
     if isinstance(pcf, Mixture):
         variances, scales = np.array(pcf.components)[:, :2].T
     elif isinstance(pcf, Poisson) or not isinstance(pcf, PairCorrelation):
@@ -264,7 +264,7 @@ class SumsSearch:
         )
 
     def bands(self, linear: Linear, excess: Array, ridge: Array, share: float = 0.0) -> Periodogram:
-        """Each is raised for what the fit took of it; but for some of a ``share`` of the effects."""
+        """Each is raised for what the fit took of it, but for a ``share`` of the effects."""
         level, parts, size = self._first_level(linear, excess), [], len(self.weights)
         for groups in self._groupings:
             contrasts = np.hstack(list(self._every_contrast(level, groups)))
@@ -273,18 +273,18 @@ class SumsSearch:
             floor = np.maximum(floor + self.weights @ shapes.clip(max=0), 0.05 * floor)
             shapes = shapes.clip(0)
             design /= np.sqrt(floor + self.weights @ shapes)
-            taken = np.vecdot(
-                np.linalg.pinv(design @ design.T + ridge, 1e-12, True) @ design, design, axis=0
+            taken = (np.linalg.pinv(design @ design.T + ridge, 1e-12, True) @ design * design).sum(
+                0
             )
             left = 1 - taken * (1 - RESTORED * share)
             parts.append(
                 np.vstack([seen**2 / left.clip(1e-3), left, floor, shapes])[:, left > 1e-3]
             )
-        observed, left, floor, *shapes = np.hstack(parts)
-        return Periodogram(observed, left / len(parts), floor, np.array(shapes), 0 * floor)
+        observed, left, floor, *rows = np.hstack(parts)
+        return Periodogram(observed, left / len(parts), floor, np.array(rows), 0 * floor)
 
     def estimate(self, linear: Linear, excess: Array, ridge: Array) -> Clustering:
-        """``excess`` is what the last mixture gave each unit, and ``ridge`` the smooths' penalty."""
+        """``excess`` is what the last mixture gave each unit; ``ridge`` is the smooths'."""
         self._bands = bands = self.bands(linear, excess, ridge)
         is_of_logs = np.isinf(self._units.high).all()
         self.weights = best_weights(_with_prior(bands) if is_of_logs else bands, self.weights)

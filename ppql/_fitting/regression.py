@@ -10,19 +10,28 @@ from math import comb
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from ppql._base.checks import deviate
 from ppql._base.notes import Notes
 from ppql._base.types import Array
 from ppql._base.workers import one_blas_thread
-from ppql._design.blur import linked
+from ppql._design.blur import searched
 from ppql._design.model_frame import ModelFrame
 from ppql._design.scheme import SchemeData
 from ppql._engine.cells import Link
 from ppql._engine.penalty import Penalty
 from ppql._fitting.allowance import for_observed
-from ppql._fitting.hypotheses import ChiSquare, chi_square, in_turn, indices_of, ranked
+from ppql._fitting.hypotheses import (
+    ChiSquare,
+    chi_square,
+    constraints,
+    in_turn,
+    indices_of,
+    is_hypothesis,
+    ranked,
+    spelt_as,
+)
 
 
 class Coefficients(NamedTuple):
@@ -86,18 +95,15 @@ class Unselected(NamedTuple):
 class Further(NamedTuple):
     """Coefficients that maps hold even, such as those of effort, in their own units.
 
-    ``covariance`` has a column for each of the formula's coefficients, and then for each of these.
-    ``naive`` are their errors without clustering.
+    ``naive`` are their errors without clustering. ``covariance`` has a column for each of the
+    formula's coefficients, and then for each of these; without it, they are taken as independent.
     """
 
     names: tuple[str, ...]
     values: Array
-    covariance: Array
+    errors: Array
     naive: Array
-
-    @property
-    def errors(self) -> Array:
-        return np.sqrt(np.abs(np.diag(self.covariance[:, -len(self.values) :])))
+    covariance: Array | None = None
 
 
 class Regression:
@@ -183,10 +189,46 @@ class Regression:
 
     def test(self, terms: str | Sequence[str], only: int | None = None) -> ChiSquare:
         """That some terms have no effect on any predictor, or on ``only`` one."""
-        count, width = self.by_predictor.shape
-        columns = indices_of(self.model.design, terms)
+        (count, width), design = self.by_predictor.shape, self.model.design
+        further, asked = self.further.names if self.further else (), spelt_as((), terms)
+        if any(is_hypothesis(text, [*design.names, *design.terms]) for text in asked):
+            return self._test_linear(*constraints(asked, self.labels))
+        if {*asked} & {*further}:
+            rows = [self.labels.index(name) for name in asked if name in further]
+            rest = [name for name in asked if name not in further]
+            rows += indices_of(design, rest) if rest else []
+            return self._test_linear(np.eye(len(self.labels))[rows], np.zeros(len(rows)))
+        columns = indices_of(design, terms)
         predictors = range(count) if only is None else [only]
         return self.test_of([n * width + column for n in predictors for column in columns])
+
+    @property
+    def labels(self) -> list[str]:
+        """The names of one predictor's coefficients, and of any further ones."""
+        return [*self.model.design.names, *(self.further.names if self.further else ())]
+
+    @property
+    def whole(self) -> Coefficients:
+        """The formula's own coefficients, and then any further ones."""
+        (values, covariance), further = self.natural(), self.further
+        if not further:
+            return Coefficients(values, covariance)
+        covariance = linalg.block_diag(covariance, np.diag(further.errors**2))
+        if further.covariance is not None:
+            covariance[len(values) :], covariance[:, len(values) :] = (
+                further.covariance,
+                further.covariance.T,
+            )
+        return Coefficients(np.append(values, further.values), covariance)
+
+    def _test_linear(self, rows: Array, values: Array) -> ChiSquare:
+        """That it holds for every predictor."""
+        count, width = self.by_predictor.shape
+        if rows[:, width:].any():
+            estimates, covariance = self.whole.mapped(rows)
+            return chi_square(estimates - values, covariance)
+        test = self.test_contrasts(np.kron(np.eye(count), rows[:, :width]), np.tile(values, count))
+        return test._replace(p_value=min(test.p_value * self.selection_factor(), 1.0))
 
     @property
     def terms(self) -> list[str]:
@@ -213,6 +255,13 @@ class Regression:
 
     def test_of(self, indices: list[int]) -> ChiSquare:
         """That the coefficients at these indices are zero."""
+        if (design := self.model.design).absorbed and self.further and len(self.df) - 1 in indices:
+            # Very many classes' levels are all but independent of each other, and of the slopes.
+            rest = [index for index in indices if index < len(design.names) - 2]
+            statistic, df, _ = self.test_of(rest) if rest else (0.0, 0, 1.0)
+            statistic += float(np.sum((self.further.values / self.further.errors) ** 2))
+            df += len(self.further.names) - 1
+            return ChiSquare(statistic, df, float(special.chdtrc(df, statistic)))
         is_plain = not any(index in bends for bends in self.smooths for index in indices)
         if is_plain and f"test {indices}" not in self.answers:
             test = self.test_contrasts(np.eye(len(self.df))[indices])
@@ -265,7 +314,7 @@ class Regression:
         """What the test of these coefficients pays for the blurs of those covariates."""
         if not self.alternatives:
             return 0.0
-        groups, blurs = linked(self.model.design), self.alternatives.blurs
+        groups, blurs = searched(self.model.design), self.alternatives.blurs
         tested = (group[0] for group, columns in groups.items() if set(columns) <= set(indices))
         return sum(blurs[name][2] for name in tested if name in blurs)
 

@@ -42,7 +42,7 @@ def sizes_of(units: Units) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class SurveyEstimate(Estimate):
-    """Its coefficients and maps are of the habitat, at the reference source's level and mean effort.
+    """Its coefficients and maps are the habitat's, at the first source's level and mean effort.
 
     ``further`` has the other sources' levels and the effort's slopes. Its schemes hold no points.
     """

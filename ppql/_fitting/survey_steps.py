@@ -14,6 +14,7 @@ from ppql._base.workers import one_blas_thread
 from ppql._design.blur import held_lengths, linked
 from ppql._design.columns import Design
 from ppql._design.model_frame import ModelFrame
+from ppql._design.reach import Reaching
 from ppql._design.scheme import SchemeData
 from ppql._design.units import Units
 from ppql._engine.count_covariance import CountCovariance
@@ -72,7 +73,7 @@ def survey_estimate(
 ) -> SurveyEstimate:
     """At the best blur, with every sign that it should not be trusted."""
     require_options(options, model.numbers)
-    if (counts := _on_lattice(model, units)) is not None and options.pcf == MIXTURE:
+    if options.pcf == MIXTURE and (counts := _on_lattice(model, units)) is not None:
         return _as_points(model, schemes[0], options, units, counts)
     steps: list[_Steps] = []
 
@@ -81,9 +82,12 @@ def survey_estimate(
         return last.fitted, last.linearised
 
     held = held_lengths(model.design, options.blur)
+    maps = Reaching.of(
+        model.design, model.densities, lambda design: model.with_design(design).maps()
+    )
     if not (options.method == "ql" and options.pcf == MIXTURE):
         held = dict.fromkeys(linked(model.design), 0.0) | held
-    fitted = with_blur(fit, model.maps(), held, usual_blur(schemes[:1], by_rounding=False))
+    fitted = with_blur(fit, maps, held, usual_blur(schemes[:1], by_rounding=False))
     last = next(one for one in steps if one.fitted.model is fitted.model)
     return replace(fitted, notes=(*fitted.notes, *last.cautions())).knowing(vars(fitted))
 
@@ -113,11 +117,11 @@ def _as_points(
     points = SchemeData(replace(scheme.pattern, xy=places), mesh, rows)
     fitted = checked_estimate(model, [points], options)
     size, notes = len(model.design.names), shareable(fitted.notes) + units.notes
-    fields = fitted.__getstate__() | {"schemes": (scheme,), "notes": notes, "agreement": None}
+    fields: Any = fitted.__getstate__() | {"schemes": (scheme,), "notes": notes, "agreement": None}
     return SurveyEstimate(
         **fields | {"clustering": fitted.clustering._replace(sizes=())},
         units=units,
-        further=Further((), np.empty(0), np.empty((0, size)), np.empty(0)),
+        further=Further((), np.empty(0), np.empty(0), np.empty(0)),
         information=fitted.information
         if fitted.smoothing
         else Information(*np.zeros((2, size, size))),
@@ -147,7 +151,8 @@ class _Steps:
         self._smoother = Smoother(rows, list(design.smooths.values()))
         start = self._start()
         self._blobs = blobs_of(model, self._sums.expected(start)[1])
-        self._search, self._felt = None, self._feeling(Poisson())
+        self._search: SumsSearch | None = None
+        self._felt = self._feeling(Poisson())
         first = self._smoother.pilot(self._sums.for_strides, start, self._weights(False))
         if not first.converged:
             raise PpqlError(
@@ -212,8 +217,9 @@ class _Steps:
             further=Further(
                 units.names,
                 (rows @ root.coefficients)[size:],
-                natural[size:],
+                np.sqrt(np.abs(np.diag(natural)))[size:],
                 np.sqrt(np.abs(np.diag(rows @ poisson @ rows.T)))[size:],
+                natural[size:],
             ),
             information=Information(
                 whole - root.penalty.matrix[:size, :size], whole @ noise @ whole.T

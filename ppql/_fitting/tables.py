@@ -21,7 +21,7 @@ COLUMNS = ["term", "estimate", "std_error", "z", "p_value", "lower", "upper"]
 
 def coefficient_index(fitted: Regression) -> pd.Index:
     """The coefficients' names; with several predictors, under their classes."""
-    names = [*fitted.model.design.names, *(fitted.further.names if fitted.further else ())]
+    names = fitted.labels
     if len(fitted.by_predictor) == 1:
         return pd.Index(names)
     return pd.MultiIndex.from_product([fitted.classes, names], names=[fitted.label, "term"])
@@ -41,29 +41,32 @@ def every_coefficient(fitted: Regression, alpha: float = 0.05, lines: bool = Tru
         z, arm = estimate / error, deviate(alpha) * error
         rows = estimate, error, z, special.chdtrc(1, z**2), estimate - arm, estimate + arm
         values = np.vstack([values, np.column_stack(rows)])
-    return pd.DataFrame(values, coefficient_index(fitted), COLUMNS[1:])
+    return shown(fitted, pd.DataFrame(values, coefficient_index(fitted), COLUMNS[1:]))
+
+
+def shown(fitted: Regression, table: pd.DataFrame) -> pd.DataFrame:
+    """Without the two columns that stand for the levels of very many classes."""
+    design = fitted.model.design
+    return table.drop(index=list(design.names[-2:])) if design.absorbed else table
 
 
 def covariance(fitted: Regression) -> pd.DataFrame:
-    matrix, index = fitted.natural().covariance, coefficient_index(fitted)
-    if fitted.further:
-        rows = fitted.further.covariance
-        matrix = np.vstack([np.hstack([matrix, rows[:, : len(matrix)].T]), rows])
-    return pd.DataFrame(matrix, index, index)
+    index = coefficient_index(fitted)
+    return shown(fitted, shown(fitted, pd.DataFrame(fitted.whole.covariance, index, index)).T).T
 
 
 def tidy(fitted: Regression, alpha: float = 0.05) -> pd.DataFrame:
     """A row for each coefficient, but one for each smooth, which holds only its test."""
     design, rows = fitted.model.design, fitted.model.design.rows
     if fitted.further:
-        rows |= {name: n for n, name in enumerate(fitted.further.names, len(design.names))}
+        rows |= {name: n for n, name in enumerate(fitted.further.names, design.width)}
     whole = every_coefficient(fitted, alpha, lines=False).to_numpy()
-    shown = whole.reshape(len(fitted.by_predictor), -1, whole.shape[1])[:, list(rows.values())]
-    for predictor, term in product(range(len(shown)), design.smooths):
+    listed = whole.reshape(len(fitted.by_predictor), -1, whole.shape[1])[:, list(rows.values())]
+    for predictor, term in product(range(len(listed)), design.smooths):
         p_value = fitted.test(term, predictor).p_value
         z = abs(special.ndtri(p_value / 2))
-        shown[predictor, list(rows).index(term)] = np.nan, np.nan, z, p_value, np.nan, np.nan
-    columns = list(rows) * len(shown), *np.vstack(list(shown)).T
+        listed[predictor, list(rows).index(term)] = np.nan, np.nan, z, p_value, np.nan, np.nan
+    columns = list(rows) * len(listed), *np.vstack(list(listed)).T
     table = pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
     if fitted.classes:
         first = f"{fitted.label}_group" if fitted.label in COLUMNS else fitted.label
@@ -88,8 +91,13 @@ def blur(fitted: Regression) -> pd.DataFrame:
     mapped = fitted.schemes[0].mesh.values.keys() - design.marks
     ends = fitted.alternatives.blurs if fitted.alternatives else {}
     joint = [name for group in linked(design) for name in group if name not in design.data]
-    names = pd.Index([name for name in design.data if name in mapped] + joint, name="covariate")
-    rows = [(design.blur.get(n, Blur()).length, *ends.get(n, (np.nan,) * 2)[:2]) for n in names]
+    names = pd.Index(
+        [name for name in design.data if name in {*mapped, *design.reach}] + joint, name="covariate"
+    )
+    rows = [
+        (design.reach.get(n, design.blur.get(n, Blur()).length), *ends.get(n, (np.nan,) * 2)[:2])
+        for n in names
+    ]
     return pd.DataFrame(rows, names, ["estimate", "lower", "upper"], float)
 
 

@@ -74,7 +74,7 @@ class Counted:
         return total
 
     def shared(self, alpha: float) -> Array:
-        """For each region: its share of the counts, the ends of that, and those of its own count."""
+        """For each region: its share of the counts, the ends of that, and its own count's."""
         order = np.argsort(self._region, kind="stable")
         pairs = np.split(order, np.cumsum(self._total(np.ones(len(order))).astype(int))[:-1])
         return np.array(

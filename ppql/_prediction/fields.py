@@ -58,7 +58,7 @@ class Field:
         mode, weights, precision, design = solve(covariance)
         self.precision = np.maximum(precision, 1e-30)
         # The field is kriged from the working response, and what it absorbs from the design.
-        self._totals = np.vstack([self.precision * mode + nugget * weights, design])
+        self._totals = np.vstack([precision * mode + nugget * weights * (precision > 0), design])
         kriging = _kriging_weights(covariance, self.precision, self._totals[1:])
         variance = field_variance(bins, prior, covariance, self.precision)
         self.in_cells = self._rows(mode, variance, covariance.correlate(kriging))

@@ -8,8 +8,6 @@ from typing import Any, Self
 import numpy as np
 import shapely
 from scipy import sparse, special
-from ppql._engine.latent import Slopes, prior_precision
-from ppql._engine.scoring import orthogonal_to
 
 from ppql._base.caching import once_for_each
 from ppql._base.types import Array
@@ -17,7 +15,9 @@ from ppql._base.workers import one_blas_thread
 from ppql._design.units import WHOLE_CELL
 from ppql._engine.count_covariance import CountCovariance
 from ppql._engine.gaussians import Gaussians
+from ppql._engine.latent import Slopes, prior_precision
 from ppql._engine.lattice import lattice_of
+from ppql._engine.scoring import orthogonal_to
 from ppql._engine.sums import Summed, within_class
 from ppql._fitting.mark_field import Binning, field_variance
 from ppql._fitting.pcf_mixture import longest_scale, octaves
@@ -49,8 +49,9 @@ def log_prior(fitted: SurveyEstimate) -> Mixture | Poisson:
         return pcf
     grid = model.meshes[0].grid
     ladder = octaves(3.5 * min(grid.dx, grid.dy), longest_scale(model.regions))
-    course = pcf.course if isinstance(pcf, MixtureInTime) else None
-    parts = [pcf.lasting, *(part for _, part in pcf.course.fading)] if course else [pcf]  # type: ignore[attr-defined]
+    course, parts = None, list[Any]([pcf])
+    if isinstance(pcf, MixtureInTime):
+        course, parts = pcf.course, [pcf.lasting, *(part for _, part in pcf.course.fading)]
     rows = np.zeros((len(parts), len(ladder)))
     for row, part in zip(rows, parts, strict=True):
         variances, scales = as_gaussians(part, model)
@@ -221,8 +222,8 @@ class SurveyMap(LocalMap):
         model = self._fitted.model
         mode, variance = self._patches.field.in_cells[:2, self._patches.bin]
         numbers = model.numbers or [None] * len(model.meshes)
-        unseen = [self._patches.within(number).in_cell.sum() for number in numbers]
-        unseen = np.repeat(unseen, [len(region.cells) for region in model.regions])
+        each = [self._patches.within(number).in_cell.sum() for number in numbers]
+        unseen = np.repeat(each, [len(region.cells) for region in model.regions])
         return np.exp(
             self._patches.shift[self._patches.bin] + mode + (variance - unseen) / 2
         ), variance

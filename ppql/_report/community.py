@@ -10,7 +10,7 @@ from collections.abc import Hashable, Iterator, Mapping
 from functools import partial
 from importlib import resources
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -33,7 +33,7 @@ from ppql._report.summary import Text, laid_out, p_value, split_notes
 _SLOPES, _TRAITS = "The community's slopes", "How the slopes change with the traits"
 _PAIRS = "The clearest pairs"
 _CAPTIONS = {
-    _SLOPES: "A slope is the change in log density for one unit more of the term. The mean is that "
+    _SLOPES: "A slope is the change in {scale} for one unit more of the term. The mean is that "
     "of all the {many}, and the spread is the standard deviation of their true slopes.",
     _TRAITS: "The change in the slope of a {one} for one unit more of the trait, or for "
     "being in that class.",
@@ -54,6 +54,21 @@ _OF_SPECIES = re.compile(r"(?i)spp?([\W_]?code)?|.*(species|taxon|latin|mnemonic
 def _nouns(by: str) -> tuple[str, str]:
     """What one of the groups is called, and several."""
     return ("species", "species") if _OF_SPECIES.fullmatch(by) else ("group", "groups")
+
+
+class _Words(NamedTuple):
+    """What a slope changes, and what a group is where that is higher and lower."""
+
+    scale: str
+    more: str
+    less: str
+
+
+def _words(fits: Groups) -> _Words:
+    if not (label := fits.label):
+        return _Words("log density", "denser", "sparser")
+    scale = page.describe(next(iter(fits.fitted.values()))).scale()[0]
+    return _Words(scale, f"higher in {label}", f"lower in {label}")
 
 
 def _with_interval(table: pd.DataFrame, *columns: str, form: str = "{:.3g}") -> list[str]:
@@ -82,7 +97,7 @@ def summary(pooled: PooledData) -> Text:
     sizes, beyond = pooled.points.values(), ", beyond the traits" if pooled.traits.columns else ""
     many = _nouns(pooled.fits.by)[1]
     facts = {
-        "Formula": pooled.fits.model.design.formula,
+        "Formula": next(iter(pooled.fits.estimates.values()), pooled.fits.model.design).formula,
         "Pooled": f"{len(sizes):,} {many}, of {min(sizes):,} to {max(sizes):,} points",
         "Spread": f"the standard deviation of their true slopes{beyond}",
     }
@@ -101,7 +116,8 @@ def matrix(pooled: PooledData) -> Matrix:
     marked = adjusted.reshape(slopes.shape) < 0.05
     points = [f"{pooled.points[group]:,}" for group in index[order]]
     frame = pd.DataFrame(slopes, index, pooled.slopes.names).iloc[order]
-    label = "Change in log intensity\nper SD, or per class"
+    scale = _words(pooled.fits).scale.replace("density", "intensity")
+    label = f"Change in {scale}\nper SD, or per class"
     return Matrix(frame, marked[order], np.ones(len(order), bool), points, "Points", label)
 
 
@@ -114,7 +130,7 @@ def matrix_of_fits(fits: Mapping[Any, Estimate], table: pd.DataFrame, style: Sty
             label, spreads[fitted.model] = figures.standardising(page.describe(fitted, style))
         values = fitted.natural().values * spreads[fitted.model]
         effects.append({name: values[at] for name, at in fitted.model.design.rows.items()})
-    if any(fitted.smoothing for fitted in fits.values()):
+    if any(fitted.smooths for fitted in fits.values()):
         label = label.replace(", or per class", " (a smooth's trend)")
     # After a selection, each group has its own terms.
     frame = pd.DataFrame(effects, index)
@@ -151,7 +167,7 @@ def findings(overview: Overview) -> Iterator[str]:
     if "tests" in tables:
         yield from _responses(tables["tests"], names, one, many)
     if "community" in tables:
-        yield from _slopes(tables["community"], one, many)
+        yield from _slopes(tables["community"], one, many, _words(overview.fits))
     if "partition" in tables:
         yield from _variation(tables["partition"], names, unit, many)
     if (clumping := tables.get("clumping")) is None:
@@ -191,12 +207,12 @@ def _responses(tests: pd.DataFrame, names: Mapping[str, str], one: str, many: st
         yield text
 
 
-def _slopes(slopes: pd.DataFrame, one: str, many: str) -> Iterator[str]:
+def _slopes(slopes: pd.DataFrame, one: str, many: str, words: _Words) -> Iterator[str]:
     def clear(column: str) -> pd.DataFrame:
         return slopes[species_tables.benjamini_hochberg(slopes[column].fillna(1).to_numpy()) < 0.05]
 
     means = clear("p_value")
-    sides = {"denser": means[means["estimate"] > 0], "sparser": means[means["estimate"] < 0]}
+    sides = {words.more: means[means["estimate"] > 0], words.less: means[means["estimate"] < 0]}
     phrases = [
         f"{side} {in_words(list(map(_where_higher, rows['term'])))}"
         for side, rows in sides.items()
@@ -293,8 +309,9 @@ def write_index(
     by, links = table.columns[0], _links(overview.fits) if has_links else {}
     first, clear = next(iter(fits.values())), table[table["p_adjusted"] < 0.05]
     each = table.drop_duplicates(by)
-    formula = first.selections[0].formula if first.selections else first.model.design.formula
-    has_smooths = any(fitted.smoothing for fitted in fits.values())
+    formula = first.selections[0].formula if overview.fits.is_selected else first.formula
+    has_smooths = any(fitted.smooths for fitted in fits.values())
+    said = _words(overview.fits)
     one, many = _nouns(overview.fits.by)
     is_community = len(fits) >= FEWEST
     extra = _by_group(overview) if is_community and "clumping" in overview.tables else {}
@@ -303,8 +320,8 @@ def write_index(
         terms, slopes = (clear[column][clear[by] == name] for column in ("term", "estimate"))
         words = {
             "Method": facts.method.upper(),
-            "Denser with more": ", ".join(terms[slopes > 0]),
-            "Sparser with more": ", ".join(terms[slopes < 0]),
+            f"{said.more[0].upper()}{said.more[1:]} with more": ", ".join(terms[slopes > 0]),
+            f"{said.less[0].upper()}{said.less[1:]} with more": ", ".join(terms[slopes < 0]),
             **({"Clear curves": ", ".join(terms[slopes.isna()])} if has_smooths else {}),
             "Warnings": facts.warnings.replace("_", " "),
         }
@@ -328,10 +345,15 @@ def write_index(
         tables=_shown_tables(overview) if is_community else {},
         obstacle=is_community and obstacle(overview.fits),
         is_pooled=bool(pooled),
+        is_shared=overview.fits.is_shared,
+        said=said,
         notes=split_notes(overview.fits.notes + (pooled.notes if pooled else ())),
         rows=rows,
         words=list(words),
-        captions={title: text.format(one=one, many=many) for title, text in _CAPTIONS.items()},
+        captions={
+            title: text.format(one=one, many=many, scale=said.scale)
+            for title, text in _CAPTIONS.items()
+        },
         clear=clear[by].nunique(),
         joint=(each["joint_p_value"] < 0.05).sum(),
         failures=overview.fits.failures,

@@ -126,7 +126,12 @@ class Description(ABC):
 
     @property
     def all_blurs(self) -> str:
-        return ", ".join(f"{name} by {text}" for name, text in self.blurs.items())
+        reach = self.fitted.model.design.reach
+        return ", ".join(f"{n} by {text}" for n, text in self.blurs.items() if n not in reach)
+
+    @property
+    def all_reaches(self) -> str:
+        return ", ".join(f"{name} {self.blurs[name]}" for name in self.fitted.model.design.reach)
 
     @property
     def converged(self) -> bool:
@@ -151,7 +156,9 @@ class Description(ABC):
         facts = list(self.facts().items())
         after = 1 + [name for name, _ in facts].index("Points")
         facts[after:after] = in_time.facts(self.fitted).items()
-        return dict(facts) | ({"Blur": blur} if blur else {})
+        return dict(facts) | {
+            n: t for n, t in {"Reach": self.all_reaches, "Blur": blur}.items() if t
+        }
 
     @abstractmethod
     def methods(self) -> list[str]:

@@ -65,7 +65,7 @@ def coefficients(described: Description) -> Plan:
     """Beside the intervals that ignore spatial correlation."""
     fitted, (label, scales) = described.fitted, standardising(described)
     design, (count, width) = fitted.model.design, fitted.by_predictor.shape
-    columns = _drawn(design, described.most_classes)
+    columns = [n for n in _drawn(design, described.most_classes) if n < design.width] or [0]
     if design.names[columns[0]] == "Intercept":
         label, scales = "Coefficient", np.ones(width)
     rows = np.add.outer(width * np.arange(count), columns).ravel()

@@ -51,7 +51,9 @@ def findings(described: Description) -> list[Finding]:
         if terms := terms_of(fitted.model.design, name):
             p = fitted.test(terms).p_value
             text, classes = _finding(described, name, terms, p)
-            if name in described.blurs and blur(fitted)["lower"][name] > 0:
+            if name in fitted.model.design.reach:
+                text += f" Its reach is {described.blurs[name]}."
+            elif name in described.blurs and blur(fitted)["lower"][name] > 0:
                 text += (
                     f" Its scale of effect is {described.blurs[name]}: the response follows {name} "
                     "over about that distance around, or the map or the places are out by that "
@@ -80,6 +82,10 @@ def _finding(described: Description, name: str, terms: list[str], p: float) -> F
     design, is_clear = fitted.model.design, p < 0.05
     columns = list(design.terms[terms[0]])
     labels = [design.names[column] for column in columns]
+    if design.absorbed and name == design.absorbed.name:
+        return Finding(
+            f"The classes of {name} {'' if is_clear else 'do not clearly '}differ ({test})."
+        )
     ends = ends_of(every_coefficient(fitted, lines=False)).T[columns]
     is_simple = not fitted.shown_classes and terms == terms_of(design, name, alone=True)[:1]
     is_factor = design.data[name].dtype == "category"

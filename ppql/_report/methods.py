@@ -62,6 +62,11 @@ def on_smooths(fitted: Regression) -> Iterator[str]:
 
 def _on_blur(described: Description) -> Iterator[str]:
     blurs = described.all_blurs
+    if reaches := described.all_reaches:
+        yield (
+            "Neighbours were summed by a Gaussian kernel, corrected for the window's edge, and "
+            f"never included the individual itself. Its standard deviation was: {reaches}."
+        )
     if described.fitted.alternatives:
         yield (
             "To allow for errors in the maps and locations, and for responses to the surroundings, "

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -59,7 +59,8 @@ _RIVALS = 4
 class PointsDescription(Description):
     fitted: Estimate
 
-    maps, charts = tuple(_MAPS), ("by_scale", "g", "k", "lasso")
+    maps = tuple(_MAPS)
+    charts: ClassVar[tuple[str, ...]] = "by_scale", "g", "k", "lasso"
     naive_heading, naive_legend = "Poisson s.e.", "Naive Poisson"
 
     @property

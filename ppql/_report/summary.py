@@ -33,7 +33,7 @@ def coefficient_table(described: Description) -> pd.DataFrame:
     fitted, number = described.fitted, partial(rounded, digits=4)
     design, table = fitted.model.design, every_coefficient(fitted, lines=False)
     further = fitted.further.names if fitted.further else ()
-    naive = fitted.natural(described.naive()).errors
+    naive = fitted.natural(described.naive()).errors[: design.width if fitted.further else None]
     naive = np.append(naive, fitted.further.naive) if fitted.further else naive
     columns = {
         "Estimate": table["estimate"].map(number),

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ppql._base.checks import one_of
-from ppql._base.notes import amount, distance, in_words, rounded
+from ppql._base.notes import amount, distance, in_words
 from ppql._engine.sums import relative
 from ppql._fitting.survey_estimate import SurveyEstimate
 from ppql._prediction.predicting import on_cells
@@ -82,7 +82,7 @@ class SurveyDescription(PointsDescription):
                     ]
                 )
             )
-            found = f"patches give a typical unit's mean a coefficient of variation of {rounded(spread, 2)}"
+            found = f"patches vary a typical unit's mean by {spread:.0%}"
         return f"{found}; scales under {finest} cannot be told apart"
 
     def facts(self) -> dict[str, str]:
@@ -114,7 +114,7 @@ class SurveyDescription(PointsDescription):
         if len(units.sources) > 1:
             yield "The sources shared their slopes and patches, and each had its own level."
         if units.effort:
-            yield f"The records were also thinned by an effort that is log-linear in {units.effort}."
+            yield f"The records were thinned by an effort that is log-linear in {units.effort}."
         if np.isinf(units.high).any():
             yield "The chance of presence was that of any point, averaged over log-normal patches."
         if any(note.kind == "suppressed_counts" for note in fitted.notes):

@@ -84,7 +84,8 @@ def test_the_default_name_replaces_only_an_earlier_prediction(predict, fitted, t
 def test_every_variable_can_be_asked_for():
     flags = {flag.name: flag for flag in main.commands["predict"].params}
     of_marks = ppql.fit_marks("dead ~ x", marked(1), cell_size=0.25).predict()
-    assert set(flags["variable"].type.choices) == {*VARIABLES, *of_marks}
+    of_surveys = "presence", "local_presence", "smoothed"
+    assert set(flags["variable"].type.choices) == {*VARIABLES, *of_marks, *of_surveys}
 
 
 def test_the_fits_of_many_groups_are_refused_with_a_remedy(predict, stand):
