@@ -27,6 +27,7 @@ from ppql._engine.count_covariance import CountCovariance
 from ppql._engine.scoring import Levelled, sandwich
 from ppql._fitting.clustering import Clustering, FirstFit, count_covariance
 from ppql._fitting.estimate import Estimate
+from ppql._fitting.hypotheses import ChiSquare, chi_square
 from ppql._fitting.pcf_mixture import MixtureSearch
 from ppql._fitting.regression import Coefficients
 from ppql._fitting.tables import column_scales
@@ -42,6 +43,8 @@ FEWEST = 5
 FEWEST_POINTS, _DRAWS = 5, 24
 # The spread of the first rough shrinking, which gives rare species slopes to start from.
 _ROUGH, _MOST_TURNS = 0.5, 20
+# Of groups with frames of their own, at least this share have much the same weight in the mean.
+_EVEN = 1 / 3
 
 
 class Slopes(NamedTuple):
@@ -294,10 +297,20 @@ class PooledData:
     community: Coefficients
     spreads: list[Spread]
     notes: Notes
+    # The degrees of freedom of each of the community's coefficients.
+    df: Array
 
-    @property
-    def df(self) -> int:
-        return len(self.traits.matrix) - self.traits.matrix.shape[1]
+    def test(self, rows: Array, values: Array | float = 0.0) -> ChiSquare:
+        """Of some combinations of the community's coefficients, with the p-value of F."""
+        means, covariance = self.community.mapped(rows)
+        (statistic, count, _), df = (
+            chi_square(means - values, covariance),
+            self.df[rows.any(0)].min(),
+        )
+        # A covariance from the groups' own scatter needs Hotelling's correction.
+        spare = df if self.fits.is_shared else max(df - count + 1, 1)
+        p_value = special.fdtrc(count, spare, statistic * spare / df / count)
+        return ChiSquare(statistic, count, float(p_value))
 
 
 class _Posterior(NamedTuple):
@@ -365,6 +378,10 @@ def pool(fits: Groups, table: Any, trait_formula: str | None) -> PooledData:
         with_traits, shrunk = shrunk, _averaged(*evidence, np.ones((len(groups), 1))).species
         shrunk.values[traits.is_known], shrunk.covariance[traits.is_known] = with_traits
     notes, back = traits.notes, slopes.to_formula
+    to_formula = np.kron(np.eye(traits.matrix.shape[1]), back)
+    community, df = _transformed(community, to_formula), -np.diff(traits.matrix.shape)
+    if not fits.is_shared:
+        community, df = _by_scatter(estimates, covariances, errors, traits.matrix, to_formula)
     if rare := [group for group in fits.schemes if group not in groups]:
         lack = f"under {FEWEST_POINTS} points" if fits.is_shared else "no fit"
         text = f"{share(len(rare), len(fits.schemes), 'groups')} have {lack}"
@@ -380,7 +397,8 @@ def pool(fits: Groups, table: Any, trait_formula: str | None) -> PooledData:
         traits=traits,
         points=dict(zip(groups, points, strict=True)),
         species=_transformed(shrunk, back),
-        community=_transformed(community, np.kron(np.eye(traits.matrix.shape[1]), back)),
+        community=community,
+        df=np.broadcast_to(df, len(to_formula)),
         spreads=_spreads(estimates @ back.T, back @ errors, traits.matrix),
         notes=notes,
     )
@@ -469,26 +487,62 @@ def _linearise_again(species: list[Species], traits: Traits) -> None:
             break
 
 
+def _regression(spread: Array, covariances: Array, traits: Array) -> tuple[Array, Array, Array]:
+    """The community's covariance; and for each species, its design and its influence on that."""
+    count, size = covariances.shape[:2]
+    design = np.einsum("sk,ij->sikj", traits, np.eye(size)).reshape(count, size, -1)
+    weighted = np.linalg.solve(covariances + np.diag(spread**2), design)
+    covariance = np.linalg.inv((design.mT @ weighted).sum(axis=0))
+    return covariance, design, covariance @ weighted.mT
+
+
+def _with_shared(covariance: Array, influence: Array, covariances: Array, errors: Array) -> Array:
+    """What the species' errors have in common adds to the community's covariance."""
+    together = (influence @ errors).sum(axis=0)
+    added = together @ together.T / together.shape[1]
+    added -= (influence @ covariances @ influence.mT).sum(axis=0)
+    root = np.linalg.cholesky(covariance)
+    values, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, added).T))
+    return covariance + (root @ axes * values.clip(0)) @ (root @ axes).T
+
+
+def _by_scatter(
+    estimates: Array, covariances: Array, errors: Array, traits: Array, to_formula: Array
+) -> tuple[Coefficients, Array]:
+    """The community with a sandwich of the species' own scatter, and Satterthwaite's df.
+
+    With frames of their own, their errors may differ a thousandfold, and the spread is then barely
+    known. This holds at any spread, after Tipton (2015), so long as no few have all the weight.
+    """
+    least = np.quantile(np.sqrt(np.diagonal(covariances, 0, 1, 2)), _EVEN, axis=0)
+    found = np.hstack(
+        [one.plausible(np.array([0.5])) for one in _spreads(estimates, errors, traits)]
+    )
+    spread = np.maximum(found, least)
+    covariance, design, influence = _regression(spread, covariances, traits)
+    means = np.einsum("sij,sj->i", influence, estimates)
+    leverage = np.diagonal(design @ influence, 0, 1, 2)
+    parts = np.einsum(
+        "sij,sj->si", influence, (estimates - design @ means) / np.sqrt((1 - leverage).clip(1e-6))
+    )
+    scatter = (
+        parts.T @ parts + _with_shared(covariance, influence, covariances, errors) - covariance
+    )
+    influence = to_formula @ influence
+    shares = np.vecdot(influence @ (covariances + np.diag(spread**2)), influence)
+    df = np.minimum(shares.sum(axis=0) ** 2 / (shares**2).sum(axis=0), -np.diff(traits.shape))
+    return _transformed(Coefficients(means, scatter), to_formula), df
+
+
 def _shrunk(
     spread: Array, estimates: Array, covariances: Array, errors: Array | None, traits: Array
 ) -> _Posterior:
-    """By generalised least squares. Errors that the species share add to the community's."""
-    (count, size), prior = estimates.shape, np.diag(spread**2)
-    weights = np.linalg.inv(covariances + prior)
-    design = np.einsum("sk,ij->sikj", traits, np.eye(size)).reshape(count, size, -1)
-    weighted = (weights @ design).reshape(count * size, -1)
-    covariance = np.linalg.inv(design.reshape(count * size, -1).T @ weighted)
-    influence = covariance @ weighted.T
-    community = influence @ estimates.ravel()
+    """By generalised least squares."""
+    covariance, design, influence = _regression(spread, covariances, traits)
+    community, prior = np.einsum("sij,sj->i", influence, estimates), np.diag(spread**2)
     if errors is not None:
-        together = influence @ errors.reshape(count * size, -1)
-        each = influence.reshape(-1, count, size).swapaxes(0, 1)
-        apart = (each @ covariances @ each.mT).sum(axis=0)
-        added = together @ together.T / together.shape[1] - apart
-        root = np.linalg.cholesky(covariance)
-        values, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, added).T))
-        covariance = covariance + (root @ axes * values.clip(0)) @ (root @ axes).T
-    kept = prior @ weights
+        covariance = _with_shared(covariance, influence, covariances, errors)
+    kept = prior @ np.linalg.inv(covariances + prior)
     borrowed = design - kept @ design
     slopes = borrowed @ community + (kept @ estimates[..., None])[..., 0]
     variances = prior - kept @ prior + borrowed @ covariance @ borrowed.mT

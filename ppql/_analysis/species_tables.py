@@ -131,7 +131,6 @@ def _test(fitted: Regression, terms: Sequence[str], is_sure: bool) -> ChiSquare:
 
 
 def test_of_means(pool: PooledData, terms: str | Sequence[str]) -> ChiSquare:
-    """Its p-value is that of F."""
     design, names = pool.fits.model.design, pool.slopes.names
     asked = spelt_as([*design.names, *design.terms], terms)
     if any(is_hypothesis(text, [*design.names, *design.terms]) for text in asked):
@@ -142,9 +141,7 @@ def test_of_means(pool: PooledData, terms: str | Sequence[str]) -> ChiSquare:
     if not len(rows):
         raise PpqlError(f"Intercepts are not pooled. Test some of {listing(names)}.")
     rows = np.pad(rows / pool.slopes.scales, [(0, 0), (0, len(pool.community.values) - len(names))])
-    means, covariance = pool.community.mapped(rows)
-    statistic, df, _ = chi_square(means - values, covariance)
-    return ChiSquare(statistic, df, float(special.fdtrc(df, pool.df, statistic / df)))
+    return pool.test(rows, values)
 
 
 def pooled(pool: PooledData, alpha: float, adjust: str) -> pd.DataFrame:
@@ -167,18 +164,17 @@ def _coefficients(pool: PooledData, column: int, alpha: float) -> pd.DataFrame:
     rows = slice(column * size, (column + 1) * size)
     scales = pool.slopes.scales
     values, errors = values[rows] / scales, np.sqrt(np.diag(covariance))[rows] / scales
-    arms = -special.stdtrit(pool.df, alpha / 2) * errors
-    p_values = 2 * special.stdtr(pool.df, -abs(values / errors))
+    arms = -special.stdtrit(pool.df[rows], alpha / 2) * errors
+    p_values = 2 * special.stdtr(pool.df[rows], -abs(values / errors))
     table = pd.DataFrame({"term": pool.slopes.names, "estimate": values, "std_error": errors})
     return table.assign(p_value=p_values, lower=values - arms, upper=values + arms)
 
 
 def _of_traits(pool: PooledData, columns: Sequence[int]) -> Array:
     """For each slope, the p-value of F's test of some columns of the traits."""
-    size, (values, covariance) = len(pool.slopes.names), pool.community
-    rows = (np.multiply(columns, size) + slope for slope in range(size))
-    squares = np.array([chi_square(values[at], covariance[np.ix_(at, at)])[0] for at in rows])
-    return special.fdtrc(len(columns), pool.df, squares / len(columns))
+    size, each = len(pool.slopes.names), np.eye(len(pool.df))
+    rows = (each[np.multiply(columns, size) + slope] for slope in range(size))
+    return np.array([pool.test(one).p_value for one in rows])
 
 
 def community(pool: PooledData, alpha: float) -> pd.DataFrame:

@@ -128,7 +128,9 @@ class _Profile(NamedTuple):
             # Among a few dense patches, the gain that a move promised may not be there.
             return Blur(usual)
         here, free = self.place(blur.length), self.place(usual)
-        worth = self.gain - self.gain[free] - self.steepening(free, _PRIOR) - _COST
+        worth = self.gain - self.gain[free] - self.steepening(free, _PRIOR)
+        # A reach begins at a mere guess, and has no sharp map to give it a size.
+        worth -= _COST * self.size.any()
         worth[self.statistic < self.clear] = -np.inf
         worth[free] = 0
         best = int(worth[: len(self.lengths)].argmax())

@@ -35,6 +35,8 @@ _STALE = 0.3
 _NO_INFORMATION = 1e-10
 # Two classes keep apart if neighbours share more of their variance than this nugget leaves.
 _APART = 0.65
+# A species' dispersion is shrunk to the common one, which counts for so many points.
+_PRIOR_POINTS = 10
 
 
 class NoRootOfQL(PpqlError):
@@ -60,6 +62,8 @@ class MarkEquation:
         self._combined = np.kron((np.eye(count) - (count > 1) / count)[-self.size :], np.eye(width))
         self.weights = self.plain = Rows.plain(self.design, np.ones(count))
         self._kept: tuple[Array, Array] | None = None
+        # The standard deviation of each point's species, over the common one.
+        self.spread = np.ones(sample.size)
         self.smoother = Smoother(np.kron(np.eye(self.size), sample.design.basis.T), sample.smooths)
         stacked = self.design
         if self.size > 1:
@@ -196,6 +200,12 @@ class MarkEquation:
     ) -> dict[Pair, Correlation]:
         correlations = {}
         for pair, working in self.family.pairs(*self.given(beta)):
+            if self.sample.species and self.family.has_dispersion:
+                codes, (residual,), (weight,) = self.sample.species.classes.codes, *working[:2]
+                squares = np.bincount(codes, residual**2 / weight.clip(1e-300)) / dispersion
+                ratios = (squares + _PRIOR_POINTS) / (np.bincount(codes) + _PRIOR_POINTS)
+                self.spread = np.sqrt(ratios)[codes]
+                working = working._replace(residual=working.residual / self.spread)
             rows, start = self.weights.of_class(pair[1]), last[pair].clustering if last else None
             correlations[pair] = Correlation(
                 self.bins, working, dispersion, rows, df / self.size + self.absorbed_df, start
@@ -217,7 +227,7 @@ class MarkEquation:
             is_as_seen = self.values == self.sample.response.values
             trust = np.maximum(1 - _LEANING * leverage, 0) * is_as_seen
             weight = working.weight * (1 + trust * (correlations[0, 0].squares - 1))
-            working = working._replace(weight=weight)
+            working = working._replace(weight=weight * self.spread**2)
         whole = between(self.weights, self.weights, working)
         return nugget * self._combined @ whole @ self._combined.T
 
@@ -241,6 +251,7 @@ class MarkEquation:
         (residual,), (weight,), _ = self.family.working(*self.given(beta))
         (_, (scale,), shares, (change,)), design = self.weights, self.design
         covariance = self.bins.covariance(correlation.pcf, correlation.nugget)
+        has_maps = self.sample.species and self.sample.species.has_maps
         return Linearised(
             residual=residual,
             slope=weight,
@@ -248,7 +259,11 @@ class MarkEquation:
             covariance=cautious,
             taken=lambda rows: (scale * rows @ design.T + rows @ change.T @ shares.T) @ bread.T,
             influence=lambda rows: scale * rows @ bread @ design + rows @ bread @ shares @ change,
-            weights=lambda columns: self.bins.whitened(columns, weight, covariance, TOLERANCE),
+            weights=lambda columns: (
+                scale * columns
+                if has_maps
+                else self.bins.whitened(columns, weight, covariance, TOLERANCE)
+            ),
         )
 
     def noise(self, beta: Array, alone: Array, mixtures: Mapping[Pair, Mixture | Poisson]) -> Array:
@@ -259,7 +274,7 @@ class MarkEquation:
         for number in {number for pair in evident for number in pair}:
             slopes = -working.coupling * working.coupling[number]
             slopes[number] += working.weight[number]
-            loads[number] = weights.mapped(self.bins.loads, slopes)
+            loads[number] = weights.mapped(self.bins.loads, slopes * self.spread)
         for (first, second), pcf in evident.items():
             covariance, sign = self.bins.covariance(pcf, 1), 1 if first == second else -1
             for rows in blocks(*loads[second].shape):
@@ -273,8 +288,11 @@ class MarkEquation:
 def method_for(sample: Sample, correlations: Mapping[Pair, Correlation]) -> str:
     """QL's weights depend on where the other points are, which must then say nothing of a mark.
 
-    Classes that grow in clumps of their own break that, and their slopes would be flattened.
+    Classes that grow in clumps of their own break that, and their slopes would be flattened. And a
+    map for each species would be contrasted between species, as though they shared all patches.
     """
+    if sample.species and sample.species.has_maps:
+        return sample.request.method or "cl"
     if sample.request.method or not sample.response.classes:
         return sample.request.method or "ql"
     is_apart = any(c.nugget < _APART for c in correlations.values())

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import spatial
 
 from ppql._base.checks import MATRIX_ENTRIES
 from ppql._base.notes import Caution, Notes, PpqlError, advice, calmed, listing, prefixed, share
@@ -55,6 +56,8 @@ _PER_PAIR, _PER_CLASS, _TRIED = 12, 3, 10_000
 _POINTS_PER_COEFFICIENT = 10
 # Classes that hold a smaller share of the points hardly touch the other coefficients.
 _SLIGHT, _MOST_NAMED = 0.02, 4
+# A mark is a map for each species if its neighbours differ by this share of what other species do.
+_AS_MAP = 0.4
 
 
 class AtPoints(ModelFrame):
@@ -74,6 +77,8 @@ class Species(NamedTuple):
     name: str
     classes: pd.Categorical
     formula: str = ""
+    # Whether some column is a map for each species, as the density of its own kind is.
+    has_maps: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -225,9 +230,14 @@ def sample_of(
         used_marks = tuple(name for name in used_marks if name != widest)
     reach = {name: source.start for name, source in sources.items()}
     design = _design(parsed, frame, used_marks, len(response.values), reach)
+    kinds = [source.by for source in sources.values() if source.by]
     if response.size == 1 and not species:
-        kinds = [source.by for source in sources.values() if source.by]
         species = _species_of(design, marks.loc[rows[is_kept]], kinds)
+    if species:
+        xy = np.vstack([scheme.pattern.xy for scheme in schemes])[marks.index.isin(rows[is_kept])]
+        numbers = frame[list(used_marks)].select_dtypes("number")
+        has_maps = bool(kinds) or _are_maps(numbers, species.classes.codes, xy)
+        species = species._replace(has_maps=has_maps)
     ends = np.cumsum([len(scheme.pattern) for scheme in schemes])[:-1]
     parts = zip(schemes, np.split(marks.index.isin(rows[is_kept]), ends), strict=True)
     used = tuple(scheme.take(kept) for scheme, kept in parts)
@@ -278,6 +288,23 @@ def _species_of(design: Design, marks: pd.DataFrame, kinds: Sequence[str]) -> Sp
     ):
         return None
     return Species(name := str(factors.nunique().idxmax()), factors[name].values)
+
+
+def _are_maps(numbers: pd.DataFrame, species: Array, xy: Array) -> bool:
+    """Whether some mark's ranks are far more alike for the nearest of one species than of two."""
+    if numbers.empty:
+        return False
+    ranks, some = (
+        numbers.groupby(species).rank(pct=True).to_numpy(),
+        slice(0, None, 1 + len(xy) // 5000),
+    )
+    apart = np.c_[xy, 2.0 * np.ptp(xy) * species]
+    same = spatial.KDTree(apart).query(apart[some], [2])[1][:, 0]
+    near = spatial.KDTree(xy).query(xy[some], min(10, len(xy)))[1]
+    is_other = species[near] != species[some, None]
+    other = near[np.arange(len(near)), is_other.argmax(axis=1)]
+    gaps = [(ranks[some] - ranks[one])[is_other.any(axis=1)] ** 2 for one in (same, other)]
+    return bool((gaps[0].sum(axis=0) < _AS_MAP * gaps[1].sum(axis=0)).any())
 
 
 def part_of(sample: Sample, rows: Array) -> Sample:

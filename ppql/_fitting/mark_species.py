@@ -32,9 +32,9 @@ from ppql._fitting.regression import Coefficients, Further, Information
 from ppql._geo.grid import Grid
 from ppql.pcf import Mixture
 
-# A species with this share of the points has a mixture to itself. The rest have one between them,
-# which is estimated from so many of the largest, if they have so many points.
-_DOMINANT, _MOST_SPECIES, _FEWEST_POINTS = 0.2, 16, 30
+# A species that bears this share of some slope's error has a mixture to itself. The rest have one
+# between them, which is estimated from so many of the weightiest, if they have so many points.
+_DOMINANT, _MOST_SPECIES, _FEWEST_POINTS = 0.1, 16, 30
 # The cells along a side, on which the species' patches are applied; and the most over all species.
 _ACROSS, _MOST_CELLS = 96, 600_000
 _MOST_STEPS, _SETTLED = 50, 1e-9
@@ -50,6 +50,8 @@ class WithOwn(CountCovariance):
     own: list[tuple[sparse.csr_array, Any]] = field(kw_only=True)
     species: Array = field(kw_only=True)
     level: float = field(kw_only=True)
+    # Each point's standard deviation, as a multiple of the usual one.
+    spread: Array = field(kw_only=True)
 
     def of_own(self, values: Array) -> Array:
         total = np.array(
@@ -64,21 +66,37 @@ class WithOwn(CountCovariance):
     def correlate(self, values: Array) -> Array:
         return super().correlate(values) + self.of_own(values).astype(values.dtype)
 
+    def apply(self, mean: Array, values: Array) -> Array:
+        spread = self.spread.astype(values.dtype)
+        return spread * super().apply(mean, spread * values)
+
 
 def with_own_patches(
-    sample: Sample, working: Working, scale: float, shared: CountCovariance, pcf: object
+    sample: Sample,
+    working: Working,
+    scale: float,
+    shared: CountCovariance,
+    pcf: object,
+    loads: Array,
+    spread: Array,
 ) -> WithOwn:
-    """A species' own are what its marks show by themselves, beyond the shared mixture ``pcf``."""
+    """A species' own are what its marks show by themselves, beyond the shared mixture ``pcf``.
+
+    Each row of the ``loads`` is how one slope follows the points' random parts.
+    """
     assert sample.species
     species, schemes = sample.species.classes.codes.astype(int), sample.schemes
     lengths = [len(scheme.cell) for scheme in schemes]
     # Periods are one ground, on which a species' patches are taken to last.
     plot = np.repeat(range(len(schemes)), lengths) * (not sample.model.periods)
     xy, sizes = np.vstack([scheme.pattern.xy for scheme in schemes]), np.bincount(species)
-    is_dominant, own = sizes >= _DOMINANT * len(species), []
+    even = working._replace(residual=working.residual / spread)
+    borne = np.array([np.bincount(species, row**2) for row in loads * spread])
+    borne = (borne / borne.sum(axis=1, keepdims=True)).max(axis=0)
+    is_dominant, own = (borne >= _DOMINANT) & (sizes >= 10 * _FEWEST_POINTS), []
     for members in (*np.flatnonzero(is_dominant)[:, None], np.flatnonzero(~is_dominant)):
         rows = np.flatnonzero(np.isin(species, members))
-        whole = _mixture_of(sample, xy, plot, species, rows, working, scale)
+        whole = _mixture_of(sample, xy, plot, species, rows, even, scale, borne)
         for number in np.unique(plot[rows]) if isinstance(whole, Mixture) else ():
             part, shape = rows[plot[rows] == number], schemes[number].mesh.window.geometry
             present, image = np.unique(species[part], return_inverse=True)
@@ -99,7 +117,7 @@ def with_own_patches(
     residual, weight = (np.bincount(species, part[0]) for part in working[:2])
     excess = np.sum(residual**2 / weight.clip(1e-12)) - scale * np.count_nonzero(weight)
     level = max(excess, 0) / max(weight.sum() - weight @ weight / weight.sum(), 1e-12)
-    return WithOwn(*vars(shared).values(), own=own, species=species, level=level)
+    return WithOwn(*vars(shared).values(), own=own, species=species, level=level, spread=spread)
 
 
 def _mixture_of(
@@ -110,12 +128,14 @@ def _mixture_of(
     rows: Array,
     working: Working,
     scale: float,
+    borne: Array,
 ) -> Any:
     """The cautious one of some points, with each of the largest species as a plot of its own."""
     key = plot[rows] * (species.max() + 1) + species[rows]
     keys, sizes = np.unique(key, return_counts=True)
-    largest = np.argsort(-sizes, kind="stable")[:_MOST_SPECIES]
-    if not (parts := [rows[key == keys[n]] for n in largest if sizes[n] >= _FEWEST_POINTS]):
+    keys = keys[sizes >= _FEWEST_POINTS]
+    keys = keys[np.argsort(-borne[keys % len(borne)], kind="stable")[:_MOST_SPECIES]]
+    if not (parts := [rows[key == one] for one in keys]):
         return None
     schemes = []
     for part in parts:

@@ -26,7 +26,7 @@ from ppql._fitting.mark_estimate import MarkEstimate, Pair
 from ppql._fitting.mark_field import Correlation
 from ppql._fitting.mark_response import SMALL, in_doubt
 from ppql._fitting.mark_sample import Sample, bounded, few_points
-from ppql._fitting.mark_species import Absorbing, WithOwn, with_levels, with_own_patches
+from ppql._fitting.mark_species import Absorbing, with_levels, with_own_patches
 from ppql._fitting.regression import Coefficients, Information
 from ppql._fitting.tables import terms_of
 from ppql.pcf import Mixture
@@ -154,11 +154,18 @@ def _regress(sample: Sample) -> tuple[MarkEstimate, Callable[[], Linearised]]:
     felt = None
     if model.size == 1:
         felt = model.bins.of_points(cautious[0, 0][0], correlations[0, 0].nugget)
-        if sample.species:
+        if len(rows := _beside_species(sample)):
             working = model.family.working(*model.given(beta))
-            felt = with_own_patches(sample, working, scale, felt, cautious[0, 0][0])
             at = model.linearised(beta, bread, correlations[0, 0], felt)
-            noise = noise + _of_own(sample, at, felt, bread, noise)
+            loads = at.influence(rows) * at.weight
+            felt = with_own_patches(
+                sample, working, scale, felt, cautious[0, 0][0], loads, model.spread
+            )
+            loads = loads * model.spread
+            # A species' level is of its own patches as they are, so it only follows the rest.
+            added, shared = felt.of_own(loads) @ loads.T, noise @ bread.T @ rows.T
+            follows = shared @ np.linalg.pinv(rows @ bread @ shared, hermitian=True)
+            noise = noise + follows @ (added + added.T) @ follows.T / 2
     bias = penalty.cautious(sample.smooths, df).bias(bread)
     information = model.sensitivity(model.plain, model.family.working(*model.given(beta)))
     notes = sample.notes + limits.notes + few_points(sample, df.sum())
@@ -192,23 +199,16 @@ def _regress(sample: Sample) -> tuple[MarkEstimate, Callable[[], Linearised]]:
     return estimate, lambda: model.linearised(beta, bread, correlations[0, 0], felt)  # type: ignore[arg-type]
 
 
-def _of_own(sample: Sample, at: Linearised, own: WithOwn, bread: Array, noise: Array) -> Array:
-    """What the species' own patches add to the score's covariance.
-
-    A species' level is of its own patches as they are, so it only follows the other coefficients.
-    """
-    design, name = sample.design, sample.species and sample.species.name
-    levels = [i for term in terms_of(design, str(name), alone=True) for i in design.terms[term]]
+def _beside_species(sample: Sample) -> Array:
+    """Rows that give the coefficients other than the species' levels, if there are species."""
+    if not sample.species:
+        return np.zeros(0)
+    design, name = sample.design, sample.species.name
+    levels = [i for term in terms_of(design, name, alone=True) for i in design.terms[term]]
     rows = np.delete(
-        design.basis.T, [*levels, *design.terms.get("Intercept", ())[: len(levels)]], axis=0
+        design.basis.T, [*levels, *design.terms.get("Intercept", ())[: len(levels)]], 0
     )
-    if not len(rows):
-        return 0 * noise
-    rows = linalg.orth((rows / np.linalg.norm(rows, axis=1, keepdims=True)).T).T
-    loads = at.influence(rows) * at.weight
-    added, shared = own.of_own(loads) @ loads.T, noise @ bread.T @ rows.T
-    follows = shared @ np.linalg.pinv(rows @ bread @ shared, hermitian=True)
-    return follows @ (added + added.T) @ follows.T / 2
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
 
 
 def _to_probe(sample: Sample, beta: Array, plain: Array, df: Array) -> Array:
