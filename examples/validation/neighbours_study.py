@@ -1,7 +1,7 @@
 """Effects of a tree's own kind, on the real fates of scbi.
 
-Each species' adults, its larger half, are shifted round the torus on their own, so their true
-effect is none. A planted effect is added to the real growth, or thins the real dead.
+Each species' adults are shifted round the torus on their own, so their true effect is none.
+ A planted effect is added to the real growth, or thins the real dead.
 """
 
 import subprocess
@@ -21,6 +21,7 @@ from scipy import spatial, special
 import ppql
 
 SIDES, REACHES = np.array([400, 640]), (5, 10, 20)
+ADULTS = "The larger half", "From 10 cm"
 RESPONSES = {"Death": "dead", "Growth": "growth"}
 # For one standard deviation of the neighbours: the change in the log odds, and in mm a year.
 EFFECTS = {"Death": -0.3, "Growth": 0.2}
@@ -64,9 +65,10 @@ def pattern(trees: pd.DataFrame, plot: ppql.Window = PLOT) -> ppql.PointPattern:
 
 
 def case(data: Path, number: int, seed: int) -> Case:
-    """Cases run through three reaches, with the adults' number or their basal area."""
+    """Cases run through three reaches; number or basal area; and who the adults are."""
     rng, trees = np.random.default_rng([seed, number]), fates(data)["all"]
-    adults = trees.loc[trees["dbh"] >= trees.groupby("sp")["dbh"].transform("median")]
+    least = 100 if number // 6 % 2 else trees.groupby("sp")["dbh"].transform("median")
+    adults = trees.loc[trees["dbh"] >= least]
     codes = pd.factorize(adults["sp"])[0]
     x, y = ((adults[["gx", "gy"]] + rng.uniform(0, SIDES, (100, 2))[codes]) % SIDES).to_numpy().T
     adults = adults[["sp", "basal"]].assign(gx=x, gy=y)
@@ -86,7 +88,7 @@ def pooled(response: str, trees: pd.DataFrame, near: dict, **options) -> pd.Seri
 
 def one_null(data: Path, number: int, seed: int) -> dict:
     one = case(data, number, seed)
-    row, near = {"kind": f"{one.reach} {one.weights}"}, one.near()
+    row, near = {"kind": f"{ADULTS[number // 6 % 2]}, by {one.weights or 'number'}"}, one.near()
     for name in RESPONSES:
         options = {"exposure": "years"} if name == "Death" else {}
         row[f"{name}, all trees"] = together(name, one.trees, near, **options).pvalues["own"]
@@ -98,9 +100,9 @@ def null(given) -> None:
     table = results("null", partial(one_null, given.data), given.runs, given)
     kinds, rows = table.pop("kind"), []
     for name, p in table.items():
-        worst = (p < 0.05).groupby(kinds).mean().max()
-        rows.append([name, percent(p < 0.05), f"{100 * worst:.0f}", percent(p < 0.01)])
-    print_table(["No effect", "Significant at 5%, %", "Worst design", "At 1%, %"], rows)
+        each = (100 * (p < 0.05).groupby(kinds).mean()).round(1)
+        rows.append([name, percent(p < 0.05), percent(p < 0.01), *each])
+    print_table(["No effect", "Significant at 5%", "At 1%", *each.index], rows)
 
 
 def scored(name: str, row: pd.Series, truth: float) -> dict:

@@ -231,7 +231,7 @@ class Correlation:
             last, nugget = nugget, max(estimate, _LEAST_NUGGET)
             if abs(nugget / last - 1) < _SETTLED:
                 break
-        return nugget, weight * left**2 / (kept * max(estimate, 1e-300))
+        return nugget, weight * left**2 / (kept * estimate)
 
 
 def _least_scale(plot_points: Sequence[PlotPoints]) -> float:

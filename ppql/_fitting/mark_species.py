@@ -32,9 +32,9 @@ from ppql._fitting.regression import Coefficients, Further, Information
 from ppql._geo.grid import Grid
 from ppql.pcf import Mixture
 
-# A species that bears this share of some slope's error has a mixture to itself. The rest have one
-# between them, which is estimated from so many of the weightiest, if they have so many points.
-_DOMINANT, _MOST_SPECIES, _FEWEST_POINTS = 0.1, 16, 30
+# A species that bears this share of some slope's error, with many points, has a mixture to itself.
+# The rest have one between them, from so many of the weightiest that have enough points.
+_DOMINANT, _MANY_POINTS, _MOST_SPECIES, _FEWEST_POINTS = 0.1, 300, 16, 30
 # The cells along a side, on which the species' patches are applied; and the most over all species.
 _ACROSS, _MOST_CELLS = 96, 600_000
 _MOST_STEPS, _SETTLED = 50, 1e-9
@@ -44,112 +44,102 @@ _MOST_STEPS, _SETTLED = 50, 1e-9
 class WithOwn(CountCovariance):
     """Beside the patches that all share, each species has its own, and its own mean ``level``.
 
-    Each of the ``own`` has a matrix from the points to a stack of images, and C for one image.
+    Each of the ``own`` has a matrix from the points to a stack of images, and C for one image. The
+    ``spread`` multiplies each point's whole deviation.
     """
 
     own: list[tuple[sparse.csr_array, Any]] = field(kw_only=True)
     species: Array = field(kw_only=True)
     level: float = field(kw_only=True)
-    # Each point's standard deviation, as a multiple of the usual one.
     spread: Array = field(kw_only=True)
 
-    def of_own(self, values: Array) -> Array:
-        total = np.array(
-            [self.level * np.bincount(self.species, row)[self.species] for row in values]
-        )
+    def correlate(self, values: Array) -> Array:
+        total = super().correlate(values)
+        total += [self.level * np.bincount(self.species, row)[self.species] for row in values]
         for to_cells, block in self.own:
             for result, row in zip(total, values, strict=True):
                 stack = (row @ to_cells).astype(np.float32).reshape(-1, block.size)
                 result += to_cells @ block.apply(stack).ravel()
         return total
 
-    def correlate(self, values: Array) -> Array:
-        return super().correlate(values) + self.of_own(values).astype(values.dtype)
-
     def apply(self, mean: Array, values: Array) -> Array:
         spread = self.spread.astype(values.dtype)
         return spread * super().apply(mean, spread * values)
 
 
-def with_own_patches(
-    sample: Sample,
-    working: Working,
-    scale: float,
-    shared: CountCovariance,
-    pcf: object,
-    loads: Array,
-    spread: Array,
-) -> WithOwn:
-    """A species' own are what its marks show by themselves, beyond the shared mixture ``pcf``.
+class OwnPatches:
+    """A species' own are what its marks show by themselves, beyond the shared mixture.
 
     Each row of the ``loads`` is how one slope follows the points' random parts.
     """
-    assert sample.species
-    species, schemes = sample.species.classes.codes.astype(int), sample.schemes
-    lengths = [len(scheme.cell) for scheme in schemes]
-    # Periods are one ground, on which a species' patches are taken to last.
-    plot = np.repeat(range(len(schemes)), lengths) * (not sample.model.periods)
-    xy, sizes = np.vstack([scheme.pattern.xy for scheme in schemes]), np.bincount(species)
-    even = working._replace(residual=working.residual / spread)
-    borne = np.array([np.bincount(species, row**2) for row in loads * spread])
-    borne = (borne / borne.sum(axis=1, keepdims=True)).max(axis=0)
-    is_dominant, own = (borne >= _DOMINANT) & (sizes >= 10 * _FEWEST_POINTS), []
-    for members in (*np.flatnonzero(is_dominant)[:, None], np.flatnonzero(~is_dominant)):
-        rows = np.flatnonzero(np.isin(species, members))
-        whole = _mixture_of(sample, xy, plot, species, rows, even, scale, borne)
-        for number in np.unique(plot[rows]) if isinstance(whole, Mixture) else ():
-            part, shape = rows[plot[rows] == number], schemes[number].mesh.window.geometry
-            present, image = np.unique(species[part], return_inverse=True)
-            area = shape.envelope.area
-            side = np.sqrt(area / min(_ACROSS**2, _MOST_CELLS / len(present)))
-            grid = Grid.covering(shape.bounds, shape.bounds[:2], side, side)
-            scales = octaves(2 * side, np.sqrt(area))
-            none = Gaussians(lattice_of(grid, np.arange(grid.size)), scales, 0 * scales)
-            common = none.like(pcf).at_lags if isinstance(pcf, Mixture) else 0.0
-            beyond = none.like(whole).transformed(partial(np.add, -common))
-            if beyond.variances.any():
-                place = np.array(grid.to_cells(xy[part]), int)[::-1]
-                cell = image * grid.size + np.ravel_multi_index(tuple(place), grid.shape, "clip")
-                entries = np.ones(len(part), np.float32), (part, cell)
-                to_cells = sparse.csr_array(entries, (len(xy), len(present) * grid.size))
-                own.append((to_cells, beyond.on(none.lattice)))
-    # Without a term for the species, their levels differ too. This is DerSimonian and Laird's.
-    residual, weight = (np.bincount(species, part[0]) for part in working[:2])
-    excess = np.sum(residual**2 / weight.clip(1e-12)) - scale * np.count_nonzero(weight)
-    level = max(excess, 0) / max(weight.sum() - weight @ weight / weight.sum(), 1e-12)
-    return WithOwn(*vars(shared).values(), own=own, species=species, level=level, spread=spread)
 
+    def __init__(self, model: MarkEquation, working: Working, scale: float, loads: Array) -> None:
+        sample, self._spread, self._scale = model.sample, model.spread, scale
+        assert sample.species
+        self._species = sample.species.classes.codes.astype(int)
+        self._schemes, lengths = sample.schemes, [len(scheme.cell) for scheme in sample.schemes]
+        # Periods are one ground, on which a species' patches are taken to last.
+        self._plot = np.repeat(range(len(lengths)), lengths) * (not sample.model.periods)
+        self._xy = np.vstack([scheme.pattern.xy for scheme in sample.schemes])
+        self._working = working._replace(residual=working.residual / model.spread)
+        borne = np.array([np.bincount(self._species, row**2) for row in loads])
+        self._borne = (borne / borne.sum(axis=1, keepdims=True)).max(axis=0)
 
-def _mixture_of(
-    sample: Sample,
-    xy: Array,
-    plot: Array,
-    species: Array,
-    rows: Array,
-    working: Working,
-    scale: float,
-    borne: Array,
-) -> Any:
-    """The cautious one of some points, with each of the largest species as a plot of its own."""
-    key = plot[rows] * (species.max() + 1) + species[rows]
-    keys, sizes = np.unique(key, return_counts=True)
-    keys = keys[sizes >= _FEWEST_POINTS]
-    keys = keys[np.argsort(-borne[keys % len(borne)], kind="stable")[:_MOST_SPECIES]]
-    if not (parts := [rows[key == one] for one in keys]):
-        return None
-    schemes = []
-    for part in parts:
-        scheme = sample.schemes[plot[part[0]]]
-        pattern = replace(scheme.pattern, xy=xy[part], marks=None, given=None)
-        schemes.append(replace(scheme, pattern=pattern))
-    order, bins = np.concatenate(parts), Binning(schemes)
-    levels = np.repeat(np.eye(len(parts)), list(map(len, parts)), axis=1)
-    residual, weight, coupling = (values[:, order] for values in working)
-    means = residual @ levels.T / (weight @ levels.T).clip(1e-12)
-    centred = Working(residual - weight * (means @ levels), weight, coupling)
-    given = bins, centred, scale, Rows.plain(levels, np.ones(1)), len(parts)
-    found = Correlation(*given, Correlation(*given, None).clustering)
-    return found.cautious(np.zeros(len(parts)))[0]
+    def beside(self, shared: CountCovariance, pcf: object) -> WithOwn:
+        species, own = self._species, []
+        is_dominant = (self._borne >= _DOMINANT) & (np.bincount(species) >= _MANY_POINTS)
+        for members in (*np.flatnonzero(is_dominant)[:, None], np.flatnonzero(~is_dominant)):
+            rows = np.flatnonzero(np.isin(species, members))
+            whole = self._mixture(rows)
+            for number in np.unique(self._plot[rows]) if isinstance(whole, Mixture) else ():
+                part = rows[self._plot[rows] == number]
+                to_cells, none = self._cells(part)
+                common = none.like(pcf).at_lags if isinstance(pcf, Mixture) else 0.0
+                beyond = none.like(whole).transformed(partial(np.add, -common))
+                if beyond.variances.any():
+                    own.append((to_cells, beyond.on(none.lattice)))
+        # Without a term for the species, their levels differ too. This is DerSimonian and Laird's.
+        residual, weight = (np.bincount(species, part[0]) for part in self._working[:2])
+        excess = np.sum(residual**2 / weight.clip(1e-12)) - self._scale * np.count_nonzero(weight)
+        level = max(excess, 0) / max(weight.sum() - weight @ weight / weight.sum(), 1e-12)
+        return WithOwn(
+            *vars(shared).values(), own=own, species=species, level=level, spread=self._spread
+        )
+
+    def _cells(self, rows: Array) -> tuple[sparse.csr_array, Gaussians]:
+        """From some points of one plot to an image for each species; and no patches on that."""
+        shape = self._schemes[self._plot[rows[0]]].mesh.window.geometry
+        present, image = np.unique(self._species[rows], return_inverse=True)
+        side = np.sqrt(shape.envelope.area / min(_ACROSS**2, _MOST_CELLS / len(present)))
+        grid = Grid.covering(shape.bounds, shape.bounds[:2], side, side)
+        scales = octaves(2 * side, np.sqrt(shape.envelope.area))
+        place = np.array(grid.to_cells(self._xy[rows]), int)[::-1]
+        cell = image * grid.size + np.ravel_multi_index(tuple(place), grid.shape, "clip")
+        entries = np.ones(len(rows), np.float32), (rows, cell)
+        to_cells = sparse.csr_array(entries, (len(self._xy), len(present) * grid.size))
+        return to_cells, Gaussians(lattice_of(grid, np.arange(grid.size)), scales, 0 * scales)
+
+    def _mixture(self, rows: Array) -> Any:
+        """The cautious one of some points, with each of the weightiest species as a plot."""
+        borne, working = self._borne, self._working
+        key = self._plot[rows] * len(borne) + self._species[rows]
+        keys, sizes = np.unique(key, return_counts=True)
+        keys = keys[sizes >= _FEWEST_POINTS]
+        keys = keys[np.argsort(-borne[keys % len(borne)], kind="stable")[:_MOST_SPECIES]]
+        if not (parts := [rows[key == one] for one in keys]):
+            return None
+        schemes = []
+        for part in parts:
+            scheme = self._schemes[self._plot[part[0]]]
+            pattern = replace(scheme.pattern, xy=self._xy[part], marks=None, given=None)
+            schemes.append(replace(scheme, pattern=pattern))
+        levels = np.repeat(np.eye(len(parts)), list(map(len, parts)), axis=1)
+        residual, weight, coupling = (values[:, np.concatenate(parts)] for values in working)
+        means = residual @ levels.T / (weight @ levels.T).clip(1e-12)
+        centred = Working(residual - weight * (means @ levels), weight, coupling)
+        given = Binning(schemes), centred, self._scale, Rows.plain(levels, np.ones(1)), len(parts)
+        found = Correlation(*given, Correlation(*given, None).clustering)
+        return found.cautious(np.zeros(len(parts)))[0]
 
 
 class Absorbing(MarkEquation):

@@ -26,7 +26,7 @@ from ppql._fitting.mark_estimate import MarkEstimate, Pair
 from ppql._fitting.mark_field import Correlation
 from ppql._fitting.mark_response import SMALL, in_doubt
 from ppql._fitting.mark_sample import Sample, bounded, few_points
-from ppql._fitting.mark_species import Absorbing, with_levels, with_own_patches
+from ppql._fitting.mark_species import Absorbing, OwnPatches, with_levels
 from ppql._fitting.regression import Coefficients, Information
 from ppql._fitting.tables import terms_of
 from ppql.pcf import Mixture
@@ -157,13 +157,11 @@ def _regress(sample: Sample) -> tuple[MarkEstimate, Callable[[], Linearised]]:
         if len(rows := _beside_species(sample)):
             working = model.family.working(*model.given(beta))
             at = model.linearised(beta, bread, correlations[0, 0], felt)
-            loads = at.influence(rows) * at.weight
-            felt = with_own_patches(
-                sample, working, scale, felt, cautious[0, 0][0], loads, model.spread
-            )
-            loads = loads * model.spread
+            loads = at.influence(rows) * at.weight * model.spread
+            common = felt.correlate(loads)
+            felt = OwnPatches(model, working, scale, loads).beside(felt, cautious[0, 0][0])
             # A species' level is of its own patches as they are, so it only follows the rest.
-            added, shared = felt.of_own(loads) @ loads.T, noise @ bread.T @ rows.T
+            added, shared = (felt.correlate(loads) - common) @ loads.T, noise @ bread.T @ rows.T
             follows = shared @ np.linalg.pinv(rows @ bread @ shared, hermitian=True)
             noise = noise + follows @ (added + added.T) @ follows.T / 2
     bias = penalty.cautious(sample.smooths, df).bias(bread)

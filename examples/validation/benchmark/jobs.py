@@ -21,7 +21,7 @@ import rasterio
 import shapely
 import tropical
 import xarray as xr
-from scipy import fft
+from scipy import fft, spatial
 
 import ppql
 from ppql._io.tables import read_table
@@ -196,6 +196,43 @@ def polygons(path: str, *counts: str) -> dict:
     return {"seconds": _in_turn([partial(job, images | own) for own in more.values()], 3)}
 
 
+def districts(path: str, *counts: str) -> dict:
+    """The CPU time of the fit to the points, and of those to their counts in districts."""
+    (xy, images), window = _simulated(path), ppql.Window.from_bounds(0, 0, SIDE, SIDE)
+    rng, data = np.random.default_rng(1), [partial(ppql.PointPattern, xy, window)]
+    for count in map(int, counts):
+        seeds = rng.uniform(0, SIDE, (count, 2))
+        cells = shapely.voronoi_polygons(
+            shapely.multipoints(seeds), extend_to=window.geometry, ordered=True
+        )
+        table = {"n": np.bincount(spatial.KDTree(seeds).query(xy)[1], minlength=count)}
+        frame = gpd.GeoDataFrame(table, geometry=shapely.get_parts(cells) & window.geometry)
+        data.append(partial(ppql.Survey, frame, "n"))
+    jobs = [lambda read=read: ppql.fit("z0 + z1", read(), images).tidy() for read in data]
+    return {"seconds": _in_turn(jobs, 3)}
+
+
+def demography(path: str, job: str) -> dict:
+    """Simulated deaths of a whole forest, on size and both kinds of neighbour."""
+    (xy, images), rng, species = _simulated(path), np.random.default_rng(1), np.load(path)["sp"]
+    dbh, patches = 10 * rng.pareto(2, len(xy)) + 10, images["z8"].to_numpy()[::-1].T
+    risk = rng.normal(0, 0.5, species.max() + 1)[species] - 0.4 * np.log(dbh)
+    risk += 0.3 * patches[tuple((xy // 5).astype(int).T)]
+    marks = {"sp": pd.Categorical(species), "dbh": dbh, "dead": rng.logistic(size=len(xy)) < risk}
+    trees, start = ppql.PointPattern(xy, tropical.PLOT, marks), time.process_time()
+    around = partial(
+        ppql.neighbours, trees, None if "reach" in job else 10, weights="dbh**2", by="sp"
+    )
+    near = {"own": around(), "other": around(others=True)}
+    if job == "intensities":
+        ppql.fit_each(tropical.FORMULA, trees, images, by="sp").tidy()
+    elif job == "pooled":
+        ppql.fit_each("dead ~ log(dbh) + own + other", trees, near, by="sp").pool().community()
+    else:
+        ppql.fit_marks("dead ~ log(dbh) + sp + own + other", trees, near).tidy()
+    return {"seconds": time.process_time() - start, "trees": len(xy)}
+
+
 def yardstick() -> dict:
     image = np.random.default_rng(0).random((2000, 2000))
     return {"seconds": seconds(lambda: fft.irfft2(fft.rfft2(image), image.shape), 15)}
@@ -246,8 +283,8 @@ def mark_growth(*counts: str) -> dict:
     return {"seconds": _in_turn(jobs, 3)}
 
 
-def tropical_plot(path: str, seed: str) -> dict:
-    tropical.write(path, int(seed))
+def tropical_plot(path: str, *numbers: str) -> dict:
+    tropical.write(path, *map(int, numbers))
     return {}
 
 

@@ -176,6 +176,32 @@ def polygons(data: Path, scratch: Path) -> None:
     table("Polygons over 250,000 cells", ["Added", "Seconds of CPU", "× none"], rows)
 
 
+def districts(data: Path, scratch: Path) -> None:
+    counts = 300, 3000, 30_000
+    ours("simulate", scratch / "case.npz", 250_000, 100_000, 2)
+    times = ours("districts", scratch / "case.npz", *counts)["seconds"]
+    names = ["The points", *(f"{count:,} districts" for count in counts)]
+    rows = [[n, f"{t:.2f}", f"{t / times[0]:.2f}"] for n, t in zip(names, times, strict=True)]
+    table("Districts over 250,000 cells", ["Data", "Seconds of CPU", "× the points"], rows)
+
+
+def demography(data: Path, scratch: Path) -> None:
+    ours("tropical_plot", scratch / "case.npz", SEED, 300, 12_600)
+    jobs = "intensities", "together", "together, with the reach", "pooled"
+    runs = [ours("demography", scratch / "case.npz", job) for job in jobs]
+    rows = [
+        [
+            job,
+            f"{run['seconds']:.1f}",
+            f"{run['seconds'] / runs[0]['seconds']:.2f}",
+            f"{run['peak']:,.0f}",
+        ]
+        for job, run in zip(jobs, runs, strict=True)
+    ]
+    header = ["Job", "Seconds of CPU", "× the intensities", "Peak MiB"]
+    table(f"{runs[0]['trees']:,} simulated trees of 300 species", header, rows)
+
+
 def local_map(data: Path, scratch: Path) -> None:
     rows = []
     for sizes in (2500, 2500), (10**5, 10**5), (10**6, 10**4), (10**6, 10**6):
@@ -277,6 +303,7 @@ def main() -> None:
     parts = {"bei": against_spatstat, "growth": growth, "scbi": forest, "landscape": landscape}
     parts |= {"polygons": polygons, "local": local_map, "marks": marks, "time": in_time}
     parts |= {"tropical": tropical, "community": community, "tables": tables}
+    parts |= {"districts": districts, "demography": demography}
     parts["commands"] = lambda *places: table(*commands.whole_jobs(*places))
     parts["reports"] = lambda *places: table(*commands.report_growth(*places))
     parser = argparse.ArgumentParser(description=__doc__)

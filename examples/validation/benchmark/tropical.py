@@ -35,11 +35,11 @@ def _species(size: int, maps: list[xr.DataArray], rng: np.random.Generator) -> n
     return rng.permutation(xy)[:size]
 
 
-def write(path: str, seed: int) -> None:
+def write(path: str, seed: int, species: int = SPECIES, most: int = MOST) -> None:
     """Save it as the benchmark's other simulated cases are, with each tree's species."""
     rng = np.random.default_rng(seed)
     maps = _covariates(rng)
-    sizes = np.rint(FEWEST * (MOST / FEWEST) ** np.linspace(0, 1, SPECIES) ** 2).astype(int)
+    sizes = np.rint(FEWEST * (most / FEWEST) ** np.linspace(0, 1, species) ** 2).astype(int)
     sizes = rng.permutation(sizes)
     xy = np.vstack([_species(size, maps, rng) for size in sizes])
-    np.savez(path, xy=xy, maps=maps, x=maps[0].x, y=maps[0].y, sp=np.repeat(range(SPECIES), sizes))
+    np.savez(path, xy=xy, maps=maps, x=maps[0].x, y=maps[0].y, sp=np.repeat(range(species), sizes))
