@@ -38,6 +38,8 @@ nav:
       - choosing.md
       - community.md
       - marks.md
+      - demography.md
+      - surveys.md
       - time.md
       - command-line.md
   - Map and publish:

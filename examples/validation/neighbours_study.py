@@ -176,7 +176,7 @@ def one_peer(data: Path, number: int, seed: int) -> dict:
 
 
 def peer(given) -> None:
-    table, rows = results("peer", partial(one_peer, given.data), given.runs // 10, given), []
+    table, rows = results("peer", partial(one_peer, given.data), given.runs // 21, given), []
     for name, part in table.groupby("response"):
         for tool in "ppql", "glmmTMB":
             slope, error, seconds = np.array(part[tool].tolist()).T
@@ -189,7 +189,7 @@ def peer(given) -> None:
 
 PARTS = {
     "null": null,
-    "planted": partial(coverage, one_planted, 0.6),
+    "planted": partial(coverage, one_planted, 0.48),
     "reach": partial(coverage, one_reach, 0.4),
     "dispersal": partial(coverage, one_dispersal, 0.6),
     "peer": peer,

@@ -107,7 +107,10 @@ class Neighbours:
         if not (len(ours) and len(pattern)):
             return np.full(len(pattern), -1)
         tree, reach = spatial.KDTree(ours.xy), _SAME_PLACE * np.sqrt(ours.window.area / len(ours))
-        nearest = tree.query(xy, distance_upper_bound=reach)[1]
+        gaps, nearest = tree.query(xy, distance_upper_bound=2 * reach)
+        # Seedlings beside their parents are no rarer a little further off. Copies of a record are.
+        _, within, beyond = np.histogram(gaps, reach * np.array([0, 1e-4, 1, 2]))[0]
+        nearest[gaps > reach * (1 if within > 2 * beyond else 1e-4)] = len(ours)
         sites = np.append(ours.sites, -1)[nearest]
         first, second = marks_of(ours), marks_of(pattern)
         is_single = np.append(ours.multiplicity == 1, False)[nearest] & (pattern.multiplicity == 1)

@@ -80,7 +80,7 @@ def _changed(name: str) -> PpqlError:
     return PpqlError(
         f"The covariate {name!r} was changed after ppql.neighbours made it, so a tree cannot be "
         "left out of it, nor its reach be estimated. Give it as it was made, and transform it in "
-        f"the formula, as in log1p({name})."
+        f"the formula, as in np.log1p({name})."
     )
 
 
@@ -144,12 +144,14 @@ def as_maps(formula: str, data: Any, covariates: Any) -> tuple[Any, dict[str, Ne
     return given, free
 
 
-def with_reaches(model: ModelFrame, sources: Mapping[str, Neighbours]) -> ModelFrame:
+def with_reaches(model: ModelFrame, sources: Mapping[str, Neighbours], link: str) -> ModelFrame:
     """Ready for a search. The densities are taken on the model's own cells."""
     if not (sources := {n: one for n, one in sources.items() if n in model.design.data}):
         return model
     densities = {name: partial(_in_rows, source, model) for name, source in sources.items()}
-    design, starts = model.design, {name: source.start for name, source in sources.items()}
+    # With the identity link, a reach that is too long would need a background below zero.
+    design, share = model.design, 1 / 4 if link == "identity" else 1
+    starts = {name: share * source.start for name, source in sources.items()}
     data = design.data.assign(**{name: densities[name](starts[name]) for name in sources})
     design = build_design(design.parsed, data, design.marks, starts)
     return replace(model, design=design, densities=densities)

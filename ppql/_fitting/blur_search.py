@@ -200,12 +200,13 @@ def with_blur(
     free, start = [*free, *maps.reaches], start | maps.reaches
     blurs = {group: Blur(length) for group, length in (start | dict(held)).items()}
     fitted, linearised = fit(maps.blurred(blurs))
-    for refits in range(_MOST_REFITS + 1):
+    most = _MOST_REFITS * (2 if maps.reaches else 1)
+    for refits in range(most + 1):
         if not (effects := _effects(fitted, free, maps.design)):
             return fitted
         profiles = dict(_profiles(fitted, linearised(), maps, effects, blurs, not refits))
         best = blurs | {g: profile.best(blurs[g], start[g]) for g, profile in profiles.items()}
-        if best == blurs or refits == _MOST_REFITS:
+        if best == blurs or refits == most:
             break
         try:
             moved = maps.at(best)

@@ -13,6 +13,7 @@ from scipy import special
 
 from ppql._base.types import Array
 from ppql._design.columns import Design
+from ppql._design.model_frame import ModelFrame
 from ppql._engine.cells import Cells
 from ppql._engine.count_covariance import CountCovariance
 
@@ -73,8 +74,14 @@ def _of_flags(design: Design, counts: Array) -> Iterator[tuple[str, tuple[str, .
             yield label, (name,) if name in design.data else (), cells
 
 
-def with_half_points(counts: Array, exposure: Array, classes: Sequence[EmptyClass]) -> Array:
-    return counts + sum(_HALF * exposure * c.cells / (exposure @ c.cells) for c in classes)
+def with_half_points(
+    counts: Array, model: ModelFrame, classes: Sequence[EmptyClass], link: str
+) -> Array:
+    """The background of a dispersal kernel may well be none, so it gets half a point too."""
+    grounds, exposure = [one.cells for one in classes], model.exposure
+    if link == "identity" and model.design.reach:
+        grounds.append(np.ones(len(counts), bool))
+    return counts + sum(_HALF * exposure * cells / (exposure @ cells) for cells in grounds)
 
 
 def most_points(mean: Array, covariance: CountCovariance) -> float:

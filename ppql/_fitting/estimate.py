@@ -266,7 +266,7 @@ class Estimate(Regression):
     @property
     def solved_counts(self) -> Array:
         """The counts in the estimating equation."""
-        return with_half_points(self.cells.counts, self.model.exposure, self.empty)
+        return with_half_points(self.cells.counts, self.model, self.empty, self.options.link)
 
     def as_poisson_fit(self) -> FirstFit:
         """μ and D at the estimate, with the H that the Poisson score has, which needs no solve."""

@@ -131,7 +131,7 @@ def estimate_and_influence(
     exposure = model.exposure / model.mean_weight(schemes)
     seen = Cells(counts, exposure, model.design.matrix, LINKS[options.link])
     empty = empty_classes(model.design, counts)
-    cells = replace(seen, counts=with_half_points(counts, model.exposure, empty))
+    cells = replace(seen, counts=with_half_points(counts, model, empty, options.link))
     recipe = recipe_for(options)
     problem = Problem(model, plot_points, cells, options, recipe)
 

@@ -37,6 +37,8 @@ WRITES = {
     "maps.md": ["local.tif", "aligned.tif", "beyond.tif"],
     "marks.md": ["risk.tif", "oak_share/relative_risk.tif"],
     "time.md": ["nests.tif", "nests.nc", "next_year.tif"],
+    "surveys.md": ["presence.tif", "compartments/local_intensity.tif"],
+    "demography.md": ["mortality/community.csv"],
     "figures.md": ["figure.pdf"],
     "community.md": ["community/index.html", "maps/sp00.tif"],
     "command-line.md": ["ash/report.html", "all/oak/intensity.tif", "upper.tif", "counts.csv"],
@@ -123,6 +125,20 @@ def test_the_community_example_writes_its_tables(data, tmp_path, monkeypatch):
     pyplot.close("all")
     assert len(Path("community/pairs.csv").read_text().splitlines()) == 1 + 36 * 35 // 2
     assert {"index.html", "slopes.pdf"} <= {path.name for path in Path("community").iterdir()}
+
+
+def test_the_example_of_neighbours_writes_its_pages(data, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["", str(data / "scbi")])
+    with pytest.warns(UserWarning, match="groups|warnings|points"):
+        runpy.run_path(str(ROOT / "examples/scbi_neighbours.py"))
+    assert "sqrt(own)" in Path("growth/index.html").read_text("utf-8")
+
+
+def test_the_studies_of_surveys_and_neighbours_run(data):
+    once = "--data", data, "--jobs", 1, "--only"
+    assert len(table_rows("survey_study.py", *once, "slopes", "--runs", 1)) == 4
+    assert len(table_rows("neighbours_study.py", *once, "dispersal", "--runs", 2)) == 1
 
 
 def test_the_example_of_fires_maps_next_year(data, tmp_path, monkeypatch):

@@ -186,7 +186,7 @@ def districts(data: Path, scratch: Path) -> None:
 
 
 def demography(data: Path, scratch: Path) -> None:
-    ours("tropical_plot", scratch / "case.npz", SEED, 300, 12_600)
+    ours("tropical_plot", scratch / "case.npz", SEED, 300, 9000)
     jobs = "intensities", "together", "together, with the reach", "pooled"
     runs = [ours("demography", scratch / "case.npz", job) for job in jobs]
     rows = [
