@@ -700,7 +700,7 @@ def estimated(
             raise PpqlError("weights= is for patterns alone, and not for a Survey or effort=.")
         require_living(one for one in sources if isinstance(one, PatternData))
         laid = lay_sources(formula, effort, sources, *asked)
-        model = with_reaches(laid.model, free, options.link)
+        model = with_reaches(laid.model, free)
         require_covariates(model.design, model.meshes, options.blur)
         fitted = survey_estimate(model, laid.schemes, options, units_of(laid))
     else:
@@ -708,7 +708,7 @@ def estimated(
         if weights is not None:
             data, name = as_mark(data, weights, "weights", "weight")
         model, schemes = prepare_in_time(formula, data, *asked)
-        model = with_reaches(model, free, options.link)
+        model = with_reaches(model, free)
         require_covariates(model.design, model.meshes, options.blur)
         schemes = weighted(schemes, name)
         require_living(scheme.pattern for scheme in schemes)

@@ -144,14 +144,12 @@ def as_maps(formula: str, data: Any, covariates: Any) -> tuple[Any, dict[str, Ne
     return given, free
 
 
-def with_reaches(model: ModelFrame, sources: Mapping[str, Neighbours], link: str) -> ModelFrame:
+def with_reaches(model: ModelFrame, sources: Mapping[str, Neighbours]) -> ModelFrame:
     """Ready for a search. The densities are taken on the model's own cells."""
     if not (sources := {n: one for n, one in sources.items() if n in model.design.data}):
         return model
     densities = {name: partial(_in_rows, source, model) for name, source in sources.items()}
-    # With the identity link, a reach that is too long would need a background below zero.
-    design, share = model.design, 1 / 4 if link == "identity" else 1
-    starts = {name: share * source.start for name, source in sources.items()}
+    design, starts = model.design, {name: source.start for name, source in sources.items()}
     data = design.data.assign(**{name: densities[name](starts[name]) for name in sources})
     design = build_design(design.parsed, data, design.marks, starts)
     return replace(model, design=design, densities=densities)

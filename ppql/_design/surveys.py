@@ -60,7 +60,7 @@ class SurveyData:
     def take(self, kept: Array, *notes: Caution) -> "SurveyData":
         parts = {name: getattr(self, name) for name in ("shapes", "values", "low", "high", "area")}
         parts = {name: part[kept] for name, part in parts.items() if np.size(part) * np.ndim(part)}
-        return replace(self, table=self.table[kept], notes=self.notes + notes, **parts)
+        return replace(self, table=self.table.iloc[kept], notes=self.notes + notes, **parts)
 
     def rows(self, chosen: Array) -> str:
         """Their number, and where the user can find a few."""

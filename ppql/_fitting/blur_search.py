@@ -199,7 +199,16 @@ def with_blur(
     start = {group: max(usual.get(name, 0.0) for name in groups[group]) for group in free}
     free, start = [*free, *maps.reaches], start | maps.reaches
     blurs = {group: Blur(length) for group, length in (start | dict(held)).items()}
-    fitted, linearised = fit(maps.blurred(blurs))
+    for is_last in (False, False, True) if maps.reaches else (True,):
+        try:
+            fitted, linearised = fit(maps.blurred(blurs))
+            break
+        except PpqlError:
+            if is_last:
+                raise
+            # With the identity link, a reach that is too long needs a background below zero.
+            blurs |= {group: Blur(blurs[group].length / 2) for group in maps.reaches}
+            maps = maps.at(blurs)
     most = _MOST_REFITS * (2 if maps.reaches else 1)
     for refits in range(most + 1):
         if not (effects := _effects(fitted, free, maps.design)):

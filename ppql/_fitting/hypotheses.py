@@ -153,7 +153,9 @@ def constraints(texts: Sequence[str], names: Sequence[str]) -> tuple[Array, Arra
             rf"(?<![\w.])({longest_first})(?![\w(])", lambda m: places[m[0]], squeezed
         )
         for part in squeezed.replace("==", "=").split(","):
-            equations += map("=".join, pairwise(part.split("=") if "=" in part else [part, "0"]))
+            equations += [
+                f"({a})-({b})" for a, b in pairwise(part.split("=") if "=" in part else [part, "0"])
+            ]
     try:
         found = LinearConstraints.from_spec(equations, [f"b{n}_" for n in range(len(names))])
         rows, values = found.constraint_matrix.astype(float), found.constraint_values.astype(float)
