@@ -188,15 +188,17 @@ def one_joint(data: Path, response: str, number: int, seed: int) -> dict:
     records = ppql.PointPattern(
         forest.thinned(case.xy, np.minimum(0.3 * np.exp(0.5 * road), 1), rng), forest.PLOT
     )
-    survey = ppql.Survey(quadrats(case.xy, 200, 10, rng), response, area=100, window=forest.PLOT)
     covariates, figures = case.covariates | {"road": forest.raster(road)}, {}
-    sources = {
-        "Records, without effort": (records, None),
-        "Records": (records, "road"),
-        "Survey": (survey, None),
-        "Both": ([records, survey], "road"),
-    }
     try:
+        survey = ppql.Survey(
+            quadrats(case.xy, 200, 10, rng), response, area=100, window=forest.PLOT
+        )
+        sources = {
+            "Records, without effort": (records, None),
+            "Records": (records, "road"),
+            "Survey": (survey, None),
+            "Both": ([records, survey], "road"),
+        }
         for name, (source, effort) in sources.items():
             fit = ppql.fit("z", source, covariates, effort=effort)
             figures |= {f"{name} {key}": value for key, value in slope(fit, 1).items()}
@@ -210,7 +212,7 @@ def joint(given) -> None:
     rows = []
     for label, response in {"Counts": "n", "Presence": "n > 0"}.items():
         measure = partial(one_joint, given.data, response)
-        table = results(f"joint_{label}", measure, given.runs, given)
+        table = results(f"joint_{label}", measure, given.runs * 3 // 5, given)
         stops, table = table["Both slope"].isna().sum(), table.dropna(subset="Both slope")
         for name in "Records, without effort", "Records", "Survey", "Both":
             gaps = table[f"{name} slope"] - 1

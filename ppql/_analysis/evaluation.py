@@ -13,10 +13,11 @@ from ppql._base.notes import Caution, Notes, PpqlError, share, with_new_kinds
 from ppql._base.types import Array
 from ppql._base.wrapping import wrap
 from ppql._covariates.sources import named
+from ppql._design.layers import Faces
 from ppql._design.mesh import Mesh
 from ppql._design.model_frame import offset_values
 from ppql._design.surveys import SLIVER, SurveyData
-from ppql._design.units import Source, in_window, polygon_rows, survey_rows, table_of
+from ppql._design.units import Source, in_window, own_columns, polygon_rows, survey_rows, table_of
 from ppql._engine.sums import Tallies, chance_of_presence, log_chance, within_class
 from ppql._fitting.estimate import Estimate
 from ppql._geo import proj
@@ -69,7 +70,16 @@ def even_level(tallies: Tallies, sizes: Array, excess: Array) -> float:
 def evaluate(
     fitted: Estimate, data: Source, covariates: Any, is_local: bool
 ) -> tuple[pd.Series, Notes]:
-    parts, notes = [], Notes()
+    parts, notes, model = [], Notes(), fitted.model
+    if isinstance(data, SurveyData) and not data.are_sites:
+        # Polygons bring their own values of what the fit had from polygons.
+        layers = model.meshes[0].layers
+        taken = {
+            *named(covariates),
+            *(n for n in map(str, data.table) if not isinstance(layers.get(n), Faces)),
+        }
+        own, (data,) = own_columns([data], model.design.formula, model.offset, taken)
+        covariates = own | named(covariates)
     for mapper, given, part in _by_period(fitted, data, covariates):
         mesh, maps, more = _on_ground(mapper, given, part, is_local)
         part = in_window(part, part.window.crs or mapper.home.window.crs, mesh.window)
@@ -156,8 +166,8 @@ def _of_survey(mapper: Any, survey: SurveyData, mesh: Mesh, maps: Array) -> list
         survey.values,
         survey.low,
         survey.high,
-        mean,
-        size,
+        mean * survey.relative,
+        size * survey.relative,
         mapper.excess(area, unexplained),
         mapper.excess(area),
     ]

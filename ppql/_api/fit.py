@@ -374,7 +374,8 @@ class Fit(BaseFit[Estimate]):
             random place. ``boyce``, from −1 to 1, says whether better ground has more presences.
             ``calibration`` is the observed total over the expected, and ``calibration_slope`` is
             under 1 if the map is too bold. ``threshold`` is the chance of presence, or for a
-            pattern the intensity, at which ``sensitivity`` plus ``specificity`` is greatest.
+            pattern the intensity, at which ``sensitivity`` plus ``specificity`` is greatest. If
+            only one of the fit and the data has areas, the scores that need a level are NaN.
 
         References
         ----------

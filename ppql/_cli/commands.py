@@ -302,6 +302,11 @@ def fit(**flags: Any) -> None:
 @_min_points(help="Of many classes, or with --by, skip smaller ones.")
 @_BY
 @option("--neighbours", metavar="COLUMN", help="The formula may use own and other, by this column.")
+@option(
+    "--neighbour-where",
+    metavar="TEXT",
+    help="Which rows are neighbours, or all. Needed with --where.",
+)
 @option("--neighbour-weights", metavar="MARK", help="What each counts for, such as 'dbh**2'.")
 @_length("--reach", help="Their kernel's standard deviation.  [default: estimated]")
 @_repeated("--test", metavar="EQUATION", help="A hypothesis, such as 'own = other'. Repeat.")

@@ -95,13 +95,24 @@ def run(flags: Flags) -> None:
 
 def run_marks(flags: Flags) -> None:
     sides(flags["formula"])
-    if (flags["neighbour_weights"] or flags["reach"]) and not flags["neighbours"]:
+    among = flags["neighbour_where"]
+    if flags["neighbours"] and flags["where"] and not among:
+        raise click.UsageError(
+            "The rows that --where leaves out may still be neighbours. Say which are, with "
+            "--neighbour-where: a condition, or all."
+        )
+    if (among or flags["neighbour_weights"] or flags["reach"]) and not flags["neighbours"]:
         raise click.UsageError("Give --neighbours, the column that names each point's kind.")
     flags = _completed(flags)
     with folder.started(flags, _tables_of(flags)) as (pattern, covariates, output):
         if flags["neighbours"]:
-            near = partial(neighbours, pattern, flags["reach"], weights=flags["neighbour_weights"])
-            own, other = (near(by=flags["neighbours"], others=others) for others in (False, True))
+            others = (
+                inputs.read_pattern({**flags, "where": None if among == "all" else among})
+                if among
+                else pattern
+            )
+            near = partial(neighbours, others, flags["reach"], weights=flags["neighbour_weights"])
+            own, other = (near(by=flags["neighbours"], others=is_rest) for is_rest in (False, True))
             covariates = {"own": own, "other": other} | covariates
         options = picked(flags, "family", "exposure", "method", "blur") | _timing(flags)
         options["reference"], size = list(flags["reference"]) or None, flags["cell_size"]

@@ -28,9 +28,9 @@ from ppql._io.values import read_values
 # Sums are taken on cells of this share of the bandwidth, or over pairs within so many bandwidths.
 _FINE, _FAR = 0.25, 4.5
 _MOST_CELLS, _CELLS_PER_PAIR = 4 * DEFAULT_CELLS, 2
-# Two records are of one tree if they are within this share of the usual spacing, and agree in the
-# marks in which so many of such pairs do.
-_SAME_PLACE, _AGREEING = 0.02, 0.9
+# Two records are of one tree if they are within one of these shares of the usual gap between
+# trees, and agree in the marks in which so many of such pairs do.
+_SAME_PLACE, _AGREEING = np.array([1e-5, 0.01, 0.04, 0.1, 0.25, 0.5]), 0.9
 # A pattern's intensity may not be explained by more than this share of its own points.
 _COINCIDING = 0.05
 
@@ -106,11 +106,19 @@ class Neighbours:
         ours, xy = self.pattern, proj.move(pattern.xy, pattern.window.crs, self.pattern.window.crs)
         if not (len(ours) and len(pattern)):
             return np.full(len(pattern), -1)
-        tree, reach = spatial.KDTree(ours.xy), _SAME_PLACE * np.sqrt(ours.window.area / len(ours))
-        gaps, nearest = tree.query(xy, distance_upper_bound=2 * reach)
-        # Seedlings beside their parents are no rarer a little further off. Copies of a record are.
-        _, within, beyond = np.histogram(gaps, reach * np.array([0, 1e-4, 1, 2]))[0]
-        nearest[gaps > reach * (1 if within > 2 * beyond else 1e-4)] = len(ours)
+        tree = spatial.KDTree(ours.xy)
+        spacing = tree.query(ours.xy[:: 1 + len(ours) // 2000], [2, 3, 4, 8])[0]
+        spacing = np.where(spacing > 0, spacing, np.inf).min(axis=1).clip(max=ours.window.area**0.5)
+        reaches = np.median(spacing) * _SAME_PLACE
+        gaps, nearest = tree.query(xy, distance_upper_bound=2 * reaches[-1])
+
+        def are_copies(reach: float) -> bool:
+            """Seedlings are no rarer a little further from their parents, and come in numbers."""
+            near = nearest[gaps < reach]
+            is_one_each = len(np.unique(near)) > 0.8 * len(np.unique(pattern.sites[gaps < reach]))
+            return is_one_each and len(near) > _AGREEING * (gaps < 2 * reach).sum() + 2
+
+        nearest[gaps > max(filter(are_copies, reaches), default=reaches[0])] = len(ours)
         sites = np.append(ours.sites, -1)[nearest]
         first, second = marks_of(ours), marks_of(pattern)
         is_single = np.append(ours.multiplicity == 1, False)[nearest] & (pattern.multiplicity == 1)
@@ -228,6 +236,15 @@ class Around:
     def _kinds(self) -> list[tuple[Array, Array]]:
         """For each kind, its places among the neighbours and among the points."""
         ours, theirs = map(self._source.kinds_of, (self._source.pattern, self._pattern))
+        pairs = pd.DataFrame({"ours": ours.to_numpy()[self._own], "theirs": theirs})[
+            self._own >= 0
+        ].dropna()
+        same = (pairs["ours"] == pairs["theirs"]).groupby(pairs["theirs"]).agg(["size", "any"])
+        if len(renamed := same.index[(same["size"] >= 5) & ~same["any"]]):
+            raise PpqlError(
+                f"The points of {listing(renamed[:5])} are among their neighbours under another "
+                f"{self._source.by!r}. Spell them alike."
+            )
         ours, theirs = (kinds.groupby(kinds).indices for kinds in (ours, theirs))
         if not ours.keys() & theirs.keys():
             raise PpqlError(

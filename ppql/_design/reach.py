@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ppql._base.notes import PpqlError
 from ppql._base.types import Array
@@ -17,6 +18,7 @@ from ppql._design.columns import Blur, Design, build_design
 from ppql._design.mark_columns import marks_of
 from ppql._design.model_frame import ModelFrame, plots_of
 from ppql._design.neighbours import Around, Neighbours, neighbours_among
+from ppql._geo import proj
 from ppql._geo.pattern import PatternData, PointPattern
 
 # A function of the bandwidth, over the rows of a design.
@@ -171,3 +173,29 @@ def at_their_reach(model: ModelFrame, sources: Mapping[str, Neighbours]) -> Mode
         mesh = mesh.with_values(values)
         meshes.append(replace(mesh, sources={**mesh.sources, **gather(rasters, mesh.window)[0]}))
     return replace(model, meshes=tuple(meshes), densities={})
+
+
+def at_fitted_reach(design: Design, given: Mapping[str, Any]) -> dict[str, Any]:
+    """New covariates for a fit. A map of neighbours with no bandwidth takes the fit's."""
+    maps = {}
+    for name, (source, is_as_made) in neighbours_among(given).items():
+        if name in design.marks or name not in design.data:
+            continue
+        if source.by:
+            raise PpqlError(f"A map is of one kind. Make {name!r} from a subset, without by=.")
+        if source.bandwidth is None:
+            if not is_as_made:
+                raise _changed(name)
+            if name not in design.reach:
+                raise PpqlError(f"Give {name!r} the bandwidth with which it was fitted.")
+            maps[name] = source.raster(design.reach[name])
+    return {**given, **maps}
+
+
+def at_sites(source: Neighbours, reach: float, xy: Array, crs: Any, marks: pd.DataFrame) -> Array:
+    """Any site that is one of the neighbours leaves itself out."""
+    window = source.pattern.window
+    sites = PatternData(
+        proj.move(xy, crs or window.crs, window.crs), window, marks.reset_index(drop=True)
+    )
+    return Around(source, sites)(source.bandwidth or reach)

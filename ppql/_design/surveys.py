@@ -8,6 +8,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
+from scipy import spatial
 
 from ppql._base.notes import Caution, Notes, PpqlError, advice, listing, percent, share
 from ppql._base.types import Array
@@ -23,7 +24,8 @@ from ppql._io.values import aligned, read_values
 SLIVER = 0.05
 # The sites' hull is grown by this share of its length.
 _MARGIN = 0.02
-_SQUARE_METRES = {"m2": 1.0, "sqm": 1.0, "ha": 1e4, "km2": 1e6, "sqkm": 1e6, "acres": 4046.8564224}
+_SQUARE_METRES = {"m2": 1.0, "sqm": 1.0, "ha": 1e4, "hectare": 1e4}
+_SQUARE_METRES |= {"km2": 1e6, "sqkm": 1e6, "acre": 4046.8564224}
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +33,8 @@ class SurveyData:
     """``shapes`` are in the window's CRS, and ``table`` has their rows under the user's labels.
 
     A response from ``low`` to ``high`` is known only to lie there. ``area`` is that of each site,
-    or None. ``time`` names a column of the table.
+    or None. ``time`` names a column of the table. ``relative`` is each row's own offset, over the
+    mean of its polygon's rows.
     """
 
     shapes: Array
@@ -45,6 +48,7 @@ class SurveyData:
     time: str | None = None
     notes: Notes = ()
     origin: str = IN_MEMORY
+    relative: Array | float = 1.0
 
     def __len__(self) -> int:
         return len(self.shapes)
@@ -58,9 +62,16 @@ class SurveyData:
         return "sites" if self.are_sites else "polygons"
 
     def take(self, kept: Array, *notes: Caution) -> "SurveyData":
-        parts = {name: getattr(self, name) for name in ("shapes", "values", "low", "high", "area")}
+        names = "shapes", "values", "low", "high", "area", "relative"
+        parts = {name: getattr(self, name) for name in names}
         parts = {name: part[kept] for name, part in parts.items() if np.size(part) * np.ndim(part)}
         return replace(self, table=self.table.iloc[kept], notes=self.notes + notes, **parts)
+
+    def visits(self) -> Array:
+        """For each row, the rows that are of much the same ground."""
+        xy = shapely.get_coordinates(shapely.centroid(self.shapes))
+        reach = 0 if self.area is None else np.sqrt(self.area) / 2
+        return spatial.KDTree(xy).query_ball_point(xy, reach, return_length=True)
 
     def rows(self, chosen: Array) -> str:
         """Their number, and where the user can find a few."""
@@ -175,7 +186,8 @@ def with_areas(survey: SurveyData, name: str) -> SurveyData:
     area = read_values(survey.table[name], f"the area {name!r}", "literal").series.to_numpy()
     if (is_odd := ~((area > 0) & (area < np.inf))).any():
         raise PpqlError(f"{survey.rows(is_odd)} have no {name!r} above zero. Fill it in.")
-    unit = re.split(r"[\W_]+", str(name).lower().replace("²", "2").strip(")] "))[-1]
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)).lower().replace("²", "2").strip(")] ")
+    unit = re.split(r"[\W_]+|area", words)[-1].removesuffix("s")
     if unit in _SQUARE_METRES and (metres := survey.window.metres_for(survey.window.crs)):
         area = area * _SQUARE_METRES[unit] / metres**2
     if area.max() > survey.window.area:

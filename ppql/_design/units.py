@@ -41,6 +41,7 @@ from ppql._geo.pattern import PatternData, PointPattern
 from ppql._geo.window import WindowData, settle
 from ppql._io.tables import find_column
 from ppql._io.times import read_times
+from ppql._io.values import read_values
 
 Source = SurveyData | PatternData
 # A site that is wider than a cell is a disc, sampled so often in each cell and in all.
@@ -129,7 +130,8 @@ def lay_sources(
     text = formula if effort is None else f"{formula} + {effort.lstrip(' ~')}"
     times, mark = _times(sources, timing)
     given = named(covariates)
-    given = _own_columns(sources, text, offset, {*given, *COORDINATES, mark}) | given
+    own, sources = own_columns(sources, text, offset, {*given, *COORDINATES, mark})
+    given = own | given
     parts: dict[str, Parsed] = {}
 
     def read(names: Sequence[str]) -> Parsed:
@@ -246,12 +248,17 @@ def _periods(
     return Numbers(index.tolist()), places, [index.get_indexer(pd.Index(n)) for n in seen], notes
 
 
-def _own_columns(
+def own_columns(
     sources: Sequence[Source], text: str, offset: str | None, taken: set[str]
-) -> dict[str, Any]:
-    """The polygons' columns that the model names, as covariates. An offset's are totals."""
-    covariates = {}
-    for survey in (one for one in sources if isinstance(one, SurveyData)):
+) -> tuple[dict[str, Any], list[Source]]:
+    """The polygons' columns that the model names, as covariates; and the sources, for an offset.
+
+    That is a total, and its map has each polygon's mean over its rows.
+    """
+    found, sources = dict[str, dict[int, SurveyData]](), list(sources)
+    for number, survey in enumerate(sources):
+        if not isinstance(survey, SurveyData):
+            continue
         free = [str(name) for name in survey.table if str(name) not in {*taken, "time", "season"}]
         words = (rf"(?<![\w.'\"]){re.escape(name)}(?![\w('\"])" for name in free)
         used = [
@@ -268,18 +275,43 @@ def _own_columns(
                 "searched as the Survey's area=; or regress on the sites' own values by fit_marks."
             )
         for name in used:
-            table = survey.table.rename(columns=str)[[name]].reset_index(drop=True)
-            table["shape"] = pd.factorize(shapely.to_wkb(survey.shapes))[0]
-            if (table := table.dropna().drop_duplicates())["shape"].duplicated().any():
-                raise PpqlError(
-                    f"The column {name!r} differs between the rows of one polygon. Give one value "
-                    "for each, or a raster for each period among the covariates."
-                )
-            shapes = survey.shapes[table.index]
-            layer = gpd.GeoDataFrame(table[[name]], geometry=shapes, crs=survey.window.crs)
-            is_total = name == offset and not DENSITY.search(name)
-            covariates[name] = per_area(layer, name) if is_total else layer
-    return covariates
+            found.setdefault(name, {})[number] = survey
+    covariates = {}
+    for name, surveys in found.items():
+        column = pd.concat(
+            [s.table.rename(columns=str)[name] for s in surveys.values()], ignore_index=True
+        )
+        shapes = np.concatenate([survey.shapes for survey in surveys.values()])
+        polygon = pd.factorize(shapely.to_wkb(shapes))[0]
+        if name == offset:
+            column, relative = _as_offset(column, polygon)
+            parts = np.split(relative, np.cumsum(list(map(len, surveys.values())))[:-1])
+            for (number, survey), part in zip(surveys.items(), parts, strict=True):
+                sources[number] = replace(survey, relative=part)
+        table = pd.DataFrame({name: column, 0: polygon}).dropna().drop_duplicates()
+        if table[0].duplicated().any():
+            raise PpqlError(
+                f"The column {name!r} differs between the rows of one polygon. Give one value "
+                "for each, or a raster for each period among the covariates."
+            )
+        layer = gpd.GeoDataFrame(
+            table[[name]], geometry=shapes[table.index], crs=sources[0].window.crs
+        )
+        is_total = name == offset and not DENSITY.search(name)
+        covariates[name] = per_area(layer, name) if is_total else layer
+    return covariates, sources
+
+
+def _as_offset(column: pd.Series, polygon: Array) -> tuple[pd.Series, Array]:
+    """The mean of each row's polygon, and each row's own value over that."""
+    if re.match(r"(?i)(log|ln)(?![a-z])|logpop", name := str(column.name)):
+        raise PpqlError(
+            f"The offset multiplies the intensity, but {name!r} is named like a logarithm. Give "
+            "the population itself, or rename the column."
+        )
+    values = read_values(column, f"the offset {name!r}", "literal").series
+    means = values.groupby(polygon).transform("mean")
+    return means, (values / means).mask(means == 0, 1).fillna(0).to_numpy()
 
 
 def polygon_rows(shapes: Array, mesh: Mesh, offset: str | None) -> sparse.csr_array:
@@ -293,7 +325,8 @@ def polygon_rows(shapes: Array, mesh: Mesh, offset: str | None) -> sparse.csr_ar
             f"Polygons of the survey overlap, one by {percent(shared.max())} of its area, as at "
             f"({where.x:.7g}, {where.y:.7g}), so some points may be counted twice. Drop any that "
             "are totals of others; sum the rows of one polygon; or for different times or "
-            f"species, {advice('give time=, or --by', 'give the Survey time=, or use fit_each')}."
+            f"species, {advice('give time=, or --by', 'give the Survey time=, or use fit_each')}. "
+            "In time, give a period= that holds one row of each."
         )
     layer = Faces(faces, owner, np.arange(float(len(shapes))), mesh.grid.bounds)
     pieces = cut(mesh.window.geometry, mesh.grid, {**mesh.layers, Faces: layer})
@@ -393,7 +426,11 @@ def _of_survey(survey: SurveyData, laid: Laid, number: int) -> Units:
         )
     is_dated = np.full(len(survey), True) if period is None else period >= 0
     is_lacking = is_dated & ~(known >= 1 - SLIVER)
-    exposure = whole[:, used] * (model.exposure / model.area)
+    exposure = whole[:, used] * (model.exposure / model.area) * np.reshape(survey.relative, (-1, 1))
+    if not np.allclose(survey.relative, 1):
+        text = f"The offset {model.offset!r} differs between the rows of a polygon. Each count was"
+        text += " fitted with its own, and maps and expected counts have the polygon's mean."
+        notes += (Note(text, "mean_offset"),)
     is_void = is_dated & ~is_lacking & (exposure.sum(axis=1) == 0)
     lacking = [
         name
@@ -412,7 +449,7 @@ def _of_survey(survey: SurveyData, laid: Laid, number: int) -> Units:
         text = f"{survey.rows(is_filled)} lack a value of {listing(lacking)} on a little of their"
         notes += (Note(f"{text} ground, which was taken to be like the rest.", "cells_left_out"),)
     if (is_odd := is_void & (survey.values > 0)).any():
-        text = f"{survey.rows(is_odd)} have points, but an offset {model.offset!r} of zero."
+        text = f"{survey.rows(is_odd)} have points, but an offset {model.offset!r} of zero or none."
         notes += (Caution(f"{text} They were left out. Correct the offset.", "cells_left_out"),)
     has_area = survey.area is not None or not survey.are_sites
     area = shapely.area(survey.shapes) if survey.area is None else survey.area
@@ -424,7 +461,7 @@ def _of_survey(survey: SurveyData, laid: Laid, number: int) -> Units:
         source=np.full(len(survey), number),
         period=np.zeros(len(survey), int) if period is None else period,
         area=area,
-        dispersion=np.ones(len(survey)),
+        dispersion=np.where(np.isinf(survey.high).all(), survey.visits(), 1.0),
         shapes=np.full(len(survey), None) if survey.are_sites else survey.shapes,
         further=np.empty((0, len(survey))),
         sources=(About(survey.noun, survey.label, survey.origin, has_area),),

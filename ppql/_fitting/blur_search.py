@@ -42,6 +42,8 @@ _CLEAR = 0.014
 # by chance that no test need pay for it.
 _MOVED, _RATHER = 16.0, 4.0
 _MOST_REFITS = 2
+# The reaches that are worked out, in octaves from the fit's own.
+_OCTAVES = np.array([-2, -1, -0.25, 0, 0.25, 1, 2, 3])
 # The blur of flat blocks, as a share of their side, and that of places, as a share of their step.
 # The first best restores a map's detail; the second is the spread of the rounding.
 _GRAIN = 0.2, 12**-0.5
@@ -284,18 +286,32 @@ def _imitation(sharp: Design, direction: Array, others: Array) -> Array | None:
     return slopes * sizes[0] / sizes[1:] @ others if slopes @ correlation[1:, 0] > _ALIKE else None
 
 
-def _rungs(maps: Maps, length: float, is_reach: bool) -> tuple[float, int]:
-    """The first of the doubling lengths, which pass through the fit's own; and their number."""
+def _of_blur(maps: Maps, length: float) -> tuple[Array, Array, Array]:
+    """None and doubling lengths, through the fit's own; those tried; and their shares of each."""
     cell = min(max(around.grid.dx, around.grid.dy) for _, around, _ in maps.plots)
     side = np.sqrt(max(around.area.sum() for _, around, _ in maps.plots))
     first = _SHORTEST * cell
-    if is_reach:
-        first = length / 4
-    elif length:
+    if length:
         below = np.clip(np.floor(np.log2(length / first) + 0.5), 0, _RUNGS - 3)
         first = length / 2**below
     longest = max(_LONGEST * side, 2 * first, 2 * length)
-    return first, int(min(np.log2(longest / first) + 1.5, _RUNGS))
+    count = int(min(np.log2(longest / first) + 1.5, _RUNGS))
+    rungs = np.append(0, first * 2.0 ** np.arange(count))
+    tried, shares = _between(count, int(np.abs(rungs - length).argmin()))
+    return rungs, first * tried, shares
+
+
+def _of_reach(maps: Maps, length: float) -> tuple[Array, Array, Array]:
+    """The same for neighbours, which may fix their reach to a hundredth."""
+    side = np.sqrt(max(around.area.sum() for _, around, _ in maps.plots))
+    knots = _OCTAVES[: max(np.searchsorted(_OCTAVES, np.log2(2 * _LONGEST * side / length)), 6)]
+    steps = np.arange(-28, 36) / 20
+    steps = (steps * np.abs(steps))[steps <= np.sqrt(knots[-1])]
+    return (
+        length * 2**knots,
+        length * 2**steps,
+        interpolate.CubicSpline(knots, np.eye(len(knots)))(steps),
+    )
 
 
 @lru_cache
@@ -333,9 +349,8 @@ def _profiles(
     ]
     for blur, borrows, reach in dict.fromkeys(kinds):
         alike = list(compress(effects, (kind == (blur, borrows, reach) for kind in kinds)))
-        first, count = _rungs(maps, blur.length, bool(reach))
-        rungs = np.append(0, first * 2.0 ** np.arange(count))
-        tried, shares = _between(count, here := int(np.abs(rungs - blur.length).argmin()))
+        rungs, tried, shares = (_of_reach if reach else _of_blur)(maps, blur.length)
+        here = int(np.abs(rungs - blur.length).argmin())
         mixing, widths = (
             np.delete(shares, here, axis=1),
             [blur._replace(length=h) for h in rungs.tolist()],
@@ -367,7 +382,7 @@ def _profiles(
                     effect.group,
                     _Profile(
                         effect=effect,
-                        lengths=first * tried,
+                        lengths=tried,
                         gain=gain,
                         slope=slope[:-1],
                         variance=variance,

@@ -6,7 +6,7 @@ They may be too few, or too alike within a class, to give an estimate.
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -26,7 +26,7 @@ from ppql._design.layers import Column
 from ppql._design.mark_columns import evaluated, expression_of, marks_of, read_marks, roles_in
 from ppql._design.model_frame import ModelFrame, joined_column, lay_out, notes_of_periods, plots_of
 from ppql._design.model_spec import is_undefined, learn
-from ppql._design.neighbours import Around
+from ppql._design.neighbours import Around, Neighbours
 from ppql._design.overlay import at_points
 from ppql._design.reach import as_marks
 from ppql._design.scheme import SchemeData
@@ -91,6 +91,7 @@ class Sample:
     schemes: tuple[SchemeData, ...]
     notes: Notes
     species: Species | None = None
+    neighbours: Mapping[str, Neighbours] = field(default_factory=dict)
 
     @property
     def design(self) -> Design:
@@ -258,7 +259,7 @@ def sample_of(
     points = joined([scheme.pattern for scheme in used], used[0].pattern.window) if free else None
     densities = {name: Around(source, points) for name, source in free.items() if points}
     model = AtPoints((), (), design, np.ones(len(design.data)), None, periods, densities)
-    return Sample(request, response, model, used, notes, species)
+    return Sample(request, response, model, used, notes, species, sources)
 
 
 def _absorbable(parsed: Parsed, frame: pd.DataFrame, marks: Sequence[str]) -> str | None:

@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import optimize, sparse, spatial
 
 from ppql._base.blocks import blocks
@@ -86,6 +87,13 @@ def blobs_of(model: ModelFrame, shares: sparse.csr_array) -> Blobs:
     across = np.clip(shares @ (x * y) - mx * my, -np.sqrt(xx * yy), np.sqrt(xx * yy))
     spread = np.array([xx + grid.dx**2 / 12, yy + grid.dy**2 / 12, across])
     return Blobs(np.array([mx, my]), spread, np.empty((0, len(mx)), np.float32))
+
+
+def revisited(model: ModelFrame, units: Units, blobs: Blobs) -> pd.Series:
+    """For each yes or no at a place that has others, a number for that place."""
+    cells = np.floor(blobs.centre / model.meshes[0].grid.dx + 0.25)
+    table = pd.DataFrame(np.c_[cells.T, units.source])
+    return table[np.isinf(units.high) & (units.dispersion > 1)].groupby([0, 1, 2]).ngroup()
 
 
 def in_square(area: Array | float, scales: Array) -> Array:
@@ -183,6 +191,9 @@ class SumsSearch:
         self.scales = octaves(
             5 * min(finest_scale(model, units, blobs), self._rmax / 2), self._rmax
         )
+        # Visits may find the very same plants, so only one of them tells of the patches.
+        places = revisited(model, units, blobs).sample(frac=1, random_state=0)
+        self._unheard = places.index[places.duplicated()]
         self._in_time = np.ones((1, 1, 1))
         self._groupings = [_grouped(blobs.centre)]
         if self._is_timed:
@@ -258,10 +269,10 @@ class SumsSearch:
             blobs = blobs._replace(times=np.eye(self._count, dtype=np.float32)[:, units.period])
             diagonal = self._shapes(diagonal, self._in_time[:, units.period, units.period])
         weight, is_known = linear.exposure.clip(1e-12), np.isinf(units.high)
-        diagonal = np.vstack([1 / weight + excess * is_known, diagonal * ~is_known])
-        return _Level(
-            blobs, diagonal, np.vstack([linear.residual / weight, linear.design * linear.slope])
-        )
+        values = np.vstack([linear.residual / weight, linear.design * linear.slope])
+        noise = 1 / weight / np.where(is_known, units.dispersion, 1) + excess * is_known
+        noise[self._unheard] *= 1e8
+        return _Level(blobs, np.vstack([noise, diagonal * ~is_known]), values)
 
     def bands(self, linear: Linear, excess: Array, ridge: Array, share: float = 0.0) -> Periodogram:
         """Each is raised for what the fit took of it, but for a ``share`` of the effects."""
@@ -286,8 +297,8 @@ class SumsSearch:
     def estimate(self, linear: Linear, excess: Array, ridge: Array) -> Clustering:
         """``excess`` is what the last mixture gave each unit; ``ridge`` is the smooths'."""
         self._bands = bands = self.bands(linear, excess, ridge)
-        is_of_logs = np.isinf(self._units.high).all()
-        self.weights = best_weights(_with_prior(bands) if is_of_logs else bands, self.weights)
+        is_linked = np.isinf(self._units.high).any()
+        self.weights = best_weights(_with_prior(bands) if is_linked else bands, self.weights)
         pcf = self._mixture(self.weights)
         if isinstance(pcf, MixtureInTime):
             self._course = self._course._replace(levels=self._levels(linear, pcf))
@@ -363,6 +374,8 @@ def finest_scale(model: ModelFrame, units: Units, blobs: Blobs) -> float:
         if not np.isinf(units.high[is_in]).any():
             least = min(least, 0.2 * side)
             continue
+        again = revisited(model, units, blobs)
+        is_in[again.index[again.duplicated()]] = False
         places = blobs.centre[:, is_in].T
         gaps = np.sort(spatial.KDTree(places).query(places, range(2, 12))[0], axis=None)
         gaps = gaps[np.isfinite(gaps)][: 2 * _FEWEST_PAIRS]

@@ -22,6 +22,8 @@ _RATE = re.compile(
 LARGEST_HIDDEN = 200
 # Blanks may be hidden counts if no count is under this, though so many are under twice the least.
 _LEAST_SHOWN, _CROWDED = 3, 5
+# So many zeros cannot be missing by chance. A column of so many words names the polygons.
+_UNSEEN, _NAMES = 8, 10
 
 
 def with_response(survey: SurveyData, text: str) -> SurveyData:
@@ -109,18 +111,46 @@ def _require_counts(values: Array, label: str) -> None:
         )
 
 
+def _require_whole(survey: SurveyData, known: Array) -> None:
+    """No row is a total or a copy of others, and no zeros are left out."""
+    values, label, table = survey.values, survey.label, survey.table
+    if (known > 0).sum() > _CROWDED and (is_total := 2 * values == known.sum()).any():
+        raise PpqlError(
+            f"{survey.rows(is_total)} have the total of the other {label!r}. Drop that."
+        )
+    # This is Chao's lower bound on the zeros that there should be.
+    ones, twos = (known == 1).sum(), (known == 2).sum()
+    if len(known) == len(values) and known.all() and ones * (ones - 1) / (2 * twos + 2) > _UNSEEN:
+        raise PpqlError(
+            f"{label!r} is often 1 but never 0. If rows with none are left out, add them; if the "
+            f'numbers are codes, give the response as "{label} == 1", or the other.'
+        )
+    names, is_copy = (
+        table.select_dtypes(exclude="number").nunique().max(),
+        table.astype(str).duplicated(),
+    )
+    is_named = not survey.are_sites and _NAMES <= names == (~is_copy).sum()
+    if is_named and (is_split := is_copy.to_numpy() & (values > 1)).any():
+        raise PpqlError(
+            f"{survey.rows(is_split)} repeat another's name and {label!r}, as the parts of one "
+            "district do, so its points would count twice. Join the parts, with dissolve."
+        )
+
+
 def _with_blanks(survey: SurveyData, has_ranges: bool) -> SurveyData:
     """They are ground that was not surveyed, unless the other rows suggest more."""
     values, label = survey.values, survey.label
     is_blank, known = np.isnan(values), values[~np.isnan(values)]
     if not (known > 0).any() and not has_ranges:
         raise PpqlError(f"{label!r} is never above zero, so there is nothing to map. Check it.")
-    blanks = f"{survey.rows(is_blank)} have no {label!r}"
+    blanks = f"{survey.rows(is_blank)} have no {label!r} but a blank or a code"
     if np.isinf(survey.high).all() and known.all():
         raise PpqlError(
             f"{label!r} is never no, and presences alone are no survey. Fill in the absences; or "
             "fit the places as a PointPattern."
         )
+    if not has_ranges:
+        _require_whole(survey, known)
     if not is_blank.any():
         return survey
     least = known[known > 0].min(initial=np.inf)

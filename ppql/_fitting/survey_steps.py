@@ -29,7 +29,7 @@ from ppql._fitting.estimate import Smoothing
 from ppql._fitting.hypotheses import chi_square
 from ppql._fitting.mark_response import COUNTED
 from ppql._fitting.pcf_spectrum import FEWEST_ACROSS
-from ppql._fitting.pcf_sums import OfSums, SumsSearch, blobs_of
+from ppql._fitting.pcf_sums import OfSums, SumsSearch, blobs_of, revisited
 from ppql._fitting.recipes import Options, recipe_for
 from ppql._fitting.regression import Coefficients, Further, Information
 from ppql._fitting.survey_estimate import SurveyEstimate, sizes_of, sums_of
@@ -48,6 +48,8 @@ _UNITS_PER_COEFFICIENT, _MOST_POINTS = 8, 5_000_000
 # The level at which sources disagree. Counts are rates if they grow with under this power of the
 # exposure, and by so many errors less than in proportion.
 _ALARM, _FLAT, _CLEAR = 0.01, 0.4, 5.0
+# No patches have such a variance of the log intensity.
+_ALL_OR_NOTHING = 12.0
 _FELL_BACK = Caution(
     "QL found no estimate, so these are the Poisson fit's, with errors that allow for the "
     'clustering. Drop terms, or ask for method="cl".',
@@ -156,10 +158,18 @@ class _Steps:
         first = self._smoother.pilot(self._sums.for_strides, start, self._weights(False))
         if not first.converged:
             raise PpqlError(
-                "The fit did not converge: some term all but separates the counts from the empty "
-                "ground, as a class with no points does. Drop terms, or merge classes."
+                f"The fit did not converge: one of {listing(list(design.terms)[1:])} all but "
+                "separates the counts from the empty ground, as a class does that has no points, "
+                "or fills little of any unit. Drop terms, or merge classes."
             )
+        self._units = units = self._with_revisits(first)
+        self._sums = sums_of(model, units)
         clustering, root = self._clustering(options, first)
+        if np.isinf(units.high).all() and np.median(self._felt.excess) > _ALL_OR_NOTHING:
+            raise PpqlError(
+                "Sites that are close together nearly always agree, as visits to one site do, so "
+                "the density cannot be told. Give such visits the same coordinates, or keep one."
+            )
         is_ql = options.method == "ql" and not isinstance(clustering.pcf, Poisson)
         root = self._root(root, is_ql, _ENOUGH if self._search and is_ql else EXACT)
         if fell_back := is_ql and not root.converged:
@@ -260,6 +270,23 @@ class _Steps:
         start[len(design.names) :][: len(others)] = others
         return start
 
+    def _with_revisits(self, first: Solution) -> Units:
+        """Visits to one place count for less, by the correlation of their residuals."""
+        units, places = self._units, revisited(self._model, self._units, self._blobs)
+        visits = places.groupby(places).transform("size").to_numpy()
+        if not (visits > 1).any():
+            return units
+        linear = self._sums.at(first.coefficients, self._felt.excess)
+        pearson = (linear.residual * np.sqrt(units.dispersion / linear.exposure.clip(1e-12)))[
+            places.index
+        ]
+        products = np.sum(np.bincount(places, pearson) ** 2) - pearson @ pearson
+        dispersion = units.dispersion.astype(float)
+        dispersion[places.index] = 1 + (visits - 1) * np.clip(
+            products / ((visits - 1) @ pearson**2), 1e-6, 1
+        )
+        return replace(units, dispersion=dispersion)
+
     def _feeling(self, pcf: object) -> OfSums:
         return OfSums(self._model, self._units, self._blobs, pcf)
 
@@ -296,6 +323,10 @@ class _Steps:
                 break
             rough = self._root(root, not isinstance(clustering.pcf, Poisson), _ROUGH)
             root = rough if rough.converged else root
+        if clustering.notes and self._units.is_record.any() and np.isinf(self._units.high).any():
+            # Chance pairs of records would bend the link of presence, and with it the level.
+            self._felt = self._feeling(Poisson())
+            return clustering._replace(pcf=Poisson()), root
         return clustering, root
 
     def _doubt_of_level(self) -> Array | float:

@@ -27,6 +27,7 @@ from ppql._design.layers import Column
 from ppql._design.mesh import Mesh
 from ppql._design.model_frame import ModelFrame
 from ppql._design.overlay import overlay_all
+from ppql._design.reach import at_fitted_reach
 from ppql._fitting.regression import Regression
 from ppql._geo import proj
 from ppql._geo.grid import Grid, Grouping, locate
@@ -107,7 +108,10 @@ class Mapper(ABC):
 
     def named(self, covariates: Any) -> dict[str, Any]:
         """Those that were given, of which the fit must know at least one. A mark's case matters."""
-        given, known = named(covariates), [*self.covariates, *self.held]
+        given, known = (
+            at_fitted_reach(self.model.design, named(covariates)),
+            [*self.covariates, *self.held],
+        )
         if given and known and not given.keys() & known:
             raise PpqlError(
                 f"The fit uses {listing(known)}, but these are {listing(given)}. Rename them."

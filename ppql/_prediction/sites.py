@@ -20,7 +20,10 @@ from ppql._covariates.sources import Function, Source
 from ppql._design.layers import Column
 from ppql._design.mesh import Mesh
 from ppql._design.model_frame import ModelFrame
+from ppql._design.neighbours import neighbours_among
 from ppql._design.overlay import at_points, overlay
+from ppql._design.reach import at_sites
+from ppql._fitting.mark_estimate import MarkEstimate
 from ppql._geo import locations, proj
 from ppql._geo.common_crs import assume_crs
 from ppql._geo.equal_area import keeps_areas
@@ -63,6 +66,7 @@ def predict_at(
     sites = _read_sites(locations, home, proj.parse(crs), **reading)
     given, columns, notes = mapper.named(covariates), dict[str, Column](), sites.notes
     given = _marks_of(sites.labels, mapper, given) | given
+    given |= _neighbours_of(sites, mapper, given)
     _require_maps(mapper, given)
     mapper = mapper.holding(given, [name for name in given if _is_listed(given[name])])
     for name in mapper.covariates:
@@ -111,6 +115,24 @@ def _marks_of(labels: pd.DataFrame, mapper: Mapper, given: Collection[str]) -> d
         if alike:
             marks[name] = labels[alike[0]]
     return marks
+
+
+def _neighbours_of(sites: _SiteList, mapper: Mapper, given: dict[str, Any]) -> dict[str, pd.Series]:
+    """Those that were marks of the fit, at sites that have their kind."""
+    if not isinstance(mapper.fitted, MarkEstimate):
+        return {}
+    sources = {n: one for n, one in mapper.fitted.sample.neighbours.items() if n not in given}
+    sources |= {n: one for n, (one, is_as_made) in neighbours_among(given).items() if is_as_made}
+    columns, reach, labels = {}, mapper.model.design.reach, sites.labels
+    for name, source in sources.items():
+        has_kind = not source.by or class_key(source.by) in map(class_key, labels)
+        if name in mapper.held_marks and name in reach and has_kind:
+            values = np.full(len(labels), np.nan)
+            values[sites.rows] = at_sites(
+                source, reach[name], sites.xy, sites.crs, labels.iloc[sites.rows]
+            )
+            columns[name] = pd.Series(values, labels.index)
+    return columns
 
 
 def _require_maps(mapper: Mapper, given: Collection[str]) -> None:

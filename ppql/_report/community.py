@@ -67,7 +67,11 @@ class _Words(NamedTuple):
 def _words(fits: Groups) -> _Words:
     if not (label := fits.label):
         return _Words("log density", "denser", "sparser")
-    scale = page.describe(next(iter(fits.fitted.values()))).scale()[0]
+    first: Any = next(iter(fits.fitted.values()))
+    scale = page.describe(first).scale()[0]
+    if len(classes := first.sample.response.classes) == 2:
+        event = label if str(classes[1]) == "True" else classes[1]
+        return _Words(scale, f"more often “{event}”", f"less often “{event}”")
     return _Words(scale, f"higher in {label}", f"lower in {label}")
 
 

@@ -40,3 +40,13 @@ def test_neighbours_and_a_hypothesis_are_as_in_python(run):
     assert found["own"] == pytest.approx(fit.params["own"], rel=1e-4)
     written = pd.read_csv("results/hypotheses.csv")["statistic"][0]
     assert written == pytest.approx(fit.test("own = other").statistic, rel=1e-3)
+
+
+def test_the_rows_that_are_fitted_need_not_be_the_neighbours(run):
+    trees = forests.TREES
+    trees.marks.assign(x=trees.xy[:, 0], y=trees.xy[:, 1]).to_csv("trees.csv", index=False)
+    words = "marks trees.csv --formula growth~own --window 0,0,100,100 --neighbours sp --reach 3"
+    words = [*words.split(), "--where", "dbh < 20", "--no-report"]
+    assert "--neighbour-where" in CliRunner().invoke(main, words).output
+    fit = ppql.fit_marks("growth ~ own", trees.subset("dbh < 20"), forests.near())
+    assert run(*words, "--neighbour-where", "all")["own"] == pytest.approx(fit.params["own"], 1e-4)

@@ -178,3 +178,36 @@ def test_the_pooled_mean_of_like_species_is_their_t_test(fits):
     assert row["lower"] < -30 < row["upper"]
     assert pooled.test("own").p_value == pytest.approx(row["p_value"])
     assert pooled.test("own = other").p_value < 0.001
+
+
+def test_each_tree_is_predicted_with_its_own_neighbours(fit, tmp_path):
+    expected = unwrap(fit).unit * (unwrap(fit).by_predictor @ unwrap(fit).model.design.matrix)[0]
+    np.testing.assert_allclose(fit.predict_at(TREES)["estimate"], expected, atol=1e-6)
+    fit.save(tmp_path / "a.ppql")
+    again = ppql.load(tmp_path / "a.ppql").predict_at(TREES, near())
+    np.testing.assert_allclose(again["estimate"], expected, atol=1e-6)
+
+
+def test_a_map_of_neighbours_that_is_given_again_has_the_fitted_reach():
+    rng = np.random.default_rng(0)
+    adults = ppql.PointPattern(rng.uniform(10, 90, (15, 2)), PLOT)
+    xy = np.vstack(
+        [rng.choice(adults.xy, 400) + rng.normal(0, 2, (400, 2)), rng.uniform(0, 100, (200, 2))]
+    )
+    maps = {"adults": ppql.neighbours(adults)}
+    fit = ppql.fit("adults", ppql.PointPattern(xy, PLOT), maps, link="identity")
+    again, first = fit.predict(maps)["intensity"], fit.predict()["intensity"]
+    assert abs(again - first).max() < 0.03 * first.max()
+
+
+def test_a_tree_that_was_mapped_again_is_still_left_out(fit):
+    xy = TREES.xy + np.random.default_rng(0).normal(0, 0.08, TREES.xy.shape)
+    again = ppql.PointPattern(xy.clip(0, 100), PLOT, TREES.marks)
+    moved = ppql.fit_marks(fit.formula, TREES, near(again))
+    assert (abs(moved.params - fit.params) < 0.5 * fit.bse).all()
+
+
+def test_a_species_under_two_names_is_a_stop():
+    renamed = ppql.PointPattern(TREES.xy, PLOT, TREES.marks.replace("sp003", "synonym"))
+    with pytest.raises(ppql.PpqlError, match="'sp003' are among their neighbours under another"):
+        ppql.fit_marks("growth ~ own", TREES, near(renamed))

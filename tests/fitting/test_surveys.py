@@ -172,6 +172,9 @@ def test_a_blank_is_ground_that_was_not_surveyed():
         (FRAME.assign(n=FRAME["n"].astype(object).where(FRAME["n"] >= 5, "few")), "its range"),
         (FRAME.set_geometry(FRAME.buffer(0.5)), "overlap"),
         (FRAME.assign(n=0), "never above zero"),
+        (FRAME.assign(n=1 + FRAME.index % 2), "never 0"),
+        (FRAME.assign(n=[*FRAME["n"][:-1], FRAME["n"][:-1].sum()]), "the total"),
+        (FRAME.assign(name=[f"d{n // 2}" for n in FRAME.index], n=FRAME.index // 2), "dissolve"),
     ],
 )
 def test_what_is_in_doubt_is_a_stop(frame, words):
@@ -227,3 +230,31 @@ def test_fit_each_gives_each_species_its_own_fit(fit):
     table = pd.concat([FRAME.assign(sp="ash"), districts(trees(1)).assign(sp="elm")])
     fits = ppql.fit_each("z", ppql.Survey(table, "n"), MAPS, by="sp")
     pd.testing.assert_frame_equal(fits["ash"].tidy(), fit.tidy(), rtol=1e-4)
+
+
+@pytest.mark.parametrize("time", [None, "year"])
+def test_visits_that_find_the_same_plants_count_as_one(time):
+    table = sites(TREES, 250)
+    again = pd.concat([table.assign(year=year) for year in range(2020, 2024)])
+    once = ppql.fit("z", of_presence(table), MAPS)
+    often = ppql.fit("z", ppql.Survey(again, "n > 0", area=1, window=PLOT, time=time), MAPS)
+    assert (abs(often.params - once.params) < (1.5 if time else 0.5) * once.bse).all()
+    assert often.bse["z"] == pytest.approx(once.bse["z"], rel=0.25)
+
+
+def test_each_row_has_its_own_population():
+    people = np.random.default_rng(0).integers(1000, 9000, len(FRAME))
+    few, many = (FRAME.assign(pop=k * people, n=k * (people // 100)) for k in (1, 3))
+    both = ppql.fit("1", [ppql.Survey(few, "n"), ppql.Survey(many, "n")], offset="pop")
+    np.testing.assert_allclose(both.params, [np.log(0.01), 0], atol=0.02)
+    half = ppql.fit("1", ppql.Survey(few[:60], "n"), offset="pop")
+    assert half.evaluate(ppql.Survey(many[60:], "n"))["calibration"] == pytest.approx(1, abs=0.02)
+
+
+def test_sparse_records_do_not_bend_the_link_of_presence():
+    for seed in range(3):
+        rng, wide = np.random.default_rng(seed), ppql.Window.from_bounds(0, 0, 1000, 1000)
+        table = pd.DataFrame(rng.uniform(0, 1000, (400, 2)), columns=["x", "y"])
+        survey = ppql.Survey(table.assign(n=rng.poisson(1, 400) > 0), "n", area=1, window=wide)
+        joint = ppql.fit("1", [survey, ppql.simulate_pattern(wide, 5e-4, rng=rng)], cell_size=4)
+        assert abs(joint.params["Intercept"]) < 0.25
