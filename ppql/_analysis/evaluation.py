@@ -13,11 +13,12 @@ from ppql._base.notes import Caution, Notes, PpqlError, share, with_new_kinds
 from ppql._base.types import Array
 from ppql._base.wrapping import wrap
 from ppql._covariates.sources import named
+from ppql._design.footprints import polygon_rows, survey_rows
+from ppql._design.joining import Source, in_window, own_columns, table_of
 from ppql._design.layers import Faces
 from ppql._design.mesh import Mesh
 from ppql._design.model_frame import offset_values
 from ppql._design.surveys import SLIVER, SurveyData
-from ppql._design.units import Source, in_window, own_columns, polygon_rows, survey_rows, table_of
 from ppql._engine.sums import Tallies, chance_of_presence, log_chance, within_class
 from ppql._fitting.estimate import Estimate
 from ppql._geo import proj

@@ -10,10 +10,18 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import integrate, special
+from scipy import special
 
 from ppql._analysis.quadrats import quadrats_of, side_of
 from ppql._analysis.separate import evidence_of, whole_model
+from ppql._analysis.shrinkage import (
+    Spread,
+    averaged,
+    by_scatter,
+    shrunk_by,
+    spreads_of,
+    transformed,
+)
 from ppql._analysis.species import OWN_SELECTIONS, Groups
 from ppql._analysis.traits import ABUNDANCE, Traits, traits_of, with_abundance
 from ppql._base.notes import Note, Notes, PpqlError, distance, listing, share
@@ -36,15 +44,11 @@ from ppql.pcf import PairCorrelation
 # With fewer locations for each coefficient, a species' own estimate is too far from normal.
 _ENOUGH = 15
 _LOOSE, _SHIFTS, _MOST_QUADRATS = 0.05, 400, 10_000
-# The spreads that are tried, as multiples of the least error and of the estimates' range.
-_LEAST, _MOST, _STEPS = 0.02, 30, 60
 # Fewer groups than this say next to nothing of their spread.
 FEWEST = 5
-FEWEST_POINTS, _DRAWS = 5, 24
+FEWEST_POINTS = 5
 # The spread of the first rough shrinking, which gives rare species slopes to start from.
 _ROUGH, _MOST_TURNS = 0.5, 20
-# Of groups with frames of their own, at least this share have much the same weight in the mean.
-_EVEN = 1 / 3
 
 
 class Slopes(NamedTuple):
@@ -131,7 +135,7 @@ class Species:
         if fitted and self.is_common:
             # A blur of its own gives it a basis of its own.
             rebased = np.linalg.solve(model.design.basis.T, design.basis.T)
-            self._beta, covariance = _transformed(fitted.coefficients, rebased)
+            self._beta, covariance = transformed(fitted.coefficients, rebased)
             self.estimate = slopes.rows @ self._beta
             self.covariance = slopes.rows @ covariance @ slopes.rows.T
 
@@ -230,61 +234,6 @@ def _power(matrices: Array, power: float) -> Array:
     return axes * values[..., None, :] ** power @ axes.mT
 
 
-class Spread(NamedTuple):
-    """For each ``tried`` standard deviation, the chance of estimates that differ so much.
-
-    Estimates that happen to agree better than their errors foretell would rule out every spread,
-    even none. ``floored`` takes them to differ at least as much as errors alone do on average.
-    """
-
-    tried: Array
-    chances: Array
-    floored: Array
-
-    @property
-    def p_value(self) -> float:
-        return float(self.chances[0])
-
-    def with_ends(self, alpha: float) -> Array:
-        """The median of the spreads that the data allow, and the ends of their interval."""
-        upper = np.interp(1 - alpha / 2, self.floored, self.tried)
-        return np.append(np.interp([0.5, alpha / 2], self.chances, self.tried), upper)
-
-    def plausible(self, chances: Array) -> Array:
-        """Quantiles under a flat prior and Efron's implied likelihood, so that none is zero."""
-        squares = special.ndtri(self.chances.clip(1e-15, 1 - 1e-15)) ** 2
-        likelihood = np.exp((squares.min() - squares) / 2) * (self.chances < 1 - 1e-15)
-        mass = integrate.cumulative_trapezoid(likelihood, self.tried, initial=0)
-        return np.interp(chances * mass[-1], mass, self.tried) if mass[-1] else 0 * chances
-
-
-def spread_of(estimates: Array, errors: Array, traits: Array) -> Spread:
-    """Cochran's Q, with the weights 1/(variance + spread²), after Paule and Mandel.
-
-    REML's squared weights have more power, but hang on the few most precise species' errors. Q's
-    distribution is taken as a multiple of a χ², after Satterthwaite. ``errors`` has a column for
-    each shift, and ``traits`` one for each of the mean's coefficients.
-    """
-    covariance = errors @ errors.T / errors.shape[1]
-    variances = np.diag(covariance)
-    least = np.sqrt(variances.min())
-    tried = np.append(0, np.geomspace(_LEAST * least, _MOST * (np.ptp(estimates) + least), _STEPS))
-    chances = []
-    for spread in tried:
-        weights = 1 / (variances + spread**2)
-        weighted = weights[:, None] * traits
-        taken = np.linalg.solve(traits.T @ weighted, weighted.T)
-        whole = covariance + spread**2 * np.eye(len(weights))
-        left = weights[:, None] * whole - weighted @ (taken @ whole)
-        statistic = weights @ (estimates - traits @ (taken @ estimates)) ** 2
-        mean = np.trace(left)
-        df = mean**2 / np.vdot(left, left.T)
-        of_errors = mean - spread**2 * (weights.sum() - np.vdot(weighted.T, taken))
-        statistics = np.array([statistic, max(statistic, of_errors)])
-        chances.append(special.chdtrc(df, df * statistics / mean))
-    return Spread(tried, *np.maximum.accumulate(chances).T)
-
-
 @dataclass(frozen=True, eq=False)
 class PooledData:
     """All slopes are standardised. ``community`` runs through the slopes for each trait column."""
@@ -311,11 +260,6 @@ class PooledData:
         spare = df if self.fits.is_shared else max(df - count + 1, 1)
         p_value = special.fdtrc(count, spare, statistic * spare / df / count)
         return ChiSquare(statistic, count, float(p_value))
-
-
-class _Posterior(NamedTuple):
-    species: Coefficients
-    community: Coefficients
 
 
 def obstacle(fits: Groups) -> str | None:
@@ -373,15 +317,15 @@ def pool(fits: Groups, table: Any, trait_formula: str | None) -> PooledData:
         evidence = known["estimates"], known["covariances"], errors
         points = [fitted.points for fitted in fits.estimates.values()]
     estimates, covariances, errors = (part[traits.is_known] for part in evidence)
-    shrunk, community = _averaged(estimates, covariances, errors, traits.matrix)
+    shrunk, community = averaged(estimates, covariances, errors, traits.matrix)
     if not traits.is_known.all():
-        with_traits, shrunk = shrunk, _averaged(*evidence, np.ones((len(groups), 1))).species
+        with_traits, shrunk = shrunk, averaged(*evidence, np.ones((len(groups), 1))).species
         shrunk.values[traits.is_known], shrunk.covariance[traits.is_known] = with_traits
     notes, back = traits.notes, slopes.to_formula
     to_formula = np.kron(np.eye(traits.matrix.shape[1]), back)
-    community, df = _transformed(community, to_formula), -np.diff(traits.matrix.shape)
+    community, df = transformed(community, to_formula), -np.diff(traits.matrix.shape)
     if not fits.is_shared:
-        community, df = _by_scatter(estimates, covariances, errors, traits.matrix, to_formula)
+        community, df = by_scatter(estimates, covariances, errors, traits.matrix, to_formula)
     if rare := [group for group in fits.schemes if group not in groups]:
         lack = f"under {FEWEST_POINTS} points" if fits.is_shared else "no fit"
         text = f"{share(len(rare), len(fits.schemes), 'groups')} have {lack}"
@@ -396,10 +340,10 @@ def pool(fits: Groups, table: Any, trait_formula: str | None) -> PooledData:
         slopes=slopes,
         traits=traits,
         points=dict(zip(groups, points, strict=True)),
-        species=_transformed(shrunk, back),
+        species=transformed(shrunk, back),
         community=community,
         df=np.broadcast_to(df, len(to_formula)),
-        spreads=_spreads(estimates @ back.T, back @ errors, traits.matrix),
+        spreads=spreads_of(estimates @ back.T, back @ errors, traits.matrix),
         notes=notes,
     )
 
@@ -418,27 +362,11 @@ def separately(fits: Groups) -> dict[str, Array]:
         np.ones((len(fits.estimates), 1)),
     )
     unit = next(iter(fits.estimates.values())).unit
-    start = _shrunk(
+    start = shrunk_by(
         np.full(len(slopes.names), _ROUGH * unit), *first[:2], None, ones
     ).community.values
     found = evidence_of(fits, whole.design, slopes.rows, start) if fits.label else first
     return found._asdict() | {"scales": slopes.scales, "to_formula": slopes.to_formula}
-
-
-def _transformed(slopes: Coefficients, matrix: Array) -> Coefficients:
-    return Coefficients(slopes.values @ matrix.T, matrix @ slopes.covariance @ matrix.T)
-
-
-def _spreads(estimates: Array, errors: Array, traits: Array) -> list[Spread]:
-    return [spread_of(slope, errors[:, at], traits) for at, slope in enumerate(estimates.T)]
-
-
-def _averaged(estimates: Array, covariances: Array, errors: Array, traits: Array) -> _Posterior:
-    """Over a Latin hypercube of the spreads that the data allow."""
-    rng, spreads = np.random.default_rng(0), _spreads(estimates, errors, traits)
-    draws = [spread.plausible((rng.permutation(_DRAWS) + 0.5) / _DRAWS) for spread in spreads]
-    given = [_shrunk(draw, estimates, covariances, errors, traits) for draw in np.transpose(draws)]
-    return _Posterior(*map(_mixed, zip(*given, strict=True)))
 
 
 def _stacked(species: list[Species]) -> tuple[Array, Array]:
@@ -452,7 +380,7 @@ def _started(fits: Groups, slopes: Slopes) -> dict[Hashable, Species]:
     start = np.zeros(len(slopes.names))
     if common := [one for one in species.values() if one.is_common]:
         ones = np.ones((len(common), 1))
-        start = _shrunk(start + _ROUGH, *_stacked(common), None, ones).community.values
+        start = shrunk_by(start + _ROUGH, *_stacked(common), None, ones).community.values
     for one in species.values():
         if not one.is_common:
             one.linearise(start)
@@ -477,7 +405,10 @@ def _linearise_again(species: list[Species], traits: Traits) -> None:
     matrix = np.tile(traits.matrix.mean(axis=0), (len(species), 1))
     matrix[traits.is_known] = traits.matrix
     for turn in range(_MOST_TURNS):
-        shrunk, is_settled = _shrunk(spread, *_stacked(species), None, matrix).species.values, True
+        shrunk, is_settled = (
+            shrunk_by(spread, *_stacked(species), None, matrix).species.values,
+            True,
+        )
         for one, slopes in zip(species, shrunk, strict=True):
             size = 0 if one.is_common else np.abs(slopes - one.start).max()
             if size > (_ROUGH if turn else 0):
@@ -485,72 +416,3 @@ def _linearise_again(species: list[Species], traits: Traits) -> None:
                 is_settled = False
         if is_settled:
             break
-
-
-def _regression(spread: Array, covariances: Array, traits: Array) -> tuple[Array, Array, Array]:
-    """The community's covariance; and for each species, its design and its influence on that."""
-    count, size = covariances.shape[:2]
-    design = np.einsum("sk,ij->sikj", traits, np.eye(size)).reshape(count, size, -1)
-    weighted = np.linalg.solve(covariances + np.diag(spread**2), design)
-    covariance = np.linalg.inv((design.mT @ weighted).sum(axis=0))
-    return covariance, design, covariance @ weighted.mT
-
-
-def _with_shared(covariance: Array, influence: Array, covariances: Array, errors: Array) -> Array:
-    """What the species' errors have in common adds to the community's covariance."""
-    together = (influence @ errors).sum(axis=0)
-    added = together @ together.T / together.shape[1]
-    added -= (influence @ covariances @ influence.mT).sum(axis=0)
-    root = np.linalg.cholesky(covariance)
-    values, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, added).T))
-    return covariance + (root @ axes * values.clip(0)) @ (root @ axes).T
-
-
-def _by_scatter(
-    estimates: Array, covariances: Array, errors: Array, traits: Array, to_formula: Array
-) -> tuple[Coefficients, Array]:
-    """The community with a sandwich of the species' own scatter, and Satterthwaite's df.
-
-    With frames of their own, their errors may differ a thousandfold, and the spread is then barely
-    known. This holds at any spread, after Tipton (2015), so long as no few have all the weight.
-    """
-    least = np.quantile(np.sqrt(np.diagonal(covariances, 0, 1, 2)), _EVEN, axis=0)
-    found = np.hstack(
-        [one.plausible(np.array([0.5])) for one in _spreads(estimates, errors, traits)]
-    )
-    spread = np.maximum(found, least)
-    covariance, design, influence = _regression(spread, covariances, traits)
-    means = np.einsum("sij,sj->i", influence, estimates)
-    leverage = np.diagonal(design @ influence, 0, 1, 2)
-    parts = np.einsum(
-        "sij,sj->si", influence, (estimates - design @ means) / np.sqrt((1 - leverage).clip(1e-6))
-    )
-    scatter = (
-        parts.T @ parts + _with_shared(covariance, influence, covariances, errors) - covariance
-    )
-    influence = to_formula @ influence
-    shares = np.vecdot(influence @ (covariances + np.diag(spread**2)), influence)
-    df = np.minimum(shares.sum(axis=0) ** 2 / (shares**2).sum(axis=0), -np.diff(traits.shape))
-    return _transformed(Coefficients(means, scatter), to_formula), df
-
-
-def _shrunk(
-    spread: Array, estimates: Array, covariances: Array, errors: Array | None, traits: Array
-) -> _Posterior:
-    """By generalised least squares."""
-    covariance, design, influence = _regression(spread, covariances, traits)
-    community, prior = np.einsum("sij,sj->i", influence, estimates), np.diag(spread**2)
-    if errors is not None:
-        covariance = _with_shared(covariance, influence, covariances, errors)
-    kept = prior @ np.linalg.inv(covariances + prior)
-    borrowed = design - kept @ design
-    slopes = borrowed @ community + (kept @ estimates[..., None])[..., 0]
-    variances = prior - kept @ prior + borrowed @ covariance @ borrowed.mT
-    return _Posterior(Coefficients(slopes, variances), Coefficients(community, covariance))
-
-
-def _mixed(parts: Sequence[Coefficients]) -> Coefficients:
-    values, covariances = (np.array(part) for part in zip(*parts, strict=True))
-    gaps = values - values.mean(axis=0)
-    between = gaps[..., None] * gaps[..., None, :]
-    return Coefficients(values.mean(axis=0), (covariances + between).mean(axis=0))

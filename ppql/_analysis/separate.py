@@ -17,9 +17,10 @@ from ppql._base.notes import Caution, Notes, PpqlError, share
 from ppql._base.types import Array
 from ppql._base.workers import Workers, run_each
 from ppql._design.columns import Design, build_design
+from ppql._design.joining import Laid
 from ppql._design.model_frame import joined_column
 from ppql._design.surveys import SurveyData
-from ppql._design.units import Laid, units_of
+from ppql._design.units import units_of
 from ppql._fitting.estimate import Estimate
 from ppql._fitting.mark_estimate import MarkEstimate
 from ppql._fitting.mark_sample import AtPoints, Sample, Species, part_of

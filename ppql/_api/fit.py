@@ -23,10 +23,11 @@ from ppql._base.wrapping import unwrap, wrap
 from ppql._covariates.sources import Covariates
 from ppql._design.blur import require_covariates
 from ppql._design.in_time import Timing, prepare_in_time
+from ppql._design.joining import lay_sources
 from ppql._design.mark_columns import as_mark, weighted
 from ppql._design.reach import as_maps, at_their_reach, with_reaches
 from ppql._design.scheme import QuadratureScheme
-from ppql._design.units import lay_sources, units_of
+from ppql._design.units import units_of
 from ppql._fitting import scales
 from ppql._fitting.cautions import checked_estimate
 from ppql._fitting.estimate import CRITERIA, Estimate

@@ -22,9 +22,9 @@ from ppql._covariates.sources import named
 from ppql._design.blur import require_covariates
 from ppql._design.columns import Blur
 from ppql._design.in_time import Timing, prepare_in_time
+from ppql._design.joining import lay_sources
 from ppql._design.mark_columns import marks_of
 from ppql._design.reach import Reaching, as_maps, used_in
-from ppql._design.units import lay_sources
 from ppql._fitting.mark_sample import sample_of
 from ppql._fitting.mark_steps import settled
 from ppql._fitting.recipes import Options

@@ -10,8 +10,8 @@ import pandas as pd
 
 from ppql._base.notes import Notes, PpqlError, announce
 from ppql._base.wrapping import Wrapper, hold, unwrap, wrap
+from ppql._design.joining import Source
 from ppql._design.surveys import SurveyData, placed, with_areas, with_column
-from ppql._design.units import Source
 from ppql._fitting.survey_response import with_response
 from ppql._geo import locations
 from ppql._geo.pattern import PointPattern

@@ -69,8 +69,8 @@ def _words(fits: Groups) -> _Words:
         return _Words("log density", "denser", "sparser")
     first: Any = next(iter(fits.fitted.values()))
     scale = page.describe(first).scale()[0]
-    if len(classes := first.sample.response.classes) == 2:
-        event = label if str(classes[1]) == "True" else classes[1]
+    if len(classes := first.sample.response.classes) == 1:
+        event = label if str(classes[0]) == "True" else classes[0]
         return _Words(scale, f"more often “{event}”", f"less often “{event}”")
     return _Words(scale, f"higher in {label}", f"lower in {label}")
 
@@ -346,6 +346,7 @@ def write_index(
         formula=formula,
         is_selected=overview.fits.is_selected,
         findings=list(findings(overview)) if is_community else [],
+        has_clumping=bool(extra),
         tables=_shown_tables(overview) if is_community else {},
         obstacle=is_community and obstacle(overview.fits),
         is_pooled=bool(pooled),

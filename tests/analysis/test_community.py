@@ -12,7 +12,7 @@ from matplotlib import pyplot
 from scipy import spatial, stats
 
 import ppql
-from ppql._analysis.pooling import _shrunk, spread_of
+from ppql._analysis.shrinkage import shrunk_by, spread_of
 from ppql._cli.commands import main
 from tests import cases
 
@@ -102,7 +102,9 @@ def test_a_file_of_traits_with_words_and_gaps_keeps_its_header(fits, tmp_path, c
 def test_shrinking_is_the_dense_normal_posterior(seed, spread):
     rng = np.random.default_rng(seed)
     roots, estimates = rng.normal(size=(5, 2, 4)), rng.normal(size=(5, 2))
-    shrunk = _shrunk(np.full(2, spread), estimates, roots @ roots.mT, None, np.ones((5, 1))).species
+    shrunk = shrunk_by(
+        np.full(2, spread), estimates, roots @ roots.mT, None, np.ones((5, 1))
+    ).species
     precision = np.kron(np.eye(5) - 1 / 5, np.eye(2)) / spread**2
     precisions = np.einsum("st,sij->sitj", np.eye(5), np.linalg.inv(roots @ roots.mT)).reshape(
         10, 10

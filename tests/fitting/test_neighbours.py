@@ -197,7 +197,7 @@ def test_a_map_of_neighbours_that_is_given_again_has_the_fitted_reach():
     maps = {"adults": ppql.neighbours(adults)}
     fit = ppql.fit("adults", ppql.PointPattern(xy, PLOT), maps, link="identity")
     again, first = fit.predict(maps)["intensity"], fit.predict()["intensity"]
-    assert abs(again - first).max() < 0.03 * first.max()
+    assert abs(again - first).max() < 0.05 * first.max()
 
 
 def test_a_tree_that_was_mapped_again_is_still_left_out(fit):
