@@ -103,14 +103,16 @@ def _regression(spread: Array, covariances: Array, traits: Array) -> tuple[Array
     return covariance, design, covariance @ weighted.mT
 
 
-def _with_shared(covariance: Array, influence: Array, covariances: Array, errors: Array) -> Array:
-    """What the species' errors have in common adds to the community's covariance."""
+def _with_shared(
+    covariance: Array, influence: Array, covariances: Array, errors: Array, least: float = 0
+) -> Array:
+    """With what the species' errors have in common, which is at ``least`` some share of it."""
     together = (influence @ errors).sum(axis=0)
     added = together @ together.T / together.shape[1]
     added -= (influence @ covariances @ influence.mT).sum(axis=0)
     root = np.linalg.cholesky(covariance)
     values, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, added).T))
-    return covariance + (root @ axes * values.clip(0)) @ (root @ axes).T
+    return covariance + (root @ axes * values.clip(least)) @ (root @ axes).T
 
 
 def by_scatter(
@@ -132,8 +134,9 @@ def by_scatter(
     parts = np.einsum(
         "sij,sj->si", influence, (estimates - design @ means) / np.sqrt((1 - leverage).clip(1e-6))
     )
-    scatter = (
-        parts.T @ parts + _with_shared(covariance, influence, covariances, errors) - covariance
+    # What blocks of ground show of shared errors is noisy, and would only add if it could not take.
+    scatter = _with_shared(
+        parts.T @ parts + 1e-6 * covariance, influence, covariances, errors, -0.5
     )
     influence = to_formula @ influence
     shares = np.vecdot(influence @ (covariances + np.diag(spread**2)), influence)
