@@ -23,7 +23,7 @@ from ppql._analysis.shrinkage import (
     transformed,
 )
 from ppql._analysis.species import OWN_SELECTIONS, Groups
-from ppql._analysis.traits import ABUNDANCE, Traits, traits_of, with_abundance
+from ppql._analysis.traits import Traits, traits_of, with_abundance
 from ppql._base.notes import Note, Notes, PpqlError, distance, listing, share
 from ppql._base.types import Array
 from ppql._base.workers import one_blas_thread
@@ -298,8 +298,7 @@ def pool(fits: Groups, table: Any, trait_formula: str | None) -> PooledData:
         raise PpqlError(reason)
     model = fits.model
     groups = fits.with_at_least(FEWEST_POINTS) if fits.is_shared else list(fits.estimates)
-    if trait_formula and ABUNDANCE in trait_formula:
-        table = with_abundance(table, fits.by, {group: fits.count(group) for group in groups})
+    table = with_abundance(table, fits.by, {g: fits.count(g) for g in groups}, trait_formula)
     traits = traits_of(table, fits.by, groups, trait_formula)
     if fits.is_shared:
         slopes = Slopes.of(model)

@@ -23,8 +23,8 @@ from ppql._fitting.hypotheses import (
     ChiSquare,
     chi_square,
     constraints,
+    has_equations,
     indices_of,
-    is_hypothesis,
     spelt_as,
 )
 from ppql._fitting.regression import Regression
@@ -97,8 +97,7 @@ def tests(fits: Groups, terms: str | Sequence[str], adjust: str) -> pd.DataFrame
         for name in spelt_as([*design.names, *design.terms], terms)
         for term in (name not in design.terms and tables.terms_of(design, name)) or [name]
     ]
-    is_linear = any(is_hypothesis(term, [*design.names, *design.terms]) for term in terms)
-    indices = [] if is_linear else indices_of(design, terms)
+    indices = [] if has_equations(design, terms) else indices_of(design, terms)
     if fits.is_selected:
         raise PpqlError(OWN_SELECTIONS)
     columns = ["points", "statistic", "df", "p_value"]
@@ -133,7 +132,7 @@ def _test(fitted: Regression, terms: Sequence[str], is_sure: bool) -> ChiSquare:
 def test_of_means(pool: PooledData, terms: str | Sequence[str]) -> ChiSquare:
     design, names = pool.fits.model.design, pool.slopes.names
     asked = spelt_as([*design.names, *design.terms], terms)
-    if any(is_hypothesis(text, [*design.names, *design.terms]) for text in asked):
+    if has_equations(design, asked):
         rows, values = constraints(asked, names)
     else:
         rows = np.eye(len(design.names))[[i for i in indices_of(design, asked) if i], 1:]

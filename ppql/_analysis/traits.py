@@ -44,20 +44,17 @@ def read_traits(given: Any, encoding: str | None = None, decimal: str | None = N
     return read_table(existing(given), encoding=encoding, decimal=decimal)
 
 
-ABUNDANCE = "abundance"
-
-
-def with_abundance(given: Any, by: str, sizes: Mapping[Hashable, int]) -> pd.DataFrame:
-    """The traits, with each species' number of points unless they have a column of that name."""
+def with_abundance(given: Any, by: str, sizes: Mapping[Hashable, int], formula: str | None) -> Any:
+    """The traits, with each species' number of points if the formula names it and they lack it."""
+    if "abundance" not in (formula or ""):
+        return given
     table = pd.DataFrame(index=pd.Index(list(sizes), name=by, tupleize_cols=False))
     if (given := read_traits(given)) is not None:
         frame = given.frame.reset_index(drop=True) if isinstance(given, Records) else given
         table = _by_species(_frame(frame, list(sizes)), by, list(sizes), ()).set_axis(table.index)
-    return (
-        table
-        if ABUNDANCE in table
-        else table.assign(**{ABUNDANCE: np.array(list(sizes.values()), float)})
-    )
+    if "abundance" in table:
+        return table
+    return table.assign(abundance=np.array(list(sizes.values()), float))
 
 
 def traits_of(

@@ -50,8 +50,8 @@ def grouped(
         return _of_survey(*asked, dict(options))
     if isinstance(formula, str) and formula.partition("~")[0].strip() and "~" in formula:
         return _of_marks(*asked, dict(options))
-    if used_in(formula, covariates) and isinstance(data, PointPattern):
-        if any(one.by or one.bandwidth is None for one, _ in used_in(formula, covariates).values()):
+    if (used := used_in(formula, covariates)) and isinstance(data, PointPattern):
+        if any(one.by or one.bandwidth is None for one, _ in used.values()):
             return _with_neighbours(*asked, dict(options))
         for part in data.split(by).values():
             as_maps(formula, part, covariates)

@@ -17,7 +17,7 @@ from ppql._analysis import clumping, partition, pooling, species_tables
 from ppql._analysis.cross_validation import cross_validate
 from ppql._analysis.selection import select_backward, select_lasso
 from ppql._analysis.species import Groups
-from ppql._analysis.traits import ABUNDANCE, read_traits, traits_of, with_abundance
+from ppql._analysis.traits import read_traits, traits_of, with_abundance
 from ppql._api.fit import fit
 from ppql._api.grouping import grouped
 from ppql._api.marks import fit_marks
@@ -385,12 +385,10 @@ def _check_community(groups: Groups, flags: Flags) -> None:
     """Refuse a bad flag before the fits."""
     partition.groups_of(groups.model.design, flags["group"] or None)
     species = groups.with_at_least(pooling.FEWEST_POINTS)
-    traits, formula = _traits(flags), flags["trait_formula"]
-    if formula and ABUNDANCE in formula:
-        traits = with_abundance(
-            traits, groups.by, {group: groups.count(group) for group in species}
-        )
-    traits_of(traits, groups.by, species, formula)
+    sizes, formula = {group: groups.count(group) for group in species}, flags["trait_formula"]
+    traits_of(
+        with_abundance(_traits(flags), groups.by, sizes, formula), groups.by, species, formula
+    )
     if flags["distance"]:
         clumping.checked_distances(groups.model, flags["distance"])
 

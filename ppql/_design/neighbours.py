@@ -82,8 +82,8 @@ class Neighbours:
         steps = (np.indices((count, count)).reshape(2, -1).T + 0.5) / count - 0.5
         places = (xy[:, None] + steps * sides).reshape(-1, 2)
         wider = np.hypot(width, sides.max() / count / 12**0.5)
-        sums = _Kernel(self.pattern, wider).sums(self.pattern.xy, self.amounts, places)
-        mass = _Kernel(self.pattern, wider).inside(places)
+        kernel = _Kernel(self.pattern, wider)
+        sums, mass = kernel.sums(self.pattern.xy, self.amounts, places), kernel.inside(places)
         with np.errstate(invalid="ignore"):
             return sums.reshape(len(xy), -1).sum(axis=1) / mass.reshape(len(xy), -1).sum(axis=1)
 

@@ -199,3 +199,7 @@ def at_sites(source: Neighbours, reach: float, xy: Array, crs: Any, marks: pd.Da
         proj.move(xy, crs or window.crs, window.crs), window, marks.reset_index(drop=True)
     )
     return Around(source, sites)(source.bandwidth or reach)
+
+
+def maps_to_search(model: ModelFrame) -> Maps:
+    return Reaching.of(model.design, model.densities, lambda d: model.with_design(d).maps())

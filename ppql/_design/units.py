@@ -157,7 +157,7 @@ def _of_survey(survey: SurveyData, laid: Laid, number: int) -> Units:
         source=np.full(len(survey), number),
         period=np.zeros(len(survey), int) if period is None else period,
         area=area,
-        dispersion=np.where(np.isinf(survey.high).all(), survey.visits(), 1.0),
+        dispersion=1.0 * survey.visits() if np.isinf(survey.high).all() else np.ones(len(survey)),
         shapes=np.full(len(survey), None) if survey.are_sites else survey.shapes,
         further=np.empty((0, len(survey))),
         sources=(About(survey.noun, survey.label, survey.origin, has_area),),

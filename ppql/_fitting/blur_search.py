@@ -21,7 +21,7 @@ from scipy import interpolate, linalg, special
 from ppql._base.blocks import blocks
 from ppql._base.notes import Caution, PpqlError, distance, listing
 from ppql._base.types import Array
-from ppql._design.blur import Group, Maps, apart, covariates_of, linked, of_maps_alone, searched
+from ppql._design.blur import Group, Maps, apart, covariates_of, of_maps_alone, searched
 from ppql._design.columns import Blur, Design
 from ppql._design.scheme import SchemeData
 from ppql._engine.count_covariance import CountCovariance
@@ -256,7 +256,7 @@ def _effects(fitted: Regression, groups: Sequence[Group], sharp: Design) -> list
             others = [
                 i
                 for one in groups
-                if one != group and one in linked(design)
+                if one != group and one[0] not in design.reach
                 for i in columns_of[one]
             ]
             lent = _imitation(sharp, direction, mixes[others]) if others and is_blurred else None

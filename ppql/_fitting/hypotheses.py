@@ -128,7 +128,11 @@ def indices_of(design: Design, terms: Any) -> list[int]:
     return sorted({index for name in wanted for index in known[name]})
 
 
-def is_hypothesis(text: str, known: Collection[str]) -> bool:
+def has_equations(design: Design, texts: Sequence[str]) -> bool:
+    return any(_is_equation(text, [*design.names, *design.terms]) for text in texts)
+
+
+def _is_equation(text: str, known: Collection[str]) -> bool:
     """Whether it has an equals sign outside any brackets, and is not just a name."""
     bare = text
     while bare != (bare := re.sub(r"\([^()]*\)|\[[^\[\]]*\]|`[^`]*`", "", bare)):

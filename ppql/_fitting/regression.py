@@ -26,9 +26,9 @@ from ppql._fitting.hypotheses import (
     ChiSquare,
     chi_square,
     constraints,
+    has_equations,
     in_turn,
     indices_of,
-    is_hypothesis,
     ranked,
     spelt_as,
 )
@@ -191,7 +191,7 @@ class Regression:
         """That some terms have no effect on any predictor, or on ``only`` one."""
         (count, width), design = self.by_predictor.shape, self.model.design
         further, asked = self.further.names if self.further else (), spelt_as((), terms)
-        if any(is_hypothesis(text, [*design.names, *design.terms]) for text in asked):
+        if has_equations(design, asked):
             return self._test_linear(*constraints(asked, self.labels))
         if {*asked} & {*further}:
             rows = [self.labels.index(name) for name in asked if name in further]
@@ -257,7 +257,7 @@ class Regression:
         """That the coefficients at these indices are zero."""
         if (design := self.model.design).absorbed and self.further and len(self.df) - 1 in indices:
             # Very many classes' levels are all but independent of each other, and of the slopes.
-            rest = [index for index in indices if index < len(design.names) - 2]
+            rest = [index for index in indices if index < design.width]
             statistic, df, _ = self.test_of(rest) if rest else (0.0, 0, 1.0)
             statistic += float(np.sum((self.further.values / self.further.errors) ** 2))
             df += len(self.further.names) - 1

@@ -14,7 +14,7 @@ from ppql._base.workers import one_blas_thread
 from ppql._design.blur import held_lengths, linked
 from ppql._design.columns import Design
 from ppql._design.model_frame import ModelFrame, in_space, require_points
-from ppql._design.reach import Reaching
+from ppql._design.reach import maps_to_search
 from ppql._design.scheme import SchemeData
 from ppql._engine.cells import LINKS, Cells
 from ppql._engine.count_covariance import CountCovariance
@@ -93,10 +93,7 @@ def with_best_blur(
     is_default = options.method == "ql" and options.score == "counts"
     if not (is_default and recipe_for(options).estimates_mixture):
         held = dict.fromkeys(linked(model.design), 0.0) | held
-    maps = Reaching.of(
-        model.design, model.densities, lambda design: model.with_design(design).maps()
-    )
-    fitted = with_blur(fit, maps, held, usual_blur(in_space(model, schemes)))
+    fitted = with_blur(fit, maps_to_search(model), held, usual_blur(in_space(model, schemes)))
     return fitted, influence
 
 

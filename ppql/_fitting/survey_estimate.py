@@ -30,7 +30,7 @@ from ppql._fitting.regression import Further, Information
 def sums_of(model: ModelFrame, units: Units) -> Sums:
     """The further columns are scaled to be about as large as the design's."""
     ground = Cells(np.zeros(len(model.exposure)), model.exposure, model.design.matrix, Link())
-    tallies, further = Tallies(*(units.values, units.low, units.high)), units.further
+    tallies, further = Tallies(units.values, units.low, units.high), units.further
     return Sums(
         tallies, units.exposure, ground, further / sizes_of(units)[:, None], units.dispersion
     )

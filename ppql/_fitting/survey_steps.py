@@ -14,7 +14,7 @@ from ppql._base.workers import one_blas_thread
 from ppql._design.blur import held_lengths, linked
 from ppql._design.columns import Design
 from ppql._design.model_frame import ModelFrame
-from ppql._design.reach import Reaching
+from ppql._design.reach import maps_to_search
 from ppql._design.scheme import SchemeData
 from ppql._design.units import Units
 from ppql._engine.count_covariance import CountCovariance
@@ -84,12 +84,9 @@ def survey_estimate(
         return last.fitted, last.linearised
 
     held = held_lengths(model.design, options.blur)
-    maps = Reaching.of(
-        model.design, model.densities, lambda design: model.with_design(design).maps()
-    )
     if not (options.method == "ql" and options.pcf == MIXTURE):
         held = dict.fromkeys(linked(model.design), 0.0) | held
-    fitted = with_blur(fit, maps, held, usual_blur(schemes[:1], by_rounding=False))
+    fitted = with_blur(fit, maps_to_search(model), held, usual_blur(schemes[:1], by_rounding=False))
     last = next(one for one in steps if one.fitted.model is fitted.model)
     return replace(fitted, notes=(*fitted.notes, *last.cautions())).knowing(vars(fitted))
 
