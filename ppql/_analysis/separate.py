@@ -110,7 +110,10 @@ def _of_marks(sample: Sample, rows: Array) -> MarkEstimate:
     return regress(part_of(sample, rows))
 
 
-def of_survey(laid: Laid, options: Options, by: str, least: int) -> Separate:
+def of_survey(
+    lay: Callable[[list[Any]], Laid], laid: Laid, options: Options, by: str, least: int
+) -> Separate:
+    """Groups that have populations of their own are laid anew, so that their maps have those."""
     (survey,), (period,) = laid.sources, laid.periods
     assert isinstance(survey, SurveyData)
     groups, notes = groups_in(survey.table, by)
@@ -124,6 +127,7 @@ def of_survey(laid: Laid, options: Options, by: str, least: int) -> Separate:
     for group, rows in groups.items():
         part = replace(survey.take(rows), notes=())
         one = laid._replace(sources=[part], periods=[None if period is None else period[rows]])
+        one = one if np.allclose(part.relative, 1) else lay([part])
         jobs[group], sizes[group] = partial(_of_survey, one, options), int(np.nansum(part.values))
     notes = ground_notes(laid.schemes) + survey.notes + notes
     return Separate.of(by, laid.model, least, notes, sizes, jobs=jobs)

@@ -22,7 +22,7 @@ from ppql._covariates.sources import named
 from ppql._design.blur import require_covariates
 from ppql._design.columns import Blur
 from ppql._design.in_time import Timing, prepare_in_time
-from ppql._design.joining import lay_sources
+from ppql._design.joining import Laid, lay_sources
 from ppql._design.mark_columns import marks_of
 from ppql._design.reach import Reaching, as_maps, used_in
 from ppql._fitting.mark_sample import sample_of
@@ -66,12 +66,14 @@ def _of_survey(
     formula: str, survey: Survey, covariates: Any, by: str, least: int, cell_size: Any, options: Any
 ) -> Separate:
     timing, checked = _timing(options), Options.checked(**options)
-    laid = lay_sources(
-        formula, None, [unwrap(survey)], covariates, cell_size, checked.offset, timing
-    )
+
+    def lay(sources: list[Any]) -> Laid:
+        return lay_sources(formula, None, sources, covariates, cell_size, checked.offset, timing)
+
+    laid = lay([unwrap(survey)])
     require_covariates(laid.model.design, laid.model.meshes, checked.blur)
     require_options(checked, laid.model.numbers)
-    return separate.of_survey(laid, checked, by, least)
+    return separate.of_survey(lay, laid, checked, by, least)
 
 
 def _of_marks(

@@ -75,8 +75,8 @@ def run(flags: Flags) -> None:
         options |= picked(flags, *_OPTIONS)
         size = flags["cell_size"]
         select = _SELECTIONS.get(flags["select"])
-        if flags["by"] and (flags["effort"] or flags["records"] or (select and flags["response"])):
-            raise click.UsageError("--by takes no --effort or --records, nor --select in a survey.")
+        if flags["by"] and (flags["effort"] or flags["records"]):
+            raise click.UsageError("--by takes no --effort or --records.")
         if flags["by"] and flags["response"]:
             del options["weights"]
             _run_separately(
@@ -131,6 +131,9 @@ def _tables_of(flags: Flags) -> list[str]:
 
 def _run_separately(groups: Groups, flags: Flags, output: Output) -> None:
     """Groups with frames of their own are quick, so an interrupted run begins again."""
+    if unused := [name for name in ("select", "weights", "cross_validate") if flags.get(name)]:
+        flag = unused[0].replace("_", "-")
+        raise click.UsageError(f"For marks or a survey, --by takes no --{flag}. Leave one out.")
     _check_community(groups, flags)
     output.check(f"{name}/{file}" for name in groups.file_names.values() for file in folder.OF_ONE)
     large, done = (

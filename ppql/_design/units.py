@@ -125,7 +125,7 @@ def _of_survey(survey: SurveyData, laid: Laid, number: int) -> Units:
     exposure = whole[:, used] * (model.exposure / model.area) * np.reshape(survey.relative, (-1, 1))
     if not np.allclose(survey.relative, 1):
         text = f"The offset {model.offset!r} differs between the rows of a polygon. Each count was"
-        text += " fitted with its own, and maps and expected counts have the polygon's mean."
+        text += " fitted with its own, and maps have the polygon's mean."
         notes += (Note(text, "mean_offset"),)
     is_void = is_dated & ~is_lacking & (exposure.sum(axis=1) == 0)
     lacking = [

@@ -50,3 +50,10 @@ def test_the_rows_that_are_fitted_need_not_be_the_neighbours(run):
     assert "--neighbour-where" in CliRunner().invoke(main, words).output
     fit = ppql.fit_marks("growth ~ own", trees.subset("dbh < 20"), forests.near())
     assert run(*words, "--neighbour-where", "all")["own"] == pytest.approx(fit.params["own"], 1e-4)
+
+
+def test_a_flag_that_groups_would_not_use_is_refused(run):
+    trees = forests.TREES
+    trees.marks.assign(x=trees.xy[:, 0], y=trees.xy[:, 1]).to_csv("trees.csv", index=False)
+    words = "marks trees.csv --formula growth~dbh --window 0,0,100,100 --by sp --cross-validate"
+    assert "takes no --cross-validate" in CliRunner().invoke(main, words.split()).output

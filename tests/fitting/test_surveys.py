@@ -258,3 +258,18 @@ def test_sparse_records_do_not_bend_the_link_of_presence():
         survey = ppql.Survey(table.assign(n=rng.poisson(1, 400) > 0), "n", area=1, window=wide)
         joint = ppql.fit("1", [survey, ppql.simulate_pattern(wide, 5e-4, rng=rng)], cell_size=4)
         assert abs(joint.params["Intercept"]) < 0.25
+
+
+def test_each_group_is_mapped_with_its_own_population():
+    people = np.random.default_rng(0).integers(1000, 9000, len(FRAME))
+    parts = [FRAME.assign(pop=k * people, n=k * (people // 100), group=f"g{k}") for k in (1, 3)]
+    fits = ppql.fit_each("x", ppql.Survey(pd.concat(parts), "n"), by="group", offset="pop")
+    for found, part in zip(fits.values(), parts, strict=True):
+        assert found.count()["estimate"].item() == pytest.approx(part["n"].sum(), rel=0.01)
+    both = ppql.fit("x", [ppql.Survey(part, "n") for part in parts], offset="pop")
+    with pytest.raises(ppql.PpqlError, match="population that you mean"):
+        both.count()
+    given = {"pop": ppql.per_area(parts[0], "pop")}
+    assert both.count(covariates=given)["estimate"].item() == pytest.approx(
+        parts[0]["n"].sum(), rel=0.01
+    )
