@@ -18,6 +18,7 @@ from ppql._base.types import Array
 from ppql._base.workers import Workers, run_each
 from ppql._design.columns import Design, build_design
 from ppql._design.joining import Laid
+from ppql._design.mesh import Mesh
 from ppql._design.model_frame import joined_column
 from ppql._design.surveys import SurveyData
 from ppql._design.units import units_of
@@ -25,6 +26,7 @@ from ppql._fitting.estimate import Estimate
 from ppql._fitting.mark_estimate import MarkEstimate
 from ppql._fitting.mark_sample import AtPoints, Sample, Species, part_of
 from ppql._fitting.mark_steps import regress
+from ppql._fitting.neighbour_cells import cell_densities, matrix_with, stand_ins
 from ppql._fitting.recipes import Options
 from ppql._fitting.regression import Coefficients, Regression
 from ppql._fitting.survey_estimate import SurveyEstimate
@@ -34,6 +36,8 @@ from ppql._io.values import read_values
 
 # The ground is cut into so many blocks along a side, whose scores show what the groups share.
 _BLOCKS = 8
+# The scores are saved, and those of fewer trees could be solved for each one's neighbours.
+_FEWEST_IN_A_BLOCK = 10
 # A group's rows that stand for it in the whole plot's columns, where its rows are cells.
 _MOST_CELLS = 2000
 # With fewer cases for each coefficient, a group's own estimate is too far from normal.
@@ -85,6 +89,7 @@ def groups_in(table: pd.DataFrame, by: str) -> tuple[dict[Hashable, Array], Note
 def of_marks(sample: Sample, table: pd.DataFrame, by: str, least: int) -> Separate:
     """``table`` has the marks of the sample's points."""
     groups, notes = groups_in(table, by)
+    sample = replace(sample, cell_densities=cell_densities(sample))
     jobs = {group: partial(_of_marks, sample, rows) for group, rows in groups.items()}
     model = replace(sample.model, meshes=tuple(scheme.mesh for scheme in sample.schemes))
     sizes = {group: len(rows) for group, rows in groups.items()}
@@ -107,7 +112,8 @@ def with_own_levels(sample: Sample, table: pd.DataFrame, by: str) -> Sample:
 
 
 def _of_marks(sample: Sample, rows: Array) -> MarkEstimate:
-    return regress(part_of(sample, rows))
+    densities = {name: values[rows] for name, values in sample.cell_densities.items()}
+    return regress(replace(part_of(sample, rows), cell_densities=densities))
 
 
 def of_survey(
@@ -213,11 +219,14 @@ def _by_block(fitted: Regression) -> Array:
     """What each block's residuals add to β. For marks, it is what they would add to a GLM's."""
     meshes = [scheme.mesh for scheme in fitted.schemes]
     if isinstance(fitted, MarkEstimate):
-        (_, family, _, exposure, *_), design = fitted.sample.response, fitted.model.design.matrix
+        sample, (_, family, _, exposure, *_) = fitted.sample, fitted.sample.response
+        xy = np.vstack([scheme.mesh.centroids[scheme.cell] for scheme in fitted.schemes])
+        block = _block_of(xy, meshes)
+        is_few = np.bincount(block)[block] < _FEWEST_IN_A_BLOCK
+        design = np.where(is_few, matrix_with(sample, stand_ins(sample)), sample.design.matrix)
         (residual,), _, _ = family.working(
             fitted.bounded.values, fitted.by_predictor @ design, exposure
         )
-        xy = np.vstack([scheme.mesh.centroids[scheme.cell] for scheme in fitted.schemes])
         added = fitted.naive @ design * residual / fitted.dispersion
     else:
         assert isinstance(fitted, Estimate)
@@ -228,7 +237,11 @@ def _by_block(fitted: Regression) -> Array:
             xy, added = fitted.linear.shares @ xy, fitted.influence * fitted.linear.residual
         else:
             added = influence_of(fitted) * (fitted.cells.counts - fitted.mean)
+        block = _block_of(xy, meshes)
+    return np.array([np.bincount(block, row, _BLOCKS**2) for row in added])
+
+
+def _block_of(xy: Array, meshes: Sequence[Mesh]) -> Array:
     corners = np.vstack([np.reshape(mesh.grid.bounds, (2, 2)) for mesh in meshes])
     place = ((xy - corners.min(axis=0)) / np.ptp(corners, axis=0) * _BLOCKS).astype(int)
-    block = place.clip(0, _BLOCKS - 1) @ [_BLOCKS, 1]
-    return np.array([np.bincount(block, row, _BLOCKS**2) for row in added])
+    return place.clip(0, _BLOCKS - 1) @ [_BLOCKS, 1]

@@ -217,7 +217,7 @@ def partition_of(fits: Groups, groups: Any, grain: float | None, alpha: float) -
 def with_answers(fits: Groups) -> Groups:
     """With all that `Overview` needs of the points' exact places, at the usual distances."""
     if not fits.is_shared and not pooling.obstacle(fits):
-        return replace(fits, answers=pooling.separately(fits))
+        return replace(fits, answers=fits.answers or pooling.separately(fits))
     if fits.model.periods or not fits.is_shared:
         return fits
     estimates = {

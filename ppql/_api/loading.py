@@ -298,7 +298,11 @@ def _sample(document: Document, archive: Unpacker, values: Array, exposure: Arra
     _require("marks", len(set(marks)) == len(marks), set(marks) <= set(design.data))
     _require("covariates", *(set(design.data) <= {*marks, *s.mesh.columns} for s in schemes))
     model = AtPoints((), (), design, np.ones(size), periods=_periods(document))
-    return Sample(request, response, model, schemes, _notes(document["notes"]))
+    saved = _arrays(document.get("cell_densities") or {}, archive)
+    _require("neighbours", saved.keys() <= design.reach.keys())
+    densities = {name: _finite("neighbours", values, size) for name, values in saved.items()}
+    notes = _notes(document["notes"])
+    return Sample(request, response, model, schemes, notes, cell_densities=densities)
 
 
 def _fields(entry: Document | None, archive: Unpacker, sample: Sample) -> FieldsInCells | None:

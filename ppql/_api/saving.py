@@ -34,6 +34,7 @@ from ppql._fitting import tables
 from ppql._fitting.clustering import Clustering
 from ppql._fitting.estimate import Estimate
 from ppql._fitting.mark_estimate import MarkEstimate
+from ppql._fitting.neighbour_cells import cell_densities
 from ppql._fitting.regression import Regression
 from ppql._fitting.survey_estimate import SurveyEstimate
 from ppql._geo.privacy import shareable, without_folders, without_places
@@ -151,6 +152,7 @@ def _marks(fitted: MarkEstimate, archive: Archive) -> Document:
             "classes": _labels(response.classes),
         },
         "arrays": archive.columns("marks", arrays),
+        "cell_densities": None if fields else archive.columns("density", cell_densities(sample)),
         "fields": fields and archive.columns("field", fields._asdict()),
         "coefficients": fitted.coefficients,
         "smoothing": _smoothing(fitted),

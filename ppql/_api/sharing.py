@@ -18,6 +18,7 @@ from ppql._design.columns import Design, StandIn
 from ppql._design.mesh import Cuts, Mesh
 from ppql._design.scheme import SchemeData
 from ppql._fitting.mark_estimate import FieldsInCells, MarkEstimate
+from ppql._fitting.neighbour_cells import matrix_with, stand_ins
 from ppql._fitting.tables import column_covariance, column_scales
 from ppql._geo.pattern import PatternData
 from ppql._geo.privacy import Withheld, shareable
@@ -70,9 +71,16 @@ def with_only(mesh: Mesh, needed: Collection[Any]) -> Mesh:
 
 def marks_in_cells(fitted: MarkEstimate) -> MarkEstimate:
     """The rows are sorted, and the fields and covariates are known only on the plots' cells."""
-    if fitted.fields_in_cells:
+    sample, response, design = fitted.sample, fitted.sample.response, fitted.model.design
+    if fitted.fields_in_cells and (design.stand_in or not design.reach):
         return fitted
-    sample, response, design = fitted.sample, fitted.sample.response, _design_in_cells(fitted)
+    densities = stand_ins(sample)
+    if lacking := [name for name in design.reach if name not in densities]:
+        raise PpqlError(
+            f"This fit is from a file that has only each tree's exact {listing(lacking)}, which "
+            "would place it within its cell. Fit again, and save that."
+        )
+    design = _design_in_cells(fitted, densities)
     plot = np.repeat(range(len(sample.schemes)), [len(scheme.cell) for scheme in sample.schemes])
     cell = np.concatenate([scheme.cell for scheme in sample.schemes])
     ranks = [pd.factorize(column, sort=True)[0] for _, column in design.data.items()]
@@ -86,7 +94,7 @@ def marks_in_cells(fitted: MarkEstimate) -> MarkEstimate:
         model=replace(sample.model, design=design),
         schemes=tuple(in_cells(scheme) for scheme in sample.schemes),
     )
-    fields = _fields_in_cells(fitted)
+    fields = _fields_in_cells(fitted, densities)
     bounded = fitted.bounded._replace(values=values)
     answers = usual_residuals(fitted, _FEWEST if design.stand_in else 1)
     if test := relabelling.if_testable(fitted):
@@ -101,7 +109,12 @@ def marks_in_cells(fitted: MarkEstimate) -> MarkEstimate:
     return replace(shared, fields_in_cells=gaps)
 
 
-def _fields_in_cells(fitted: MarkEstimate) -> FieldsInCells:
+def _fields_in_cells(fitted: MarkEstimate, densities: dict[str, Array]) -> FieldsInCells:
+    """They are kriged from the design and the residuals, so could be solved for the densities."""
+    if densities:
+        design = replace(fitted.model.design, matrix=matrix_with(fitted.sample, densities))
+        sample = replace(fitted.sample, model=replace(fitted.sample.model, design=design))
+        fitted = replace(fitted, sample=sample).knowing({"bins": fitted.bins})
     centroids = [scheme.mesh.centroids for scheme in fitted.schemes]
     size = len(fitted.coefficients.values) * sum(map(len, centroids))
     MATRIX_ENTRIES.check(size, "Saving these maps", f"Raise cell_size, or {_with_points()}.")
@@ -115,7 +128,7 @@ def _fields_in_cells(fitted: MarkEstimate) -> FieldsInCells:
     return FieldsInCells(np.concatenate(each, axis=-1), np.array(unseen), *no_gaps)
 
 
-def _design_in_cells(fitted: MarkEstimate) -> Design:
+def _design_in_cells(fitted: MarkEstimate, densities: dict[str, Array]) -> Design:
     """Where a variable tells more than the cell, the cell's value stands in for it.
 
     The formula then learns other centres and scales, which another basis undoes. None undoes a
@@ -123,12 +136,15 @@ def _design_in_cells(fitted: MarkEstimate) -> Design:
     of a point's place within its cell too, so the sharp columns stand in for it.
     """
     design = fitted.model.design
-    of_cells = {str(name): _of_cells(fitted, str(name)) for name in design.data}
+    of_cells = {
+        str(name): _of_cells(fitted, str(name)) for name in design.data if name not in densities
+    }
     finer = {name: values for name, values in of_cells.items() if values is not None}
-    if not (finer or design.blur):
+    if not (finer or densities or design.blur):
         return design
     try:
-        data = design.data.assign(**{n: _like(design.data[n], v) for n, v in finer.items()})
+        alike = {name: _like(design.data[name], values) for name, values in finer.items()}
+        data = design.data.assign(**alike, **densities)
         spec, columns = design.learnt(data)
         exact, true = spec.at(design.data), design.basis @ design.sharp.columns
         sizes = np.linalg.norm(columns, axis=1, keepdims=True)
@@ -140,11 +156,11 @@ def _design_in_cells(fitted: MarkEstimate) -> Design:
                 return replace(design, matrix=basis @ columns, data=data, stand_in=stand_in)
     except (PpqlError, ValueError):
         pass
+    other = "a raster with pixels no smaller than the cells" if finer else "smaller cells"
     raise PpqlError(
-        f"The values of {listing(finer)} would place the points within their cells, and the terms "
-        f"of {design.formula!r} cannot do without them, as a spline's knots cannot. Use poly() for "
-        "a curve, or a raster with pixels no smaller than the cells; or "
-        f"{_with_points()}, which gives every place away."
+        f"The values of {listing(finer | densities)} would place the points within their cells, "
+        f"and the terms of {design.formula!r} cannot do without them, as a spline's knots cannot. "
+        f"Use poly() for a curve, or {other}; or {_with_points()}, which gives every place away."
     )
 
 

@@ -1,6 +1,6 @@
 """The density of some points around any place, and around each of themselves without it."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -255,23 +255,37 @@ class Around:
 
     def __call__(self, width: float) -> Array:
         if (width := float(f"{width:.12g}")) not in self._known:
-            self._known[width] = self._at(width)
+            self._known[width] = self._at(width, self._source.pattern.xy, self._xy)
         return self._known[width]
 
-    def _at(self, width: float) -> Array:
-        source, xy = self._source, self._xy
-        points, kernel, total = (
-            source.pattern.xy,
-            _Kernel(source.pattern, width),
-            np.full(len(xy), np.nan),
-        )
+    def in_cells(self, meshes: Sequence[Mesh], middles: Array, width: float) -> Array:
+        """One value for each cell and kind. ``middles`` are those of the points' cells.
+
+        The neighbours move to their middles too, or leaving a tree out would give its place away.
+        """
+        source, grid, crs = self._source, meshes[0].grid, meshes[0].window.crs
+        window = source.pattern.window
+        points = proj.move(source.pattern.xy, window.crs, crs).copy()
+        for mesh in meshes:
+            is_in = mesh.window.covers(points)
+            points[is_in] = mesh.centroids[mesh.locate(points[is_in])]
+        points[self._own[self._own >= 0]] = middles[self._own >= 0]
+        box = np.reshape(window.bounds, (2, 2))
+        points, xy = (proj.move(each, crs, window.crs).clip(*box) for each in (points, middles))
+        values = self._at(np.sqrt(width**2 + (grid.dx**2 + grid.dy**2) / 12), points, xy)
+        keys = [*middles.T, *([source.kinds_of(self._pattern)] if source.by else [])]
+        return pd.Series(values).groupby(keys).transform("mean").to_numpy()
+
+    def _at(self, width: float, points: Array, xy: Array) -> Array:
+        source = self._source
+        kernel, total = _Kernel(source.pattern, width), np.full(len(xy), np.nan)
         for ours, rows in self._kinds if source.by else ():
             own = pd.Index(ours).get_indexer(pd.Index(self._own[rows]))
             total[rows] = kernel.sums(points[ours], source.amounts[ours], xy[rows], own)
         if source.others or not source.by:
             every = kernel.sums(points, source.amounts, xy, self._own)
             total = np.maximum(every - total, 0) if source.by else every
-        is_known = source.pattern.window.covers(xy)
+        is_known = source.pattern.window.covers(self._xy)
         return np.divide(total, kernel.inside(xy), out=np.nan * total, where=is_known)
 
 

@@ -92,6 +92,8 @@ class Sample:
     notes: Notes
     species: Species | None = None
     neighbours: Mapping[str, Neighbours] = field(default_factory=dict)
+    # For a group or a loaded fit, which lacks the neighbours: see `neighbour_cells`.
+    cell_densities: Mapping[str, Array] = field(default_factory=dict)
 
     @property
     def design(self) -> Design:

@@ -28,7 +28,13 @@ def test_it_opens_with_its_numbers(kind, points, tmp_path):
     fit = made(kind)
     loaded = reopened(reopened(fit, tmp_path, points), tmp_path, points)
     pd.testing.assert_frame_equal(loaded.tidy(), fit.tidy())
-    xr.testing.assert_allclose(loaded.predict(), fit.predict(), rtol=1e-3, atol=1e-3)
+    found, maps = loaded.predict(), fit.predict()
+    if kind != "survey" and not points:
+        # The local map is then from the cells' densities of neighbours.
+        local, width = [n for n in maps if "local" in n], maps["local_upper"] - maps["local_lower"]
+        assert (abs(found[local] - maps[local]) / width).to_array().mean() < 0.02
+        found, maps = found.drop_vars(local), maps.drop_vars(local)
+    xr.testing.assert_allclose(found, maps, rtol=1e-3, atol=1e-3)
     if kind == "separate":
         fit, loaded = fit.pool(), loaded.pool()
     assert loaded.summary() == fit.summary()
