@@ -12,6 +12,7 @@ from scipy import optimize
 from ppql._base.notes import Caution, Notes, PpqlError, share, with_new_kinds
 from ppql._base.types import Array
 from ppql._base.wrapping import wrap
+from ppql._covariates.polygons import Polygons
 from ppql._covariates.sources import named
 from ppql._design.footprints import polygon_rows, survey_rows
 from ppql._design.joining import Source, in_window, own_columns, table_of
@@ -74,12 +75,12 @@ def evaluate(
     parts, notes, model = [], Notes(), fitted.model
     if isinstance(data, SurveyData) and not data.are_sites:
         # Polygons bring their own values of what the fit had from polygons.
-        layers = model.meshes[0].layers
+        kept: dict[Any, Any] = {**model.meshes[0].sources, **model.meshes[0].layers}
         taken = {
             *named(covariates),
-            *(n for n in map(str, data.table) if not isinstance(layers.get(n), Faces)),
+            *(n for n in map(str, data.table) if not isinstance(kept.get(n), Faces | Polygons)),
         }
-        own, (data,) = own_columns([data], model.design.formula, model.offset, taken)
+        own, (data,), _ = own_columns([data], model.design.formula, model.offset, taken)
         covariates = own | named(covariates)
     for mapper, given, part in _by_period(fitted, data, covariates):
         mesh, maps, more = _on_ground(mapper, given, part, is_local)

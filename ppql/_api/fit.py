@@ -20,7 +20,7 @@ from ppql._base.progress import waiting
 from ppql._base.types import CellSize, Seed
 from ppql._base.workers import streams
 from ppql._base.wrapping import unwrap, wrap
-from ppql._covariates.sources import Covariates, named
+from ppql._covariates.sources import Covariates
 from ppql._design.blur import require_covariates
 from ppql._design.in_time import Timing, prepare_in_time
 from ppql._design.joining import lay_sources
@@ -336,13 +336,6 @@ class Fit(BaseFit[Estimate]):
         >>> fit.count(east)[["area", "observed"]].round(1).values.tolist()
         [[0.5, 139.0]]
         """
-        offset = self._data.model.offset
-        is_mean = any(note.kind == "mean_offset" for note in self.notes)
-        if is_mean and not local and offset not in named(covariates):
-            raise PpqlError(
-                f"{offset!r} differs between the rows of a polygon. Give the population that you "
-                "mean among the covariates, as ppql.per_area makes it."
-            )
         asked = regions, fraction("alpha", alpha), bool(clip), bool(local)
         options = {"layer": layer, "crs": crs, "encoding": encoding, "is_partial": bool(partial)}
 

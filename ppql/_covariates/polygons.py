@@ -27,7 +27,7 @@ PER_AREA = ", per unit area"
 _TOTAL = re.compile(r"(?i)total|expected|per[ _]?(pixel|cell)|ppp")
 _PEOPLE = re.compile(r"(?i)pop|people|person|resident|inhabitant|household|count(?![ry])")
 DENSITY = re.compile(r"(?i)dens|per[ _]?(area|unit|sq|k?m|ha|acre)|/ ?(k?m|ha)|k?m(-?2|²)")
-_LOGARITHM = re.compile(r"(?i)(log|ln)([\W_]|pop|exp|e$)")
+_LOGARITHM = re.compile(r"(?i)(log|ln)([\W\d_]|pop|exp|e?$)")
 # Smaller numbers are as likely to be densities, or multipliers such as visits.
 _LEAST_TOTAL = 20
 # Where areas differ by less, totals and densities give the same slopes.
@@ -169,6 +169,14 @@ def as_density(layer: Any, window: WindowData, subject: str) -> Raster | Polygon
     )
 
 
+def require_no_logarithm(name: str) -> None:
+    if _LOGARITHM.match(name):
+        raise PpqlError(
+            f"The offset {name!r} is named like a logarithm, but an offset here multiplies the "
+            "intensity. Give the amount itself; or, if it is no logarithm, rename it."
+        )
+
+
 def require_density(name: str, layer: Any, window: WindowData, xy: Array | None = None) -> None:
     """Refuse an offset that may be totals, where that would matter.
 
@@ -180,11 +188,7 @@ def require_density(name: str, layer: Any, window: WindowData, xy: Array | None 
         names, unit = " ".join([name, *layer.names, str(layer.pixels.attrs.get("units"))]), "pixel"
     else:
         return
-    if _LOGARITHM.match(name):
-        raise PpqlError(
-            f"The offset {name!r} is named like a logarithm, but an offset here multiplies the "
-            "intensity. Give the amount itself; or, if it is no logarithm, rename it."
-        )
+    require_no_logarithm(name)
     if DENSITY.search(names):
         return
     cause = "the fit was given totals"

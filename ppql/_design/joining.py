@@ -14,13 +14,13 @@ from ppql._base.checks import DEFAULT_CELLS, PERIODS
 from ppql._base.notes import Caution, Notes, PpqlError, listing
 from ppql._base.types import Array, CellSize
 from ppql._base.wrapping import wrap
-from ppql._covariates.polygons import DENSITY, per_area
 from ppql._covariates.sources import COORDINATES, named
 from ppql._design.formula import Parsed, parse
 from ppql._design.in_time import Numbers, Timing, in_periods, uses_season
 from ppql._design.mark_columns import marks_of
 from ppql._design.model_frame import ModelFrame, build_model_frame, lay_out
 from ppql._design.periods import calendar_for, watched
+from ppql._design.populations import Populations, populations
 from ppql._design.scheme import SchemeData
 from ppql._design.surveys import SurveyData, moved
 from ppql._geo import proj
@@ -28,7 +28,6 @@ from ppql._geo.pattern import PatternData, PointPattern
 from ppql._geo.window import WindowData, settle
 from ppql._io.tables import find_column
 from ppql._io.times import read_times
-from ppql._io.values import read_values
 
 Source = SurveyData | PatternData
 
@@ -57,8 +56,14 @@ def lay_sources(
     window, sources = _on_one_map(sources)
     text = formula if effort is None else f"{formula} + {effort.lstrip(' ~')}"
     times, mark = _times(sources, timing)
+    places: list[Array | None] = [None] * len(sources)
+    seen, periods, numbers = [np.zeros(1, int)] * len(sources), None, Numbers([0])
+    if times:
+        every = pd.concat(times, ignore_index=True).dropna().drop_duplicates().to_frame(mark)
+        numbers, places, seen, notes = _periods(sources, times, every[mark], text, timing)
     given = named(covariates)
-    own, sources = own_columns(sources, text, offset, {*given, *COORDINATES, mark})
+    taken = {*given, *COORDINATES, mark}
+    own, sources, people = own_columns(sources, text, offset, taken, places, len(numbers))
     given = own | given
     parts: dict[str, Parsed] = {}
 
@@ -67,17 +72,17 @@ def lay_sources(
         return parse(text, names)
 
     inside = shapely.get_coordinates(window.geometry.representative_point())
-    places: list[Array | None] = [None] * len(sources)
-    seen, periods = [np.zeros(1, int)] * len(sources), None
     if times:
-        every = pd.concat(times, ignore_index=True).dropna().drop_duplicates().to_frame(mark)
-        numbers, places, seen, notes = _periods(sources, times, every[mark], text, timing)
         stand_in = PatternData(inside.repeat(len(every), 0), window, every, notes)
         timing = Timing(mark, timing.period, numbers)
         laid = in_periods(
             read, text, wrap(PointPattern, stand_in), given, cell_size, offset, timing
         )
-        periods, schemes = laid.periods, [replace(laid.scheme, mesh=m) for m in laid.with_even()]
+        periods, meshes = laid.periods, laid.with_even()
+        if offset and people and people.ratios is not None:
+            periods = replace(periods, changing={**periods.changing, offset: None})
+            meshes = people.in_periods(meshes, offset)
+        schemes = [replace(laid.scheme, mesh=mesh) for mesh in meshes]
     else:
         points = wrap(PointPattern, PatternData(inside, window))
         schemes = lay_out(read, points, given, cell_size, offset, DEFAULT_CELLS)[1]
@@ -177,11 +182,16 @@ def _periods(
 
 
 def own_columns(
-    sources: Sequence[Source], text: str, offset: str | None, taken: set[str]
-) -> tuple[dict[str, Any], list[Source]]:
+    sources: Sequence[Source],
+    text: str,
+    offset: str | None,
+    taken: set[str],
+    places: Sequence[Array | None] = (None,),
+    count: int = 1,
+) -> tuple[dict[str, Any], list[Source], Populations | None]:
     """The polygons' columns that the model names, as covariates; and the sources, for an offset.
 
-    That is a total, and its map has each polygon's mean over its rows.
+    ``places`` has each row's place among ``count`` periods.
     """
     found, sources = dict[str, dict[int, SurveyData]](), list(sources)
     for number, survey in enumerate(sources):
@@ -204,39 +214,24 @@ def own_columns(
             )
         for name in used:
             found.setdefault(name, {})[number] = survey
-    covariates = {}
+    covariates, people = {}, None
+    if offset in found:
+        people = populations(offset, found.pop(offset), places, count)
+        covariates[offset] = people.covariate
+        sources = [people.surveys.get(number, one) for number, one in enumerate(sources)]
     for name, surveys in found.items():
         column = pd.concat(
             [s.table.rename(columns=str)[name] for s in surveys.values()], ignore_index=True
         )
         shapes = np.concatenate([survey.shapes for survey in surveys.values()])
         polygon = pd.factorize(shapely.to_wkb(shapes))[0]
-        if name == offset:
-            column, relative = _as_offset(column, polygon)
-            parts = np.split(relative, np.cumsum(list(map(len, surveys.values())))[:-1])
-            for (number, survey), part in zip(surveys.items(), parts, strict=True):
-                sources[number] = replace(survey, relative=part)
         table = pd.DataFrame({name: column, 0: polygon}).dropna().drop_duplicates()
         if table[0].duplicated().any():
             raise PpqlError(
                 f"The column {name!r} differs between the rows of one polygon. Give one value "
                 "for each, or a raster for each period among the covariates."
             )
-        layer = gpd.GeoDataFrame(
+        covariates[name] = gpd.GeoDataFrame(
             table[[name]], geometry=shapes[table.index], crs=sources[0].window.crs
         )
-        is_total = name == offset and not DENSITY.search(name)
-        covariates[name] = per_area(layer, name) if is_total else layer
-    return covariates, sources
-
-
-def _as_offset(column: pd.Series, polygon: Array) -> tuple[pd.Series, Array]:
-    """The mean of each row's polygon, and each row's own value over that."""
-    if re.match(r"(?i)(log|ln)(?![a-z])|logpop", name := str(column.name)):
-        raise PpqlError(
-            f"The offset multiplies the intensity, but {name!r} is named like a logarithm. Give "
-            "the population itself, or rename the column."
-        )
-    values = read_values(column, f"the offset {name!r}", "literal").series
-    means = values.groupby(polygon).transform("mean")
-    return means, (values / means).mask(means == 0, 1).fillna(0).to_numpy()
+    return covariates, sources, people

@@ -238,12 +238,19 @@ class Mesh(PicklesFields):
         )
 
     def with_values(self, values: Mapping[str, Column]) -> "Mesh":
-        """With these covariates in its rows, each of which is the same throughout a cell."""
+        """With these covariates in its rows: each the same throughout a cell, or its polygon."""
         cuts = self.cuts
         if cuts:
             first = np.searchsorted(self.cells, self.grouping.cells)
             whole = {name: column[first] for name, column in values.items()}
-            cuts = cuts._replace(cell_values={**cuts.cell_values, **whole})
+            pieces = cuts.pieces
+            for name in values.keys() & pieces.layers.keys():
+                if isinstance((layer := pieces.layers[name]).levels, np.ndarray):
+                    levels = np.full(len(layer.levels) + 1, np.nan)
+                    levels[pieces.codes_of(name)] = values[name]
+                    layers = {**pieces.layers, name: replace(layer, levels=levels[:-1])}
+                    pieces = replace(pieces, layers=layers)
+            cuts = Cuts(pieces, {**cuts.cell_values, **whole})
         return replace(self, values={**self.values, **values}, cuts=cuts)
 
     def region(self, used: Array | None = None) -> Region:

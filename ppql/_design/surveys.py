@@ -34,7 +34,7 @@ class SurveyData:
 
     A response from ``low`` to ``high`` is known only to lie there. ``area`` is that of each site,
     or None. ``time`` names a column of the table. ``relative`` is each row's own offset, over the
-    mean of its polygon's rows.
+    one that maps have for its polygon and period.
     """
 
     shapes: Array

@@ -123,10 +123,9 @@ def _of_survey(survey: SurveyData, laid: Laid, number: int) -> Units:
     is_dated = np.full(len(survey), True) if period is None else period >= 0
     is_lacking = is_dated & ~(known >= 1 - SLIVER)
     exposure = whole[:, used] * (model.exposure / model.area) * np.reshape(survey.relative, (-1, 1))
-    if not np.allclose(survey.relative, 1):
-        text = f"The offset {model.offset!r} differs between the rows of a polygon. Each count was"
-        text += " fitted with its own, and maps have the polygon's mean."
-        notes += (Note(text, "mean_offset"),)
+    if number and not np.allclose(survey.relative, 1):
+        text = f"Its counts were fitted with its own {model.offset!r}. Maps have that of the first"
+        notes += (Note(f"{text} source that gives one.", "own_offset"),)
     is_void = is_dated & ~is_lacking & (exposure.sum(axis=1) == 0)
     lacking = [
         name

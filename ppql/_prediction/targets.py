@@ -352,6 +352,9 @@ def _as_fitted(mapper: Mapper, name: str) -> Any:
     if name in home.layers:
         return home.layers[name].source(home.window.crs, subject)
     raster = as_raster(home.image(values, name), subject)
+    if name == mapper.model.offset:
+        # It is a density by now, though it may be named like totals.
+        return replace(raster, names=())
     levels = getattr(values, "categories", None)
     return raster if levels is None else replace(raster, classes=dict(enumerate(levels)))
 

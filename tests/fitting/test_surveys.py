@@ -267,9 +267,6 @@ def test_each_group_is_mapped_with_its_own_population():
     for found, part in zip(fits.values(), parts, strict=True):
         assert found.count()["estimate"].item() == pytest.approx(part["n"].sum(), rel=0.01)
     both = ppql.fit("x", [ppql.Survey(part, "n") for part in parts], offset="pop")
-    with pytest.raises(ppql.PpqlError, match="population that you mean"):
-        both.count()
-    given = {"pop": ppql.per_area(parts[0], "pop")}
-    assert both.count(covariates=given)["estimate"].item() == pytest.approx(
-        parts[0]["n"].sum(), rel=0.01
-    )
+    for part, given in zip(parts, [None, {"pop": ppql.per_area(parts[1], "pop")}], strict=True):
+        found = both.count(covariates=given)["estimate"].item()
+        assert found == pytest.approx(part["n"].sum(), rel=0.01)
