@@ -33,15 +33,32 @@ class ChiSquare(NamedTuple):
     p_value: float
 
 
-def chi_square(gap: Array, covariance: Array) -> ChiSquare:
-    """The test that a normal vector has mean zero."""
+def _precision(covariance: Array) -> Array:
+    """An inverse whose rank depends on no unit. It is NaN if a variance is zero or unknown."""
     spread = np.sqrt(np.abs(np.diag(covariance)))
     if not (np.isfinite(covariance).all() and spread.all()):
-        return ChiSquare(np.nan, len(gap), np.nan)
-    correlation = covariance / np.outer(spread, spread)
-    inverse = np.linalg.pinv(correlation) if len(gap) > 1 else np.sign(correlation)
-    statistic = float((gap / spread) @ inverse @ (gap / spread))
+        return np.full(covariance.shape, np.nan)
+    scales = np.outer(spread, spread)
+    return (
+        np.linalg.pinv(covariance / scales) if len(spread) > 1 else np.sign(covariance)
+    ) / scales
+
+
+def chi_square(gap: Array, covariance: Array) -> ChiSquare:
+    """The test that a normal vector has mean zero."""
+    statistic = float(gap @ _precision(covariance) @ gap)
     return ChiSquare(statistic, len(gap), float(special.chdtrc(len(gap), statistic)))
+
+
+def updated_statistics(gaps: Array, covariance: Array, added: Array, removed: Array) -> Array:
+    """Each row's χ² under covariance + a aᵀ − r rᵀ, by Sherman and Morrison's formula."""
+    vectors = np.stack([gaps, added, removed], axis=1)
+    products = vectors @ _precision(covariance) @ vectors.mT
+    for at, sign in (1, 1), (2, -1):
+        row = products[:, [at]]
+        pivot = sign + row[..., [at]]
+        products -= row.mT * row / np.where(pivot == 0, np.nan, pivot)
+    return products[:, 0, 0]
 
 
 def hausman(

@@ -31,6 +31,7 @@ from ppql._fitting.hypotheses import (
     indices_of,
     ranked,
     spelt_as,
+    updated_statistics,
 )
 
 
@@ -300,11 +301,11 @@ class Regression:
         (beta, covariance), others = self.tested, self.alternatives
         covariance = rows @ (others.covariance if others else covariance) @ rows.T
         least = chi_square(rows @ beta - values, covariance).statistic
-        for gap, *vectors in zip(*others[1:5], strict=True) if others else ():
-            if gap < least:
-                shifted, added, removed = vectors @ rows.T
-                spread = covariance + np.outer(added, added) - np.outer(removed, removed)
-                least = min(least, gap + chi_square(shifted - values, spread).statistic)
+        if others:
+            is_near = others.gap < least
+            shifted, added, removed = (vectors[is_near] @ rows.T for vectors in others[2:5])
+            statistics = updated_statistics(shifted - values, covariance, added, removed)
+            least = float(np.fmin.reduce(others.gap[is_near] + statistics, initial=least))
         if self.unselected:
             full = self.unselected.coefficients.mapped(rows)
             least = min(least, chi_square(full.values - values, full.covariance).statistic)

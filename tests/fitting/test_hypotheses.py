@@ -5,6 +5,7 @@ from scipy import stats
 
 import ppql
 from ppql._base.wrapping import unwrap
+from ppql._fitting.hypotheses import updated_statistics
 from tests import cases
 
 
@@ -110,3 +111,18 @@ def test_a_tiny_alpha_has_a_finite_interval(default, sharp, alpha):
     width = np.ptp(sharp.conf_int(alpha).to_numpy(), axis=1)
     np.testing.assert_allclose(width, 2 * stats.norm.isf(alpha / 2) * sharp.bse)
     assert np.isfinite(default.conf_int(alpha)).all(axis=None)
+
+
+@pytest.mark.parametrize("repeats", [1, 2])
+def test_an_updated_chi_square_is_that_of_the_updated_covariance(repeats):
+    rng = np.random.default_rng(0)
+    root = rng.normal(size=(4, 4))
+    gaps, added, removed = rng.uniform(-0.4, 0.4, (3, 6, 4)) @ root
+    expected = [
+        gap @ np.linalg.solve(root.T @ root + np.outer(more, more) - np.outer(less, less), gap)
+        for gap, more, less in zip(gaps, added, removed, strict=True)
+    ]
+    rows = np.tile(np.diag([1, 1e-6, 1e6, 1]), repeats)
+    covariance = (root @ rows).T @ (root @ rows)
+    found = updated_statistics(gaps @ rows, covariance, added @ rows, removed @ rows)
+    np.testing.assert_allclose(found, expected)
