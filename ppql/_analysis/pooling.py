@@ -5,8 +5,9 @@ spread is known only roughly, so the result is an average over the spreads that 
 """
 
 from collections import defaultdict
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,12 +28,13 @@ from ppql._analysis.traits import Traits, traits_of, with_abundance
 from ppql._base.notes import Note, Notes, PpqlError, distance, listing, share
 from ppql._base.types import Array
 from ppql._base.workers import one_blas_thread
+from ppql._design.blur import by_group
 from ppql._design.columns import Blur, Design
 from ppql._design.formula import variables_of
 from ppql._design.model_frame import ModelFrame
 from ppql._engine.cells import LINKS, Cells
 from ppql._engine.count_covariance import CountCovariance
-from ppql._engine.scoring import Levelled, sandwich
+from ppql._engine.scoring import orthogonal_to
 from ppql._fitting.clustering import Clustering, FirstFit, count_covariance
 from ppql._fitting.estimate import Estimate
 from ppql._fitting.hypotheses import ChiSquare, chi_square
@@ -115,7 +117,12 @@ class Species:
     """One species' counts and clustering; and its slopes' ``estimate`` with its ``covariance``."""
 
     def __init__(
-        self, fits: Groups, group: Hashable, slopes: Slopes, usual: Mapping[str, Blur]
+        self,
+        fits: Groups,
+        group: Hashable,
+        slopes: Slopes,
+        usual: Mapping[str, Blur],
+        blurred: Callable[..., Array],
     ) -> None:
         model, schemes, fitted = fits.model, fits.schemes[group], fits.estimates.get(group)
         self._slopes, self._regions = slopes, model.regions
@@ -125,13 +132,14 @@ class Species:
         exposure = model.exposure / model.mean_weight(schemes)
         self.points = sum(len(points.xy) for points in self._plot_points)
         own = fitted.model if fitted else model
-        design = own.blurred(_blur_of(own, fitted, usual)).design
-        matrix = design.matrix if design is model.design else model.design.basis @ design.columns
+        design, blur = own.design, _blur_of(own, fitted, usual)
+        is_own = by_group(model.design, blur) == by_group(model.design, design.blur)
+        matrix = _in_basis(model, design) if is_own else blurred(*sorted(blur.items()))
         self.cells = Cells(counts, exposure, matrix, LINKS["log"])
         self._covariance: CountCovariance | None = fitted.cautious_covariance if fitted else None
         enough = _ENOUGH * len(model.design.names)
         self.is_common = fitted is not None and fitted.locations >= enough and not fitted.empty
-        self.is_common &= design is own.design
+        self.is_common &= is_own
         if fitted and self.is_common:
             # A blur of its own gives it a basis of its own.
             rebased = np.linalg.solve(model.design.basis.T, design.basis.T)
@@ -140,20 +148,30 @@ class Species:
             self.covariance = slopes.rows @ covariance @ slopes.rows.T
 
     def linearise(self, slopes: Array) -> None:
-        """A rare species gives one step of QL from slopes that it may well have."""
+        """A rare species gives one step of QL from slopes that it may well have.
+
+        The step is that of `Levelled`, in which the count moves no slope. A solve's targets less
+        its residuals are V times its weights, so the sandwich needs no further product.
+        """
         cells, rows, self.start = self.cells, self._slopes.rows, slopes
         self._beta = beta = self._slopes.coefficients(cells, slopes)
-        mean = cells.mean(beta).value
+        mean = np.maximum(cells.mean(beta).value, 1e-300)
         if self._covariance is None:
             if self.clustering is None:
                 first = FirstFit(mean, cells.design[:0], cells.design[:0])
                 self.clustering = MixtureSearch(self._plot_points, "average", None).rough(first)
             pcf, dispersion = self.clustering[:2]
             self._covariance = count_covariance(self._regions, pcf, "average", dispersion)
-        equation = Levelled(self._covariance)(cells, beta, _LOOSE)
-        bread = rows @ np.linalg.pinv(equation.sensitivity)
-        self.estimate = rows @ beta + bread @ equation.score
-        self.covariance = sandwich(bread @ equation.weights, mean, self._covariance)
+        axes, root = orthogonal_to([cells.flattest], len(beta)), np.sqrt(mean)
+        targets = np.vstack([axes, np.zeros_like(beta)]) @ cells.design * root
+        targets[-1] = (cells.counts - mean) / root
+        solved = self._covariance.iterative(mean, centred=True)(targets, _LOOSE)
+        reached, missed = solved.solution @ targets.T, solved.solution @ solved.residual.T
+        bread = rows @ axes.T @ np.linalg.pinv(reached[:-1, :-1])
+        # The second term makes the score's error the product of the errors of two solves.
+        self.estimate = rows @ beta + bread @ (reached[-1, :-1] + missed[:-1, -1])
+        covariance = bread @ (reached - missed)[:-1, :-1] @ bread.T
+        self.covariance = (covariance + covariance.T) / 2
 
     def whitened(self) -> Array:
         """M V⁻¹(Y − μ), whose product with a covariate is that covariate's score."""
@@ -161,6 +179,11 @@ class Species:
         mean = np.maximum(self.cells.mean(self._beta).value, 1e-300)
         root, solve = np.sqrt(mean), self._covariance.iterative(mean, centred=True)
         return root * solve(((self.cells.counts - mean) / root)[None], _LOOSE).solution[0]
+
+
+def _in_basis(model: ModelFrame, design: Design) -> Array:
+    """The columns under some blur, in the basis that all the species share."""
+    return design.matrix if design is model.design else model.design.basis @ design.columns
 
 
 def usual_blur(fits: Groups) -> dict[str, Blur]:
@@ -375,7 +398,8 @@ def _stacked(species: list[Species]) -> tuple[Array, Array]:
 def _started(fits: Groups, slopes: Slopes) -> dict[Hashable, Species]:
     """Those that are pooled. A rare one starts at the mean of the common ones' slopes."""
     groups, usual = fits.with_at_least(FEWEST_POINTS), usual_blur(fits)
-    species = {group: Species(fits, group, slopes, usual) for group in groups}
+    blurred = cache(lambda *blurs: _in_basis(fits.model, fits.model.blurred(dict(blurs)).design))
+    species = {group: Species(fits, group, slopes, usual, blurred) for group in groups}
     start = np.zeros(len(slopes.names))
     if common := [one for one in species.values() if one.is_common]:
         ones = np.ones((len(common), 1))

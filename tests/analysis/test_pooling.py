@@ -5,7 +5,9 @@ import pandas as pd
 import pytest
 
 import ppql
+from ppql._analysis import pooling
 from ppql._analysis.traits import traits_of
+from ppql._base.wrapping import unwrap
 from tests import cases
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppql.PpqlWarning")
@@ -164,3 +166,20 @@ def test_a_rare_species_in_one_patch_does_not_run_away(scbi, data):
     maps = soils | {"P": data / "scbi/soil/P.tif", "elevation": data / "scbi/elevation.tif"}
     fits = ppql.fit_each("pH + K + P + Al + elevation", trees, maps, by="sp", min_points=100)
     assert fits.pool().tidy()["estimate"].abs().max() < 3
+
+
+def test_a_rare_species_gives_a_step_of_dense_ql(forest, monkeypatch):
+    monkeypatch.setattr(pooling, "_LOOSE", 1e-8)
+    options = {"by": "sp", "cell_size": 0.1, "blur": 0, "pcf": ppql.pcf.Thomas(20, 0.08)}
+    fits = unwrap(ppql.fit_each("z + y", forest, {"z": cases.wave}, **options))
+    slopes, start = pooling.Slopes.of(fits.model), np.array([0.3, -0.2])
+    rare = pooling.Species(fits, "s02", slopes, {}, None)
+    rare.linearise(start)
+    mean = rare.cells.mean(slopes.coefficients(rare.cells, start))
+    dense = fits.estimates["s02"].cautious_covariance.apply(mean.value, np.eye(100))
+    gradient = rare.cells.gradient(mean)
+    weights = np.linalg.solve(dense, gradient.T).T
+    covariance = np.linalg.inv(weights @ gradient.T)
+    step = covariance @ weights @ (rare.cells.counts - mean.value)
+    np.testing.assert_allclose(rare.estimate, start + slopes.rows @ step, 1e-5)
+    np.testing.assert_allclose(rare.covariance, slopes.rows @ covariance @ slopes.rows.T, 1e-5)
