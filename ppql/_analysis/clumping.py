@@ -147,9 +147,8 @@ def crowding(fitted: Estimate, profile: Profile, reach: float, has_error: bool =
         seen, due = quadrats.convolved(np.array([counts, means]), kernel)
         pairs = counts * seen - weights**2 * alone
         sums.append(_by_block(quadrats, block, [pairs, means * due, counts, means]))
-        for number, row in enumerate(gradient[:, span]):
-            image = weights * quadrats.spread(row)
-            slopes[:, number] += np.vdot(image, due), image.sum()
+        if has_error:
+            slopes += [gradient[:, span] @ quadrats.means(by) for by in (weights * due, weights)]
     blocks = np.hstack(sums)
     seen, due, count, total = totals = blocks.sum(axis=1)
     expected = due * (count / total) ** 2
@@ -190,8 +189,8 @@ def _with_errors(
     between = squares.sum() * len(squares) / max(len(squares) - 1, 1) - observed.chance
     df = 3 * squares.sum() ** 2 / max(squares @ squares, 1e-300)
     # An error in β leaves a trend, whose variance looks like clustering.
-    rows = gradient / np.maximum(mean, 1e-300)
-    spread = np.cov(rows, aweights=mean, ddof=0)
+    middle = gradient.sum(axis=1) / total
+    spread = gradient / np.maximum(mean, 1e-300) @ gradient.T / total - np.outer(middle, middle)
     trend = np.vdot(spread, fitted.coefficients.covariance)
     clumps, share = min(unseen, 1 / _CLUMPS), max(1 - 1 / observed.ratio, 0)
     return observed._replace(
@@ -208,6 +207,6 @@ def _by_block(quadrats: Quadrats, side: float, images: list[Array]) -> Array:
     """Each image's sums in the blocks that have any ground."""
     steps = zip(quadrats.shape, (quadrats.dy, quadrats.dx), strict=True)
     row, column = (np.arange(n) * max(round(n * step / side), 1) // n for n, step in steps)
-    block = (row[:, None] * (column[-1] + 1) + column).ravel()
-    sums = np.array([np.bincount(block, image.ravel()) for image in images])
+    down, across = (np.eye(block[-1] + 1)[block] for block in (row, column))
+    sums = np.array([(down.T @ image @ across).ravel() for image in images])
     return sums[:, sums[-1] > 0]

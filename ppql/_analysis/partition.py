@@ -130,9 +130,12 @@ def _partition(
         columns[side] = np.quantile(np.nan_to_num(shares[:, 1:], nan=unknown), chance, axis=1)
     columns["lower"] = np.fmin(columns["lower"], shares[:, 0])
     columns["upper"] = np.fmax(columns["upper"], shares[:, 0])
-    table = pd.DataFrame(columns | {"variance": variances[:, 0]})
     # Of a group that a selection dropped, the fit says nothing.
     dropped = [n for n, terms in groups.items() if not set(terms) & set(fitted.model.design.terms)]
-    table.loc[table["part"].isin(dropped), ["lower", "upper"]] = np.nan
+    for side in "lower", "upper":
+        columns[side] = np.where(
+            [part in dropped for part in columns["part"]], np.nan, columns[side]
+        )
+    table = pd.DataFrame(columns | {"variance": variances[:, 0]})
     table.attrs["grain"] = grain
     return table

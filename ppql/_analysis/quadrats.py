@@ -46,6 +46,12 @@ class Quadrats:
         """The image of totals over the region's rows."""
         return self._image(self._quadrat, self._fine.spread(totals))
 
+    def means(self, image: Array) -> Array:
+        """An image's mean in each of the region's rows, which is the transpose of `spread`."""
+        fine, rows = self._fine, np.arange(len(self._region.cells))
+        parts = image.ravel()[self._quadrat][fine.grouping.place] * fine.share
+        return np.bincount(rows[fine.parent], parts, len(rows))
+
     def of_points(self, points: PlotPoints, *values: Array | None) -> list[Array]:
         """An image for each of some values at the points."""
         quadrat = self._quadrat[self._fine.cell_of(points)]

@@ -2,9 +2,11 @@ import base64
 import hashlib
 import re
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
 from click.testing import CliRunner
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -12,7 +14,9 @@ from matplotlib import pyplot
 from scipy import spatial, stats
 
 import ppql
+from ppql._analysis.quadrats import quadrats_of
 from ppql._analysis.shrinkage import shrunk_by, spread_of
+from ppql._base.wrapping import unwrap
 from ppql._cli.commands import main
 from tests import cases
 
@@ -146,6 +150,19 @@ def test_clumping_counts_the_pairs_whatever_the_cells(cell):
     row = ppql.fit("1", trees, cell_size=cell).clumping(r).iloc[0]
     assert row["estimate"] == pytest.approx(counted, rel=0.04)
     assert 1 < row["lower"] < ppql.pcf.Thomas(100, 0.02).k(r) / (np.pi * r**2) < row["upper"]
+
+
+@pytest.mark.parametrize("side", [0.03, 0.1, 0.3])
+@pytest.mark.parametrize("formula", ["x", "pond"])
+def test_means_over_quadrats_are_the_transpose_of_spreading(formula, side):
+    disc = ppql.Window(shapely.Point(0.5, 0.5).buffer(0.5))
+    pond = {"pond": gpd.GeoSeries([shapely.Point(0.4, 0.4).buffer(0.23)])}
+    trees = ppql.simulate_pattern(disc, 200, rng=0)
+    model = unwrap(ppql.fit(formula, trees, pond, cell_size=0.1, pcf="poisson")).model
+    (quadrats,) = quadrats_of(model, side, 10_000)
+    image = np.random.default_rng(0).random(quadrats.shape)
+    expected = [np.vdot(quadrats.spread(row), image) for row in np.eye(len(model.area))]
+    np.testing.assert_allclose(quadrats.means(image), expected)
 
 
 def test_the_parts_are_those_of_two_known_gradients():
