@@ -37,8 +37,12 @@ _SAMPLES_PER_SIDE, _MOST_SAMPLES, _MOST_OF_FUNCTION = 16, 16_000_000, 250_000
 _AT_ONCE = 1_000_000
 # An overlap of under this share of a polygon comes of how the lines were drawn.
 _SLIVER = 0.05
+# The polygons of one value are crowded if their boxes meet in more pairs than this for each.
+_CROWDED = 1
 # Moved polygons have folded if they give other values than the layer at this share of locations.
 _FOLDED = 0.002
+# The first is many times quicker where most shapes stand alone, as islands do.
+_union = shapely.disjoint_subset_union_all if shapely.geos_version >= (3, 12) else shapely.union_all
 
 
 def factor(values: Array, names: Mapping[Any, Any] | None = None) -> pd.Categorical:
@@ -332,28 +336,36 @@ def _moved(shapes: Array, crs: CRS | None, window: WindowData, box: Any) -> tupl
 
 def _only_share_edges(shapes: Array) -> bool:
     """Far quicker than trying each pair, but true only if neighbours share their vertices."""
+    area = shapely.area(shapes).sum()
+    if not area or area > (1 + 1e-9) * shapely.box(*shapely.total_bounds(shapes)).area:
+        return False
     try:
         union = shapely.coverage_union_all(shapes)
     except shapely.errors.GEOSException:
         return False
-    area = shapely.area(shapes).sum()
     return bool(union and union.is_valid and np.isclose(union.area, area, 1e-11, 0))
 
 
 def apart(shapes: Array, codes: Array) -> tuple[Array, Array, Array]:
-    """Each shape less the later, smaller ones; and the pairs with different values that met."""
+    """Each shape less the later, smaller ones; and the pairs with different values that met.
+
+    The shapes of a crowded value are merged instead, since their pairs grow with the square.
+    """
     if _only_share_edges(shapes):
         return shapes, codes, np.empty((2, 0), object)
     first, second = shapely.STRtree(shapes).query(shapes)
-    first, second = first[first < second], second[first < second]
+    is_alike, code = (first < second) & (codes[first] == codes[second]), codes + 1
+    is_crowded = np.bincount(code[first], is_alike) > _CROWDED * np.bincount(code)
+    is_tried = (first < second) & ~(is_alike & is_crowded[code[first]])
+    first, second = first[is_tried], second[is_tried]
     meet = shapely.relate_pattern(shapes[first], shapes[second], "2********")
     first, second = first[meet], second[meet]
     rivals = shapes[np.array([first, second])[:, codes[first] != codes[second]]]
-    if not len(first):
-        return shapes, codes, rivals
     rests, (losers, starts) = shapes.copy(), np.unique(first, return_index=True)
-    for loser, winners in zip(losers, np.split(second, starts[1:]), strict=True):
-        rests[loser] = shapes[loser] - shapely.union_all(shapes[winners])
+    for loser, winners in zip(losers, np.split(second, starts)[1:], strict=True):
+        rests[loser] = shapes[loser] - _union(shapes[winners])
+    for crowd in (np.flatnonzero(code == one) for one in np.flatnonzero(is_crowded)):
+        rests[crowd[0]], rests[crowd[1:]] = _union(rests[crowd]), None
     parts, owner = polygons_in(rests)
     return parts, codes[owner], rivals
 

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import ppql
 from ppql._base.checks import Limit
 from ppql._design import cutting
+from ppql._design.layers import apart
 from tests.cases import CRS, HOLED, SOUTH, UNIT, WEST, raster
 
 SQUARE = ppql.Window.from_bounds(0, 0, 100, 100)
@@ -234,3 +235,17 @@ def test_angles_are_interpolated_the_short_way():
     aspect = raster(np.tile([350.0, 10], (2, 1)), size=50)
     cells = ppql.build_quadrature(scattered(SQUARE), {"aspect": aspect}, cell_size=10).covariates
     assert pd.Series(np.cos(np.radians(cells["aspect"]))).min() > np.cos(np.radians(10.01))
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("shares", [[0, 1, 0, 0], [0.1, 0.7, 0.1, 0.1], [0.25] * 4])
+def test_of_crowded_polygons_the_last_holds_and_no_ground_counts_twice(seed, shares):
+    rng = np.random.default_rng(seed)
+    shapes = shapely.buffer(shapely.points(rng.random((80, 2))), rng.uniform(0.02, 0.2, 80))
+    codes, xy = rng.choice([-1, 0, 1, 2], 80, p=shares), rng.random((2, 2000))
+    parts, kept, _ = apart(shapes, codes)
+    over, within = (shapely.contains_xy(each[:, None], *xy) for each in (shapes, parts))
+    is_covered = over.any(axis=0)
+    np.testing.assert_array_equal(within.sum(axis=0), is_covered)
+    expected = codes[::-1][over[::-1].argmax(axis=0)]
+    np.testing.assert_array_equal(kept[within.argmax(axis=0)][is_covered], expected[is_covered])
