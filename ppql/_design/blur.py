@@ -8,16 +8,17 @@ a mark, only the factor that is a map is blurred, and each place keeps its own m
 import math
 import re
 import reprlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import fft, ndimage, optimize
+from scipy import fft, optimize
 
+from ppql._base import banded
 from ppql._base.blocks import blocks
 from ppql._base.caching import once_for_each
 from ppql._base.notes import PpqlError, distance, listing
@@ -30,7 +31,7 @@ from ppql._design.mesh import Mesh
 from ppql._geo.grid import Grid
 
 # A kernel ends at so many standard deviations. One with more weights than this is applied by FFT.
-REACH, _MOST_DIRECT = 3.5, 61
+REACH, _MOST_DIRECT = 3.5, 401
 # A straight edge's contrast within a cell fades by e in a blur of this share of the cell.
 _FADING = 1 / 3
 
@@ -246,7 +247,6 @@ def require_covariates(design: Design, meshes: Sequence[Mesh], blur: Any) -> Non
         )
 
 
-@lru_cache(maxsize=256)
 def _kernel(deviation: float, shift: float, most: int) -> Array:
     """A sampled Gaussian with this standard deviation in cells, even where that is under one.
 
@@ -266,10 +266,21 @@ def _kernel(deviation: float, shift: float, most: int) -> Array:
     return np.convolve(sampled(width), np.maximum(1 - np.abs(steps - round(shift, 9)), 0))
 
 
-def _by_fft(lines: Array, kernel: Array) -> Array:
-    size, start = fft.next_fast_len(lines.shape[-1] + len(kernel), True), len(kernel) // 2
-    whole = fft.irfft(fft.rfft(lines, size) * fft.rfft(kernel, size), size)
-    return whole[..., start : start + lines.shape[-1]]
+@lru_cache(maxsize=256)
+def _along(axis: int, deviation: float, shift: float, size: int) -> Callable[[Array], Array]:
+    """What blurs a stack of images along one of their axes."""
+    kernel = _kernel(deviation, shift, size)
+    if len(kernel) == 1:
+        return np.asarray
+    if len(kernel) <= _MOST_DIRECT:
+        return partial(banded.down if axis == 1 else banded.across, banded.band(kernel, size))
+    period, start = fft.next_fast_len(size + len(kernel), True), len(kernel) // 2
+
+    def by_fft(images: Array) -> Array:
+        waves = fft.rfft(images.swapaxes(axis, 2), period) * fft.rfft(kernel, period)
+        return fft.irfft(waves, period)[..., start : start + size].swapaxes(axis, 2)
+
+    return by_fft
 
 
 @dataclass(frozen=True, eq=False)
@@ -315,11 +326,7 @@ class Surroundings:
         grid = self.grid
         images: Array = totals.reshape(-1, *grid.shape)
         for axis, side, shift in (1, grid.dy, -blur.north), (2, grid.dx, blur.east):
-            kernel = _kernel(blur.length / side, shift / side, images.shape[axis])
-            if len(kernel) > _MOST_DIRECT:
-                images = _by_fft(images.swapaxes(axis, 2), kernel).swapaxes(axis, 2)
-            elif len(kernel) > 1:
-                images = ndimage.convolve1d(images, kernel, axis, mode="constant")
+            images = _along(axis, blur.length / side, shift / side, images.shape[axis])(images)
         # A trace of each cell itself keeps the rounding of an FFT from ruling a sliver.
         sums = images.reshape(totals.shape) + 1e-9 * totals
         return sums[1:] / np.where(sums[0] > 1e-14 * sums[0].max(), sums[0], np.nan)

@@ -116,7 +116,7 @@ class Stationary(Convolution):
         if not (type(pcf) is Mixture or _is_finite(pcf)):
             raise PpqlError(f"{pcf} is not finite at every distance. Check its parameters.")
         super().__init__(pcf, lattice, cell_pcf)
-        self.pcf, self.size = pcf, lattice.size
+        self.size = lattice.size
 
     @cached_property
     def cosines(self) -> Array:

@@ -51,9 +51,11 @@ def reach_of_kernel(pcf: PairCorrelation, lattice: Lattice) -> tuple[int, int]:
     return reach_of(lattice, pcf.taper_distance(NEGLIGIBLE) + max(lattice.dx, lattice.dy))
 
 
-def reach_of_component(part: Component, lattice: Lattice) -> tuple[int, int]:
+def reach_of_component(
+    part: Component, lattice: Lattice, scales: float = RADIUS
+) -> tuple[int, int]:
     """A stretched one reaches less far across its bearing."""
-    northern, radius = math.cos(math.radians(part.bearing)) ** 2, part.scale * RADIUS
+    northern, radius = math.cos(math.radians(part.bearing)) ** 2, part.scale * scales
     down, across = (
         radius * math.sqrt(share * part.stretch + (1 - share) / part.stretch) + step
         for share, step in ((northern, lattice.dy), (1 - northern, lattice.dx))

@@ -51,6 +51,10 @@ class Lattice:
         source.flat[self.index] = np.arange(self.size)
         return source
 
+    def batches(self, images: Array) -> Iterator[slice]:
+        step = max(1, _BATCH // (self.shape[0] * self.shape[1] * images.itemsize))
+        return (slice(start, start + step) for start in range(0, len(images), step))
+
     def gather(self, images: Array) -> Array:
         """The values at the cells."""
         flat = images.reshape(*images.shape[:-2], self.shape[0] * self.shape[1])
@@ -124,10 +128,6 @@ class Torus:
         product = self._spectra(images)
         product *= spectrum
         return self._images(product)
-
-    def batches(self, images: Array) -> Iterator[slice]:
-        step = max(1, _BATCH // (self.shape[0] * self.shape[1] * images.itemsize))
-        return (slice(start, start + step) for start in range(0, len(images), step))
 
     def _spectra(self, images: Array) -> Array:
         """The rows of padding are never transformed."""
