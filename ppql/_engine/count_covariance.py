@@ -59,9 +59,12 @@ class CountCovariance:
             return self._by_plot(operators, values)
         return self._by_plot(operators, values @ self.to_cells) @ self.to_cells.T
 
-    def apply(self, mean: Array, values: Array) -> Array:
-        """V times each row."""
-        return mean * (self.dispersion * values + self.correlate(mean * values))
+    def apply(self, mean: Array, values: Array, kind: type | None = None) -> Array:
+        """V times each row. C may be applied in another precision than theirs."""
+        result = self.dispersion * values
+        result += self.correlate(np.multiply(mean, values, dtype=kind))
+        result *= mean
+        return result
 
     def of_total(self, mean: Array) -> float:
         """The variance of the number of points, to single precision."""
@@ -132,21 +135,35 @@ class Iterative:
             self._inverse, self.is_uneven = self._covariance.preconditioner(self._mean, True), True
         return self._solve(targets, tolerance, start, np.float64)
 
-    def _solve(self, targets: Array, tolerance: float, start: Array | None, kind: type) -> Solved:
+    def rough(self, targets: Array, tolerance: float) -> Array:
+        """The solutions alone, in the targets' precision. The last step needs no product."""
+        if not self.is_uneven and np.abs(targets).max(initial=0) < _HUGE:
+            multiply, precondition, plain, _ = self._operators(np.float32)
+            given = plain(targets.astype(np.float32)), None, tolerance, _QUICK_ITERATIONS
+            solved = _conjugate_gradients(multiply, precondition, *given, is_rough=True)
+            if solved.converged:
+                return solved.solution
+        return self(targets, tolerance).solution.astype(targets.dtype)
+
+    def _operators(self, kind: type) -> tuple[Operator, ...]:
+        """The matrix and its preconditioner; and what targets and guesses go through first."""
         root: Array = self._root.astype(kind)
         multiply: Operator = partial(self._multiply, root)
-        precondition = self._inverse
+        if not self._centred:
+            return multiply, self._inverse, np.asarray, np.asarray
+        # Guesses and steps lose the level along its own solution, which costs them least.
+        plain, least = _without(root, root), _without(root, self._inverse(root[None])[0])
+        return _then(multiply, plain), _then(self._inverse, least), plain, least
+
+    def _solve(self, targets: Array, tolerance: float, start: Array | None, kind: type) -> Solved:
+        multiply, precondition, plain, least = self._operators(kind)
         if self._last and len(self._last[0]) != len(targets):
             self._last = None
         if start is None and self._last and self._last[0].dtype != kind:
             start = self._last[0]
-        targets, start = targets.astype(kind), None if start is None else start.astype(kind)
-        if self._centred:
-            # Guesses and steps lose the level along its own solution, which costs them least.
-            plain, least = _without(root, root), _without(root, self._inverse(root[None])[0])
-            targets, start = plain(targets), None if start is None else least(start)
-            multiply, precondition = _then(multiply, plain), _then(precondition, least)
+        targets = plain(targets.astype(kind))
         if start is not None:
+            start = least(start.astype(kind))
             self._last = start, multiply(start)
         most = _MOST_ITERATIONS if self.is_uneven else _QUICK_ITERATIONS
         solved = _conjugate_gradients(multiply, precondition, targets, self._last, tolerance, most)
@@ -177,11 +194,13 @@ def _conjugate_gradients(
     guess: tuple[Array, Array] | None,
     tolerance: float,
     most: int,
+    is_rough: bool = False,
 ) -> Solved:
     """Solve for each row of ``targets``, to a relative error in the norm that A defines.
 
     ``guess`` is a start, and A times that. SciPy's would take one row at a time, and so forgo
-    batched FFTs.
+    batched FFTs. If it ``is_rough``, it ends a step early where the errors so far promise that the
+    preconditioned residual will do for the last. The residual is then that before this step.
     """
     if guess is None:
         solution, residual = np.zeros_like(targets), targets.copy()
@@ -210,10 +229,14 @@ def _conjugate_gradients(
         image *= length
         residual -= image
         smoothed = precondition(residual)
+        before, error = error, _dot(residual, smoothed)
+        if is_rough and (error**2 <= tolerance**2 * energy * before).all():
+            smoothed *= length
+            solution += smoothed
+            return Solved(solution, residual)
         # Polak and Ribière's form bears the rounding of a single-precision preconditioner.
-        direction *= _ratio(-_dot(smoothed, image), error)
+        direction *= _ratio(-_dot(smoothed, image), before)
         direction += smoothed
-        error = _dot(residual, smoothed)
     return Solved(solution, residual, converged=False)
 
 

@@ -286,7 +286,9 @@ def _require_positive(cells: Cells, coefficients: Array) -> None:
         )
 
 
-def sandwich(influence: Array, mean: Array, covariance: CountCovariance) -> Array:
-    """H V Hᵀ = S⁻¹ Σ S⁻ᵀ."""
-    product = by_rows(lambda rows: covariance.apply(mean, rows) @ influence.T, influence)
+def sandwich(
+    influence: Array, mean: Array, covariance: CountCovariance, kind: type = np.float64
+) -> Array:
+    """H V Hᵀ = S⁻¹ Σ S⁻ᵀ. The products with C are in the precision ``kind``."""
+    product = by_rows(lambda rows: covariance.apply(mean, rows, kind) @ influence.T, influence)
     return (product + product.T) / 2

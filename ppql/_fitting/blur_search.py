@@ -9,6 +9,7 @@ that the data allow are kept as `Alternatives`, over which tests and intervals a
 """
 
 import math
+import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
@@ -52,6 +53,8 @@ _REMOTE = 16.0
 # Other covariates can lend an effect its detail if they explain this share of it.
 _ALIKE = 0.1
 TOLERANCE = 0.2
+# The entries of a design whose blurs are kept, and the copies of a batch that should fit the cache.
+_KEPT, _IN_CACHE = 1_000_000, 8
 
 Fitted = TypeVar("Fitted", bound=Regression)
 
@@ -328,6 +331,45 @@ def _between(count: int, here: int) -> tuple[Array, Array]:
     return np.sqrt(np.expm1(tried)), interpolate.CubicSpline(knots, np.eye(count + 1))(tried)
 
 
+@lru_cache(maxsize=1)
+def _kept(design: weakref.ref[Design]) -> dict[Any, Any]:
+    """What was worked out for the design that was last searched, which its species all share."""
+    return {}
+
+
+class _Changes(NamedTuple):
+    """What other lengths add to an effect's column, and what each of the ``moves`` does.
+
+    ``spread`` is the standard deviation of the column at the first length.
+    """
+
+    lengths: Array
+    moves: list[Blur]
+    moved: Array
+    spread: float
+
+
+def _changes(
+    maps: Maps, at: Linearised, effect: _Effect, widths: list[Blur], here: int, may_move: bool
+) -> tuple[_Changes, float]:
+    """Those of some multiple of the effect, and what they are to be multiplied by."""
+    blur, grid = widths[here], maps.plots[0][1].grid
+    steps = product((-grid.dx, 0.0, grid.dx), (-grid.dy, 0.0, grid.dy)) if may_move else ()
+    moves = [Blur(blur.length, *step) for step in steps if any(step)]
+    size = float(effect.direction[np.abs(effect.direction).argmax()])
+    direction, kept = effect.direction / size, _kept(weakref.ref(maps.design))
+    if (key := (direction.tobytes(), blur, may_move)) in kept:
+        return kept[key], size
+    columns = maps.of_group(effect.group, direction[None], widths + moves)[:, 0]
+    spread, rows = columns[0].std(), np.empty(columns.shape, np.float32)
+    np.subtract(columns, columns[here], out=rows)
+    lengths = np.delete(rows[: len(widths)], here, axis=0)
+    changes = _Changes(lengths, moves, rows[len(widths) :], spread)
+    if np.count_nonzero(direction) == 1 and not blur.size and maps.design.matrix.size < _KEPT:
+        kept[key] = changes
+    return changes, size
+
+
 def _profiles(
     fitted: Regression,
     at: Linearised,
@@ -336,108 +378,90 @@ def _profiles(
     blurs: Mapping[Group, Blur],
     may_move: bool,
 ) -> Iterator[tuple[Group, _Profile]]:
-    """Effects that have the same blur now are worked on together, as far as memory allows."""
-    unit = fitted.link.unit(np.mean(fitted.by_predictor[0] @ fitted.model.design.matrix))
-    rows = fitted.model.design.matrix.shape[1]
-    # Its product with a column is that column's score.
-    whitened = (
-        at.slope * at.weights(at.residual[None] / at.slope.clip(1e-150))[0] if may_move else None
-    )
-    kinds = [
-        (blurs[group], lent is not None, group if group in maps.reaches else ())
-        for group, *_, lent in effects
-    ]
-    for blur, borrows, reach in dict.fromkeys(kinds):
-        alike = list(compress(effects, (kind == (blur, borrows, reach) for kind in kinds)))
-        rungs, tried, shares = (_of_reach if reach else _of_blur)(maps, blur.length)
-        here = int(np.abs(rungs - blur.length).argmin())
-        mixing, widths = (
-            np.delete(shares, here, axis=1),
-            [blur._replace(length=h) for h in rungs.tolist()],
-        )
+    """Effects that have the same blur now are worked on together, as far as the cache allows."""
+    design = fitted.model.design.matrix
+    unit = fitted.link.unit(np.mean(fitted.by_predictor[0] @ design))
+    if may_move:
+        # Its product with a column is that column's score.
+        whitened = at.slope * at.weights(at.residual[None] / at.slope.clip(1e-20))[0]
+    design = at.summed(design).astype(at.slope.dtype, copy=False)
+    kinds = [(blurs[group], lent is not None, group in maps.reaches) for group, *_, lent in effects]
+    for blur, borrows, is_reach in dict.fromkeys(kinds):
+        alike = list(compress(effects, (kind == (blur, borrows, is_reach) for kind in kinds)))
+        rungs, tried, shares = (_of_reach if is_reach else _of_blur)(maps, blur.length)
+        here, is_movable = int(np.abs(rungs - blur.length).argmin()), may_move and not is_reach
+        mixing = np.delete(shares, here, axis=1)
+        widths = [blur._replace(length=length) for length in rungs.tolist()]
         if borrows:
             mixing = np.block([[mixing, 0 * mixing], [mixing, shares[:, 1:]]])
-        # The last row and column are the move's.
-        mixing = linalg.block_diag(mixing, 1)
-        for part in blocks(len(alike), 2 * mixing.shape[1] * rows):
-            directions = np.array([effect.direction for effect in alike[part]])
-            columns = maps.of_group(reach, directions, widths)
-            moves, moved = _best_moves(
-                maps, at, directions, blur, None if reach else whitened, columns[here]
-            )
-            changes = np.concatenate([np.delete(columns, here, axis=0), [moved]]) - columns[here]
-            if borrows:
-                lent = maps.means(np.array([effect.lent for effect in alike[part]]), widths)
-                changes = np.concatenate([changes[:-1], lent[0] - lent[1:], changes[-1:]])
-            scores = _scores(fitted, at, alike[part], changes.swapaxes(0, 1))
-            # Neighbours have no sharp map, whose slope a long reach would steepen.
-            spreads = columns[0].std(axis=1) / unit * (not reach)
-            for effect, move, spread, *own in zip(
+        count = len(mixing)
+        if is_movable:
+            # The last row and column are the best move's.
+            mixing = linalg.block_diag(mixing, 1)
+        for part in blocks(len(alike), mixing.shape[1] * design.shape[1] * _IN_CACHE):
+            rows, moves, spreads = [], [], []
+            for effect in alike[part]:
+                changes, size = _changes(maps, at, effect, widths, here, is_movable)
+                rows.append(size * changes.lengths)
+                if effect.lent is not None:
+                    lent = maps.means(effect.lent[None], widths)[:, 0]
+                    rows.append(np.float32(lent[0] - lent[1:]))
+                if is_movable:
+                    best = np.abs(at.summed(changes.moved) @ whitened).argmax()
+                    rows.append(size * changes.moved[[best]])
+                moves.append(changes.moves[best] if is_movable else None)
+                # Neighbours have no sharp map, whose slope a long reach would steepen.
+                spreads.append(0.0 if is_reach else abs(size) * changes.spread / unit)
+            scores = _scores(fitted, at, design, alike[part], at.summed(np.vstack(rows)))
+            for effect, move, spread, *parts in zip(
                 alike[part], moves, spreads, *scores, strict=True
             ):
-                *arrays, slope = _under(fitted, effect, mixing, *own)
-                gain, variance, follows = (values[:-1] for values in arrays)
-                is_moved = arrays[0][-1] > max(_MOVED, gain.max() + _RATHER)
+                gain, variance, follows, slope = _under(fitted, effect, mixing, *parts)
+                is_moved = gain[-1] > max(_MOVED, gain[:count].max() + _RATHER)
                 yield (
                     effect.group,
                     _Profile(
                         effect=effect,
                         lengths=tried,
-                        gain=gain,
-                        slope=slope[:-1],
-                        variance=variance,
-                        follows=follows,
-                        size=slope[:-1] * spread,
+                        gain=gain[:count],
+                        slope=slope[:count],
+                        variance=variance[:count],
+                        follows=follows[:count],
+                        size=slope[:count] * spread,
                         moved=move if is_moved else None,
                     ),
                 )
 
 
-def _best_moves(
-    maps: Maps,
-    at: Linearised,
-    directions: Array,
-    blur: Blur,
-    whitened: Array | None,
-    unmoved: Array,
-) -> tuple[list[Blur], Array]:
-    """For each effect, the move to a neighbouring cell that has the greatest score; and its map."""
-    moves, moved, best = [blur] * len(directions), unmoved.copy(), np.zeros(len(directions))
-    grid = maps.plots[0][1].grid
-    for east, north in product((-grid.dx, 0.0, grid.dx), (-grid.dy, 0.0, grid.dy)):
-        if whitened is not None and (east or north):
-            (columns,) = maps.means(directions, [move := Blur(blur.length, east, north)])
-            scores = np.abs(at.summed(columns - unmoved) @ whitened)
-            for n in np.flatnonzero(scores > best):
-                moves[n], moved[n], best[n] = move, columns[n], scores[n]
-    return moves, moved
-
-
 def _scores(
-    fitted: Regression, at: Linearised, effects: Sequence[_Effect], changes: Array
+    fitted: Regression, at: Linearised, design: Array, effects: Sequence[_Effect], changes: Array
 ) -> tuple[Array, ...]:
     """For each effect's ``changes`` of column, were they added to the fit, what β leaves of them.
 
     That is their scores, sensitivity and covariance, the scores' covariance with s, and how much β
     takes up of each.
     """
-    design, beta, count = fitted.model.design.matrix, fitted.coefficients.values, len(effects)
-    design, changes = at.summed(design), at.summed(changes.reshape(-1, changes.shape[-1]))
+    beta, count = fitted.coefficients.values, len(effects)
     taken = at.taken(changes * at.slope)
-    changes -= taken @ design
+    changes -= taken.astype(design.dtype) @ design
     weights, shrunk = at.weights(changes), taken @ fitted.penalty.matrix
     # Whatever the fit's own weights, and however loose the solve, β must not move these scores.
     weights -= at.influence(weights * at.slope @ design.T - shrunk)
     scores = weights @ at.residual + shrunk @ beta
-    spread = at.covariance.apply(at.weight.astype(np.float32), weights.astype(np.float32))
-    of_slopes = at.influence(np.array([effect.row for effect in effects]))
+    spread = at.covariance.apply(at.weight.astype(np.float32), np.asarray(weights, np.float32))
+    changes *= at.slope
     changes, taken, weights, shrunk, spread = (
         rows.reshape(count, -1, rows.shape[-1])
         for rows in (changes, taken, weights, shrunk, spread)
     )
-    sensitivity = weights @ (changes * at.slope).mT + shrunk @ taken.mT
-    noise = spread @ weights.mT + shrunk @ taken.mT
-    shared = np.vecdot(spread, of_slopes[:, None]) * (fitted.method != "ql")
+    sensitivity, noise = (
+        np.vecdot(weights[:, :, None], rows[:, None]) + shrunk @ taken.mT
+        for rows in (changes, spread)
+    )
+    shared = np.zeros(noise.shape[:2])
+    if fitted.method != "ql":
+        of_slopes = at.influence(np.array([effect.row for effect in effects]))
+        shared = np.vecdot(spread, of_slopes[:, None])
     return scores.reshape(count, -1), sensitivity, noise, shared, taken
 
 

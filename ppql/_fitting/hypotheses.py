@@ -68,12 +68,13 @@ def hausman(
     covariance: CountCovariance,
     of_cl: Array,
     bias: Array | float = 0.0,
+    kind: type = np.float64,
 ) -> ChiSquare:
     """The test that QL and CL estimate the same, as they do if the model holds.
 
     Their ``gap`` follows the responses by its ``influence``. ``of_cl`` is CL's own covariance.
     """
-    return chi_square(gap, sandwich(influence, weight, covariance) + _FLOOR * of_cl + bias)
+    return chi_square(gap, sandwich(influence, weight, covariance, kind) + _FLOOR * of_cl + bias)
 
 
 def tail(statistic: float, shares: Array) -> float:

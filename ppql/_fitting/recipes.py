@@ -159,6 +159,8 @@ class Recipe:
     # Whether all of V follows β, with the level set by the count.
     is_levelled: ClassVar = False
     estimates_mixture: ClassVar = False
+    # That of the products with C behind the errors.
+    precision: ClassVar[type] = np.float64
     tests: ClassVar = "Wald's, with the clustering taken as known"
     tests_in_full: ClassVar = (
         "P-values and intervals are Wald's, with the clustering taken as known."
@@ -250,6 +252,7 @@ class Default(HeldMixture):
 
     name = "default"
     estimates_mixture = True
+    precision = np.float32
     tests = "Wald's; the errors allow for the error of the estimated clustering"
     tests_in_full = (
         "They also allow for the error of the estimated clustering, and for patches that the "

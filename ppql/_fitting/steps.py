@@ -35,6 +35,8 @@ from ppql.pcf import Poisson
 
 # Predictors that differ by less than this share of their size are the same.
 _SAME = 1e-6
+# The least mean whose inverse single precision holds, with room to spare.
+_LEAST_SINGLE = 1e-30
 
 
 def separating_direction(design: Design, counts: Array) -> Array | None:
@@ -100,20 +102,18 @@ def with_best_blur(
 def _linearised(fitted: Estimate, influence: Array) -> Linearised:
     beta = fitted.coefficients.values
     mean, is_centred = fitted.cells.mean(beta), fitted.cells.level(beta) is not None
-    positive, slope = np.maximum(mean.value, 1e-300), mean.value * mean.slope
-
-    def weights(columns: Array) -> Array:
-        root, solve = np.sqrt(positive), fitted.covariance.iterative(positive, is_centred)
-        return solve(columns * (slope / root), TOLERANCE).solution / root
-
+    positive, slope = np.maximum(mean.value, _LEAST_SINGLE), mean.value * mean.slope
+    root, residual = np.sqrt(positive), fitted.solved_counts - mean.value
+    solve = fitted.covariance.iterative(positive, is_centred).rough
+    influence, slope, root = (part.astype(np.float32) for part in (influence, slope, root))
     return Linearised(
-        residual=fitted.solved_counts - mean.value,
+        residual=residual.astype(np.float32),
         slope=slope,
         weight=mean.value,
         covariance=fitted.cautious_covariance,
         taken=lambda rows: rows @ influence.T,
-        influence=lambda rows: rows @ influence,
-        weights=weights,
+        influence=lambda rows: rows.astype(np.float32) @ influence,
+        weights=lambda columns: solve(columns * (slope / root), TOLERANCE) / root,
     )
 
 
@@ -141,9 +141,8 @@ def estimate_and_influence(
     # Where QL goes on from its own guess, the CL fit is only there to be compared with.
     start = problem.smoothed(start, covariance, 2 if guess is None else 1)
     first = cells.mean(start.coefficients)
-    composite = sandwich(
-        problem.bread(start, first) @ start.equation.weights, first.value, covariance
-    )
+    spread = partial(sandwich, covariance=covariance, kind=recipe.precision)
+    composite = spread(problem.bread(start, first) @ start.equation.weights, first.value)
 
     root, agreement, fell_back = start, None, False
     is_weighted = options.method != "cl" and not isinstance(clustering.pcf, Poisson)
@@ -166,7 +165,7 @@ def estimate_and_influence(
     last = cells.mean(_converged(root).coefficients)
     bread = problem.bread(root, last)
     influence, smoothing = bread @ root.equation.weights, None
-    variance = composite if root is start else sandwich(influence, last.value, covariance)
+    variance = composite if root is start else spread(influence, last.value)
     if problem.smoother:
         smoothing = Smoothing(root.penalty.ridge, root.penalty.variance, root.penalty.df(bread))
         variance = variance + root.penalty.bias(bread)
@@ -219,7 +218,7 @@ def with_allowance(
     pcf = Poisson() if spacing else search.cautious(there, there, share)
     allowed = replace(fitted, allowance=Allowance(pcf, plain))
     covariance = allowed.cautious_covariance
-    variance = sandwich(influence, mean.value, covariance) + bias
+    variance = sandwich(influence, mean.value, covariance, fitted.recipe.precision) + bias
     if spacing:
         variance -= covariance.dispersion * spacing.saving(search.spectrum, influence, mean.value)
         notes = (REGULAR if note.kind == "no_clustering" else note for note in fitted.notes)
@@ -275,4 +274,4 @@ def _agreement(
     gap = compared @ (root.coefficients - start.coefficients)
     bias = compared @ (start.penalty.bias(first) + root.penalty.bias(last)) @ compared.T
     of_cl = compared @ composite @ compared.T
-    return hausman(gap, difference, mean.value, covariance, of_cl, bias)
+    return hausman(gap, difference, mean.value, covariance, of_cl, bias, problem.recipe.precision)

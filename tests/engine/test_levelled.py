@@ -105,9 +105,8 @@ def test_the_score_test_of_an_added_column_matches_the_dense_information(formula
     step = variance[-1] @ (weights @ (SCHEME.counts - mean) - penalty @ np.append(beta, 0))
     monkeypatch.setattr(steps, "TOLERANCE", 0.01)
     effect = SimpleNamespace(row=np.zeros(len(beta)))
-    parts = _scores(
-        fitted, steps._linearised(fitted, influence), [effect], column[None, None].copy()
-    )
+    at, changes = steps._linearised(fitted, influence), np.float32([column])
+    parts = _scores(fitted, at, np.float32(design), [effect], changes)
     score, information, noise = (part.item() for part in parts[:3])
     assert noise == pytest.approx(information, rel=0.005)
     assert 1 / information == pytest.approx(variance[-1, -1], rel=0.005)
