@@ -306,8 +306,10 @@ class Surroundings:
         if self._is_whole:
             return np.array([self._blurred(totals, blur).take(self.cells, 1) for blur in blurs])
         detail = (values if self.places is None else 0) - self._at_places(self._blurred(totals))
-        planes = (self._at_places(self._blurred(totals, blur)) for blur in blurs)
-        return np.array(list(planes)) + self.kept(blurs) * detail
+        means = np.empty((len(blurs), *detail.shape))
+        for rows, blur, kept in zip(means, blurs, self.kept(blurs), strict=True):
+            np.add(self._at_places(self._blurred(totals, blur)), kept * detail, out=rows)
+        return means
 
     def kept(self, blurs: Sequence[Blur]) -> Array:
         """For each blur, the share of the detail within a cell that it leaves."""
@@ -348,8 +350,8 @@ class Surroundings:
         images, values = means.reshape(-1, *self.grid.shape), means.take(cell, 1)
         for axis, offset in zip((2, 1), offsets, strict=True):
             if images.shape[axis] > 1:
-                slopes = np.reshape(np.gradient(images, axis=axis), means.shape)
-                values += np.nan_to_num(slopes.take(cell, 1)) * offset
+                slopes = np.nan_to_num(np.gradient(images, axis=axis)).reshape(means.shape)
+                values += slopes.take(cell, 1) * offset
         return values
 
 
@@ -444,14 +446,17 @@ class Places:
         shared = [n for n, product in enumerate(products) if weights[:, product.columns].any()]
         means = self.around.means(np.vstack([rows, self.ground[len(alone) :][shared]]), blurs)
         means = means[..., self.pairs[0]]
-        lost = (1 - self.around.kept(blurs)) * (
-            weights[:, mapped] @ to_columns[mapped] @ self.matrix
-        )
-        result = sharp - lost + mix @ means[:, : len(rows)]
-        for row, n in enumerate(shared, len(rows)):
-            result += weights[:, products[n].columns] @ self._mark_factors[n] * means[:, [row]]
-        # A point may have a value in a cell that has none, as at a raster's edge.
-        return np.where(np.isnan(result), sharp, result)
+        own = weights[:, mapped] @ to_columns[mapped] @ self.matrix
+        factors = [weights[:, products[n].columns] @ self._mark_factors[n] for n in shared]
+        results = np.empty((len(blurs), *sharp.shape))
+        for result, mean, kept in zip(results, means, self.around.kept(blurs), strict=True):
+            np.dot(mix, mean[: len(rows)], out=result)
+            result += sharp + (kept - 1) * own
+            for factor, row in zip(factors, mean[len(rows) :], strict=True):
+                result += factor * row
+            # A point may have a value in a cell that has none, as at a raster's edge.
+            np.copyto(result, sharp, where=np.isnan(result))
+        return results
 
     def blurred(self, blurs: Mapping[Group, Blur]) -> Array:
         """The matrix under these blurs."""

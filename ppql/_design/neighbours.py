@@ -225,12 +225,19 @@ class _Kernel:
 
 
 class Around:
-    """The neighbours of each point of a pattern, at any bandwidth. Outside the window it is NaN."""
+    """The neighbours of each point of a pattern, at any bandwidth. Outside the window it is NaN.
 
-    def __init__(self, source: Neighbours, pattern: PatternData) -> None:
+    Those at the source's ``start`` may be known already.
+    """
+
+    def __init__(
+        self, source: Neighbours, pattern: PatternData, start: Array | None = None
+    ) -> None:
         self._source, self._pattern = source, pattern
         self._xy = proj.move(pattern.xy, pattern.window.crs, source.pattern.window.crs)
         self._own, self._known = source.itself(pattern), dict[float, Array]()
+        if start is not None:
+            self._known[float(f"{source.start:.12g}")] = start
 
     @cached_property
     def _kinds(self) -> list[tuple[Array, Array]]:

@@ -405,7 +405,7 @@ def _profiles(
                 rows.append(size * changes.lengths)
                 if effect.lent is not None:
                     lent = maps.means(effect.lent[None], widths)[:, 0]
-                    rows.append(np.float32(lent[0] - lent[1:]))
+                    rows.append(np.subtract(lent[0], lent[1:], dtype=np.float32))
                 if is_movable:
                     best = np.abs(at.summed(changes.moved) @ whitened).argmax()
                     rows.append(size * changes.moved[[best]])

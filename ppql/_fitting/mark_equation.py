@@ -7,6 +7,7 @@ Waagepetersen (2022).
 
 from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
@@ -275,14 +276,31 @@ class MarkEquation:
             slopes = -working.coupling * working.coupling[number]
             slopes[number] += working.weight[number]
             loads[number] = weights.mapped(self.bins.loads, slopes * self.spread)
-        for (first, second), pcf in evident.items():
-            covariance, sign = self.bins.covariance(pcf, 1), 1 if first == second else -1
-            for rows in blocks(*loads[second].shape):
-                blurred = covariance.correlate(loads[second][rows].astype(np.float32))
-                added[:, rows] += sign * (loads[first] @ blurred.T)
+        single = {number: rows.astype(np.float32) for number, rows in loads.items()}
+        for pcf, partners in _by_shape(evident).items():
+            covariance = self.bins.covariance(pcf, 1)
+            for first, shares in partners.items():
+                for rows in blocks(*loads[first].shape):
+                    mixed: Any = sum(share * single[other][rows] for other, share in shares.items())
+                    added[:, rows] += loads[first] @ covariance.correlate(mixed).T
         added = self._combined @ (added + added.T) @ self._combined.T / 2
         values, axes = linalg.eigh(added, alone)
         return alone + (alone @ axes * values.clip(0)) @ (alone @ axes).T
+
+
+def _by_shape(mixtures: Mapping[Pair, Mixture]) -> dict[Mixture, dict[int, dict[int, float]]]:
+    """For each shape and class, its covariance with later classes, as multiples of the shape.
+
+    Pairs have much the same shapes, so many classes need far fewer convolutions than pairs.
+    """
+    if (0, 0) in mixtures:
+        return {mixtures[0, 0]: {0: {0: 1.0}}}
+    shapes: dict[Mixture, dict[int, dict[int, float]]] = {}
+    for (first, second), pcf in mixtures.items():
+        for part in pcf.components:
+            shape = Mixture.from_components([part._replace(variance=1.0)])
+            shapes.setdefault(shape, {}).setdefault(first, {})[second] = -part.variance
+    return shapes
 
 
 def method_for(sample: Sample, correlations: Mapping[Pair, Correlation]) -> str:

@@ -6,7 +6,7 @@ the weight w, so the cells' totals have the covariance nugget·M + M C M, as cou
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import count
 
 import numpy as np
@@ -241,7 +241,10 @@ def _least_scale(plot_points: Sequence[PlotPoints]) -> float:
         xy = points.xy[np.asarray(points.variances) > 0]
         if len(xy) > _MANY:
             return 0.0
-        gaps.append(spatial.KDTree(xy).query(xy, range(2, _NEIGHBOURS + 2))[0].ravel())
+        # So many gaps from anywhere bound those that count, and spare the rest a long search.
+        query = partial(spatial.KDTree(xy).query, k=range(2, _NEIGHBOURS + 2))
+        some = np.sort(query(xy[: 2 * _FEWEST_PAIRS])[0], None)[: 2 * _FEWEST_PAIRS]
+        gaps.append(query(xy, distance_upper_bound=1.01 * some.max(initial=0) + 1e-9)[0].ravel())
     known = np.sort(np.concatenate(gaps))[: 2 * _FEWEST_PAIRS]
     return float(known[np.isfinite(known)].max(initial=0))
 

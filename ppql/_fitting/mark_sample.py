@@ -259,7 +259,9 @@ def sample_of(
     notes = of_data + of_time + tuple(dict.fromkeys(sum(of_marks, ()))) + notes + more + last
     free = {name: source for name, source in sources.items() if source.bandwidth is None}
     points = joined([scheme.pattern for scheme in used], used[0].pattern.window) if free else None
-    densities = {name: Around(source, points) for name, source in free.items() if points}
+    densities = {
+        n: Around(one, points, frame[n].to_numpy(float)) for n, one in free.items() if points
+    }
     model = AtPoints((), (), design, np.ones(len(design.data)), None, periods, densities)
     return Sample(request, response, model, used, notes, species, sources)
 

@@ -5,13 +5,15 @@ patches that each species has to itself, so those count in its error. And very m
 not columns of the design: their levels are solved for one by one, and profiled out.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+import pandas as pd
+from scipy import linalg
 
 from ppql._base.notes import Caution, Note, share
 from ppql._base.types import Array
@@ -37,18 +39,51 @@ from ppql.pcf import Mixture
 _DOMINANT, _MANY_POINTS, _MOST_SPECIES, _FEWEST_POINTS = 0.1, 300, 16, 30
 # The cells along a side, on which the species' patches are applied; and the most over all species.
 _ACROSS, _MOST_CELLS = 96, 600_000
+# A species' pairs are quicker than its image while there are under so many for each cell.
+_PAIRS = 25
 _MOST_STEPS, _SETTLED = 50, 1e-9
+
+
+class ForEachSpecies:
+    """C between the points of each species, which are some ``rows`` in the ``cells`` of a lattice.
+
+    A common species has an image, and a rare one the matrix between its own points.
+    """
+
+    def __init__(self, patches: Gaussians, rows: Array, species: Array, cells: Array) -> None:
+        self._block, (_, columns) = patches.on(patches.lattice), patches.lattice.shape
+        size, self._rare = patches.lattice.size, []
+        is_common = np.bincount(species)[species] ** 2 > _PAIRS * size
+        common, image = np.unique(species[is_common], return_inverse=True)
+        self._rows, self._cells = rows[is_common], image * size + cells[is_common]
+        self._shape = len(common), size
+        # The Gaussians are round, so a corner's covariances are those at every lag.
+        kernel = self._block.apply(np.eye(1, size)).reshape(-1, columns).astype(np.float32)
+        rare = np.flatnonzero(~is_common)
+        for members in pd.Series(rare).groupby(species[rare]).indices.values():
+            down, across = (
+                abs(at[:, None] - at) for at in np.divmod(cells[rare[members]], columns)
+            )
+            self._rare.append((rows[rare[members]], kernel[down, across]))
+
+    def add_to(self, total: Array, values: Array) -> None:
+        """C times each row of the values."""
+        for rows, matrix in self._rare:
+            total[:, rows] += values[:, rows] @ matrix
+        for result, row in zip(total, values, strict=True) if len(self._rows) else ():
+            stack = np.bincount(self._cells, row[self._rows], math.prod(self._shape))
+            blurred = self._block.apply(stack.astype(np.float32).reshape(self._shape))
+            result[self._rows] += blurred.ravel()[self._cells]
 
 
 @dataclass(frozen=True, eq=False)
 class WithOwn(CountCovariance):
     """Beside the patches that all share, each species has its own, and its own mean ``level``.
 
-    Each of the ``own`` has a matrix from the points to a stack of images, and C for one image. The
-    ``spread`` multiplies each point's whole deviation.
+    The ``spread`` multiplies each point's whole deviation.
     """
 
-    own: list[tuple[sparse.csr_array, Any]] = field(kw_only=True)
+    own: list[ForEachSpecies] = field(kw_only=True)
     species: Array = field(kw_only=True)
     level: float = field(kw_only=True)
     spread: Array = field(kw_only=True)
@@ -56,15 +91,13 @@ class WithOwn(CountCovariance):
     def correlate(self, values: Array) -> Array:
         total = super().correlate(values)
         total += [self.level * np.bincount(self.species, row)[self.species] for row in values]
-        for to_cells, block in self.own:
-            for result, row in zip(total, values, strict=True):
-                stack = (row @ to_cells).astype(np.float32).reshape(-1, block.size)
-                result += to_cells @ block.apply(stack).ravel()
+        for patches in self.own:
+            patches.add_to(total, values)
         return total
 
-    def apply(self, mean: Array, values: Array) -> Array:
+    def apply(self, mean: Array, values: Array, kind: type | None = None) -> Array:
         spread = self.spread.astype(values.dtype)
-        return spread * super().apply(mean, spread * values)
+        return spread * super().apply(mean, spread * values, kind)
 
 
 class OwnPatches:
@@ -93,11 +126,11 @@ class OwnPatches:
             whole = self._mixture(rows)
             for number in np.unique(self._plot[rows]) if isinstance(whole, Mixture) else ():
                 part = rows[self._plot[rows] == number]
-                to_cells, none = self._cells(part)
+                cells, none = self._cells(part)
                 common = none.like(pcf).at_lags if isinstance(pcf, Mixture) else 0.0
                 beyond = none.like(whole).transformed(partial(np.add, -common))
                 if beyond.variances.any():
-                    own.append((to_cells, beyond.on(none.lattice)))
+                    own.append(ForEachSpecies(beyond, part, species[part], cells))
         # Without a term for the species, their levels differ too. This is DerSimonian and Laird's.
         residual, weight = (np.bincount(species, part[0]) for part in self._working[:2])
         excess = np.sum(residual**2 / weight.clip(1e-12)) - self._scale * np.count_nonzero(weight)
@@ -106,18 +139,16 @@ class OwnPatches:
             *vars(shared).values(), own=own, species=species, level=level, spread=self._spread
         )
 
-    def _cells(self, rows: Array) -> tuple[sparse.csr_array, Gaussians]:
-        """From some points of one plot to an image for each species; and no patches on that."""
+    def _cells(self, rows: Array) -> tuple[Array, Gaussians]:
+        """Those of some points of one plot, on a lattice that suits them; and no patches on it."""
         shape = self._schemes[self._plot[rows[0]]].mesh.window.geometry
-        present, image = np.unique(self._species[rows], return_inverse=True)
+        present = np.unique(self._species[rows])
         side = np.sqrt(shape.envelope.area / min(_ACROSS**2, _MOST_CELLS / len(present)))
         grid = Grid.covering(shape.bounds, shape.bounds[:2], side, side)
         scales = octaves(2 * side, np.sqrt(shape.envelope.area))
         place = np.array(grid.to_cells(self._xy[rows]), int)[::-1]
-        cell = image * grid.size + np.ravel_multi_index(tuple(place), grid.shape, "clip")
-        entries = np.ones(len(rows), np.float32), (rows, cell)
-        to_cells = sparse.csr_array(entries, (len(self._xy), len(present) * grid.size))
-        return to_cells, Gaussians(lattice_of(grid, np.arange(grid.size)), scales, 0 * scales)
+        cells = np.ravel_multi_index(tuple(place), grid.shape, "clip")
+        return cells, Gaussians(lattice_of(grid, np.arange(grid.size)), scales, 0 * scales)
 
     def _mixture(self, rows: Array) -> Any:
         """The cautious one of some points, with each of the weightiest species as a plot."""

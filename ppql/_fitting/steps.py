@@ -105,7 +105,7 @@ def _linearised(fitted: Estimate, influence: Array) -> Linearised:
     positive, slope = np.maximum(mean.value, _LEAST_SINGLE), mean.value * mean.slope
     root, residual = np.sqrt(positive), fitted.solved_counts - mean.value
     solve = fitted.covariance.iterative(positive, is_centred).rough
-    influence, slope, root = (part.astype(np.float32) for part in (influence, slope, root))
+    influence, slope, root = map(partial(np.asarray, dtype=np.float32), (influence, slope, root))
     return Linearised(
         residual=residual.astype(np.float32),
         slope=slope,

@@ -8,9 +8,12 @@ import ppql
 from ppql._base import blocks
 from ppql._base.checks import Limit
 from ppql._base.wrapping import unwrap
+from ppql._engine.gaussians import Gaussians
+from ppql._engine.lattice import Lattice
 from ppql._fitting import mark_sample
+from ppql._fitting.mark_species import ForEachSpecies
 from ppql._prediction.mark_maps import fields_of
-from tests import cases
+from tests import cases, dense
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppql.PpqlWarning")
 
@@ -110,3 +113,15 @@ def test_a_fit_past_the_limit_is_refused_before_its_design_is_built(species, mon
     for formula in "growth ~ size * C(sp)", "C(sp % 5) ~ size":
         with pytest.raises(ppql.PpqlError, match="the limit is 1,200,000"):
             ppql.fit_marks(formula, species)
+
+
+def test_each_species_patches_are_a_dense_matrix_whether_it_is_rare_or_common():
+    rng, lattice = np.random.default_rng(0), Lattice((6, 9), 1.0, 1.0, np.arange(54))
+    species = rng.permutation(np.repeat(range(4), [1, 12, 50, 80]))
+    cells, values = rng.integers(54, size=len(species)), rng.normal(size=(2, len(species)))
+    patches, total = Gaussians(lattice, np.array([1.0, 4]), np.array([2, 0.5])), 0 * values
+    ForEachSpecies(patches, np.arange(len(species)), species, cells).add_to(total, values)
+    pcf = ppql.pcf.Mixture.from_components([(2, 1), (0.5, 4)])
+    between = dense.mixture_between(pcf, *np.divmod(np.arange(54.0), 9), (1, 1), 24)
+    expected = values @ (between[np.ix_(cells, cells)] * (species[:, None] == species))
+    np.testing.assert_allclose(total, expected, atol=0.01)
