@@ -1,5 +1,6 @@
 """The CPU time of five smooths on scbi, beside that of five slopes and of mgcv with s(x, y)."""
 
+import shutil
 import time
 from functools import partial
 from pathlib import Path
@@ -52,7 +53,7 @@ def main() -> None:
     }
     sample = ours["smooths"][:: given.every].reset_index(drop=True)
     # gam can take minutes, so it gets one species.
-    for function, some in ("bam", sample), ("gam", sample[:1]):
+    for function, some in (("bam", sample), ("gam", sample[:1])) if shutil.which("Rscript") else ():
         measure = partial(by_mgcv, given.data, function, given.every)
         theirs = results(f"time_{function}_{given.every}", measure, len(some), given)
         pairs[f"mgcv's {function}"] = some, theirs["seconds"]

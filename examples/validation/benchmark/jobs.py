@@ -37,6 +37,7 @@ STAGES = {
 }
 RECIPES = {
     "default": {},
+    "sharp": {"blur": 0},
     "thomas": {"pcf": "thomas"},
     "mincontrast": {"pcf": "thomas", "pcf_method": "mincontrast"},
 }
@@ -294,7 +295,7 @@ def _tropical(path: str) -> Callable:
     return partial(ppql.fit_each, tropical.FORMULA, trees, images, by="sp")
 
 
-def every_species(path: str, n_jobs: str, backend: str = "") -> dict:
+def every_species(path: str, n_jobs: str, recipe: str = "default", backend: str = "") -> dict:
     """From arrays in memory to the table. The time includes the start of any workers."""
     fit_each, start = _tropical(path), time.perf_counter()
     with ExitStack() as stack:
@@ -307,7 +308,7 @@ def every_species(path: str, n_jobs: str, backend: str = "") -> dict:
             local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
             stack.enter_context(Client(n_workers=int(n_jobs), **local))
             stack.enter_context(joblib.parallel_config(backend="dask"))
-        table = fit_each(n_jobs=int(n_jobs)).tidy()
+        table = fit_each(n_jobs=int(n_jobs), **RECIPES[recipe]).tidy()
         spent = time.perf_counter() - start
     return {
         "seconds": spent,
@@ -322,6 +323,8 @@ def community(path: str) -> dict:
     fits = fit_each()
     seconds = {"fit_each": time.process_time() - start}
     jobs = {
+        # First, so that it finds nothing worked out already.
+        "The community's page": partial(fits.report, Path(path).parent, index_only=True),
         "pool": lambda: fits.pool().tidy(),
         f"associations, {len(fits) * (len(fits) - 1) // 2:,} pairs": lambda: fits.associations(20),
         "partition": fits.partition,

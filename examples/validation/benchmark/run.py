@@ -25,6 +25,8 @@ HERE = Path(__file__).parent
 HAS_R = bool(shutil.which("Rscript"))
 MIB = 2**20
 SEED = 2026
+# The real data set of each part that has one.
+NEEDED = {"bei": "bei"} | dict.fromkeys(["scbi", "commands", "marks", "smooths"], "scbi")
 
 
 def measure(*command: object) -> tuple[str, float, float]:
@@ -96,6 +98,7 @@ def against_spatstat(data: Path, scratch: Path) -> None:
         runs = {"spatstat, exact errors": theirs("bei", *grid, "exact")} if HAS_R else {}
         rivals = {"spatstat, fast errors": partial(theirs, "bei", *grid, "fast")} if HAS_R else {}
         rivals["ppql"] = partial(ours, "bei", data, *grid, "default")
+        rivals["ppql, `blur=0`"] = partial(ours, "bei", data, *grid, "sharp")
         runs |= in_turn(rivals, 5 if grid[0] == 50 else 3)
         runs["ppql, Thomas"] = ours("bei", data, *grid, "thomas")
         runs["ppql, Thomas by minimum contrast"] = ours("bei", data, *grid, "mincontrast")
@@ -245,9 +248,10 @@ def tropical(data: Path, scratch: Path) -> None:
     ours("tropical_plot", scratch / "case.npz", SEED)
     job = partial(ours, "every_species", scratch / "case.npz")
     jobs = {"One core": partial(job, 1), "Two cores": partial(job, 2)}
-    runs = in_turn(jobs | {"unit": partial(ours, "yardstick")}, 5)
+    jobs["One core, `blur=0`"] = partial(job, 1, "sharp")
+    runs = in_turn(jobs | {"unit": partial(ours, "yardstick")}, 3)
     if importlib.util.find_spec("distributed"):
-        runs["Dask, two workers"] = job(2, "dask")
+        runs["Dask, two workers"] = job(2, "default", "dask")
     first, unit = runs["One core"], runs.pop("unit")["seconds"]
     rows = [
         [
@@ -255,7 +259,7 @@ def tropical(data: Path, scratch: Path) -> None:
             f"{run['seconds']:.1f}",
             f"{run['seconds'] / first['species'] / unit:.2f}",
             f"{first['seconds'] / run['seconds']:.2f}",
-            "yes" if run["table"] == first["table"] else "NO",
+            "" if "blur" in name else "yes" if run["table"] == first["table"] else "NO",
         ]
         for name, run in runs.items()
     ]
@@ -299,6 +303,12 @@ def landscape(data: Path, scratch: Path) -> None:
     print(commands.beside_rasterio(scratch, run))
 
 
+def script(title: str, path: Path, *arguments: object) -> None:
+    """One that prints its own table."""
+    output = measure("env", f"PYTHONPATH={HERE.parents[2]}", sys.executable, path, *arguments)[0]
+    print(f"\n### {title}\n\n{output.strip()}", flush=True)
+
+
 def main() -> None:
     parts = {"bei": against_spatstat, "growth": growth, "scbi": forest, "landscape": landscape}
     parts |= {"polygons": polygons, "local": local_map, "marks": marks, "time": in_time}
@@ -306,6 +316,8 @@ def main() -> None:
     parts |= {"districts": districts, "demography": demography}
     parts["commands"] = lambda *places: table(*commands.whole_jobs(*places))
     parts["reports"] = lambda *places: table(*commands.report_growth(*places))
+    parts["tenfold"] = lambda *_: script("Ten times the size", HERE / "tenfold.py")
+    parts["smooths"] = lambda data, _: script("Smooths", HERE.parent / "smooth_timing.py", data)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument(
@@ -315,7 +327,7 @@ def main() -> None:
     # Without cached bytecode the imports take twice as long, which flatters every ratio to them.
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     for name in arguments.only:
-        needed = {"bei": "bei", "scbi": "scbi", "commands": "scbi", "marks": "scbi"}.get(name)
+        needed = NEEDED.get(name)
         if needed and not (arguments.data / needed).is_dir():
             print(
                 f"\nSkipped {name}: {arguments.data} has no {needed}. Name its folder with --data."
