@@ -20,6 +20,11 @@ import ppql
 
 DISTRICTS = 50, 200, 1000
 QUADRATS, SIDE = 1000, 5
+SOILS = "pH + K + elevation"
+MGCV_COD = "response ~ s(depth) + s(x, y, k = 100)"
+MGCV_COD_IN_TIME = f"{MGCV_COD} + s(year, k = 5) + ti(x, y, year, d = c(2, 1), k = c(30, 4))"
+# The centres of the plot's 2 m squares.
+SPOTS = np.mgrid[1:400:2, 1:640:2].reshape(2, -1).T
 
 
 def districts(count: int, rng: np.random.Generator) -> np.ndarray:
@@ -133,34 +138,46 @@ def mgcv(formula: str, family: str, table: pd.DataFrame) -> tuple[float, np.ndar
     return seconds, np.array(predicted)
 
 
+def located(places: np.ndarray, frame: gpd.GeoDataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """Each place's district, and its cell of the soil maps."""
+    column, from_south = np.minimum(places // 10, [39, 63]).astype(int).T
+    district = shapely.STRtree(frame.geometry).nearest(shapely.points(places))
+    return district, (63 - from_south) * 40 + column
+
+
+def soil_cells(soils: dict[str, xr.DataArray]) -> pd.DataFrame:
+    cells = pd.DataFrame({n: soil.to_numpy().ravel() for n, soil in soils.items()})
+    cells["y"], cells["x"] = np.mgrid[635:0:-10, 5:400:10].reshape(2, -1)
+    return cells
+
+
+def mgcv_of_districts(frame: gpd.GeoDataFrame, cells: pd.DataFrame) -> tuple[str, pd.DataFrame]:
+    """Its formula, and its table of the districts' counts and mean soils."""
+    district, cell = located(SPOTS, frame)
+    means = cells.iloc[cell].groupby(district).mean().assign(response=frame["n"], area=frame.area)
+    surface = f"s(x, y, k = {min(len(frame) // 2, 100)})"
+    return f"response ~ {SOILS} + {surface} + offset(log(area))", means
+
+
 def one_map(data: Path, count: int, number: int, seed: int) -> dict:
     """Each map shares a district's count among its 2 m squares, and is scored at the true trees."""
     name, xy = list(forest.species(data).items())[number % 26]
     rng, soils = np.random.default_rng([seed, count, number]), forest.soils(data)
     frame, others = counted(xy, districts(count, rng)), counted(xy, districts(40, rng))
-    fit = ppql.fit("pH + K + elevation", ppql.Survey(frame, "n"), soils)
+    fit = ppql.fit(SOILS, ppql.Survey(frame, "n"), soils)
     table = fit.count(others.geometry, local=True)
-    spots = np.mgrid[1:400:2, 1:640:2].reshape(2, -1).T
-    tree, places = shapely.STRtree(frame.geometry), np.vstack([spots, xy])
-    district = tree.nearest(shapely.points(places))
-    column, from_south = np.minimum(places // 10, [39, 63]).astype(int).T
-    cell = (63 - from_south) * 40 + column
-    cells = pd.DataFrame({n: soil.to_numpy().ravel() for n, soil in soils.items()})
-    cells["y"], cells["x"] = np.mgrid[635:0:-10, 5:400:10].reshape(2, -1)
-    means = cells.iloc[cell[: len(spots)]].groupby(district[: len(spots)]).mean()
-    means = means.assign(response=frame["n"], area=frame.area)
-    formula = (
-        f"response ~ pH + K + elevation + s(x, y, k = {min(count // 2, 100)}) + offset(log(area))"
-    )
+    places = np.vstack([SPOTS, xy])
+    district, cell = located(places, frame)
+    formula, means = mgcv_of_districts(frame, cells := soil_cells(soils))
     maps = {
         "ppql": fit.predict()["smoothed"].to_numpy().ravel(),
         "mgcv": mgcv(formula, "nb", pd.concat([means, cells.assign(area=1)]))[1],
     }
     figures = {"species": name}
     for method, values in maps.items():
-        usual = np.bincount(district[: len(spots)], values[cell[: len(spots)]], count)
-        sizes = np.bincount(district[: len(spots)], None, count)
-        is_tree = (np.arange(len(places)) >= len(spots)) & (sizes[district] > 0)
+        usual = np.bincount(district[: len(SPOTS)], values[cell[: len(SPOTS)]], count)
+        sizes = np.bincount(district[: len(SPOTS)], None, count)
+        is_tree = (np.arange(len(places)) >= len(SPOTS)) & (sizes[district] > 0)
         ratios = values[cell[is_tree]] * sizes[district[is_tree]] / usual[district[is_tree]]
         figures[method] = np.log(ratios).mean()
     is_held = others["n"].between(table["count_lower"], table["count_upper"])
@@ -223,8 +240,8 @@ def joint(given) -> None:
     print_table(["Survey", "Fitted", "Median slope", "RMS error", "Median gap", "Covered, %"], rows)
 
 
-def one_of_cod(data: Path, is_timed: bool, number: int, seed: int) -> dict:
-    """A fifth of the tows are held out. Both models take the depth from the same map."""
+def cod_tows(data: Path) -> tuple[ppql.Window, pd.DataFrame, np.ndarray]:
+    """The window, the tows that lie on the map of depth, and that map's value at each."""
     window, depth = ppql.Window.from_file(data / "pcod/sound.gpkg"), data / "pcod/depth.nc"
     tows = pd.read_csv(data / "pcod/tows.csv")
     scheme = ppql.build_quadrature(
@@ -233,16 +250,19 @@ def one_of_cod(data: Path, is_timed: bool, number: int, seed: int) -> dict:
     tows = scheme.pattern.marks.drop(columns="depth")
     near = {axis: xr.DataArray(tows[axis]) for axis in "xy"}
     mapped = scheme.to_xarray()["depth"].sel(near, method="nearest").to_numpy()
-    tows, mapped = tows[~np.isnan(mapped)], mapped[~np.isnan(mapped)]
+    return window, tows[~np.isnan(mapped)], mapped[~np.isnan(mapped)]
+
+
+def one_of_cod(data: Path, is_timed: bool, number: int, seed: int) -> dict:
+    """A fifth of the tows are held out. Both models take the depth from the same map."""
+    (window, tows, mapped), depth = cod_tows(data), data / "pcod/depth.nc"
     is_held = np.random.default_rng([seed, number // 5]).permutation(len(tows)) % 5 == number % 5
     options = {"window": window, "crs": window.crs, "time": "year" if is_timed else None}
     seen, unseen = (ppql.Survey(tows[rows], "present", **options) for rows in (~is_held, is_held))
     start = time.perf_counter()
     scores = ppql.fit("s(depth)", seen, {"depth": depth}).evaluate(unseen)
     seconds = time.perf_counter() - start
-    formula = "response ~ s(depth) + s(x, y, k = 100)"
-    if is_timed:
-        formula += " + s(year, k = 5) + ti(x, y, year, d = c(2, 1), k = c(30, 4))"
+    formula = MGCV_COD_IN_TIME if is_timed else MGCV_COD
     table = tows.assign(response=tows["present"].mask(is_held), depth=mapped)
     theirs, chance = mgcv(formula, "binomial", table)
     return {

@@ -3,7 +3,7 @@ library(mgcv)
 cells <- read.csv(commandArgs(TRUE)[1])
 is_past <- cells$year < max(cells$year)
 fit <- bam(
-  counts ~ s(x, y, k = 300) + s(year, k = 5) + ti(x, y, year, d = c(2, 1), k = c(50, 4)),
+  as.formula(commandArgs(TRUE)[2]),
   family = quasipoisson, offset = log(weights), data = cells[is_past, ], discrete = TRUE
 )
 cat(predict(fit, cells[!is_past, ]), sep = "\n")

@@ -34,6 +34,9 @@ DESIGNS = {
     "6 years, correlated at 0.3": (6, 0.3, 0.3, 0.5, 0.5),
 }
 TREND, SIDE, SQUARE = 0.03, 32, ppql.Window.from_bounds(0, 0, 32, 32)
+MGCV_FIRES = (
+    "counts ~ s(x, y, k = 300) + s(year, k = 5) + ti(x, y, year, d = c(2, 1), k = c(50, 4))"
+)
 
 
 @cache
@@ -172,23 +175,27 @@ def gain(image: xr.DataArray, scheme: ppql.QuadratureScheme) -> float:
     return float((cells["counts"] * np.log(image / mean)).sum() / cells["counts"].sum())
 
 
+def yearly_schemes(fires: ppql.PointPattern, **options) -> dict[int, ppql.QuadratureScheme]:
+    years = fires.marks["year"]
+    return {t: ppql.build_quadrature(fires.subset(years == t), **options) for t in WATCHED}
+
+
+def cell_table(scheme: ppql.QuadratureScheme, year: int) -> pd.DataFrame:
+    return scheme.to_xarray()[["counts", "weights"]].to_dataframe().dropna().assign(year=year)
+
+
 def by_mgcv(schemes: dict, year: int) -> xr.DataArray:
-    tables = [
-        schemes[t].to_xarray()[["counts", "weights"]].to_dataframe().dropna().assign(year=t)
-        for t in schemes
-        if t <= year
-    ]
+    tables = [cell_table(schemes[t], t) for t in schemes if t <= year]
     with tempfile.NamedTemporaryFile("w", suffix=".csv") as file:
         pd.concat(tables).to_csv(file.name)
-        command = ["Rscript", Path(__file__).with_suffix(".R"), file.name]
+        command = ["Rscript", Path(__file__).with_suffix(".R"), file.name, MGCV_FIRES]
         printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
     return pd.Series(np.exp(np.array(printed.split(), float)), tables[-1].index).to_xarray()
 
 
 def forecast_table(given) -> None:
     fires, options = record(given.data, "nbfires"), {"cell_size": given.cell_size}
-    years = fires.marks["year"]
-    schemes = {t: ppql.build_quadrature(fires.subset(years == t), **options) for t in WATCHED}
+    years, schemes = fires.marks["year"], yearly_schemes(fires, **options)
     scores, seconds = {}, {}
     for year in WATCHED[-5:]:
         past, watched = fires.subset(years < year), [t for t in WATCHED if t < year]
