@@ -40,6 +40,8 @@ _TYPICAL, _STRENGTH = 1.0, 2.0
 _RHOS = 0.0, 0.7
 # What every scale adds to the covariance whose eigenvectors are taken, so that they are waves.
 _TRACE = 0.01
+# A Gaussian falls by no more e-folds than this, since numbers that underflow are slow.
+_FAINTEST = 30.0
 
 
 class Blobs(NamedTuple):
@@ -54,14 +56,15 @@ class Blobs(NamedTuple):
 
     def within(self, scales: Array) -> Array:
         """The mean of each Gaussian between two places of one blob."""
-        return _mean_between(scales[:, None], 0.0, 0.0, *4 * self.spread)
+        return _mean_between(scales, 0.0, 0.0, *4 * self.spread)
 
     def between(self, scales: Array) -> Array:
-        """The same for each two blobs along the last axis."""
-        gaps = self.centre[..., None] - self.centre[..., None, :]
-        spreads = 2 * (self.spread[..., None] + self.spread[..., None, :])
-        parts = np.concatenate([gaps, spreads]).astype(np.float32)
-        return np.array([_mean_between(scale, *parts) for scale in scales.astype(np.float32)])
+        """The same for each two blobs along the last axis, in single precision."""
+        unit = scales.max(initial=1e-100)
+        centre, spread = self.centre / unit, (2 * self.spread / unit**2).astype(np.float32)
+        gaps = (centre[..., None] - centre[..., None, :]).astype(np.float32)
+        spreads = spread[..., None] + spread[..., None, :]
+        return _mean_between(scales / unit, *gaps, *spreads)
 
     def merged(self, weights: Array) -> "Blobs":
         """Those along the last axis as one, by shares that add to one."""
@@ -71,10 +74,16 @@ class Blobs(NamedTuple):
         return Blobs(centre, spread, np.vecdot(self.times, weights))
 
 
-def _mean_between(scale: Array, x: Any, y: Any, xx: Array, yy: Array, xy: Array) -> Array:
-    xx, yy, xy, x, y = 1 + xx / scale**2, 1 + yy / scale**2, xy / scale**2, x / scale, y / scale
-    size = np.maximum(xx * yy - xy**2, 1)
-    return np.exp(-np.minimum((yy * x**2 - 2 * xy * x * y + xx * y**2) / size, 60)) / np.sqrt(size)
+def _mean_between(scales: Array, x: Any, y: Any, xx: Array, yy: Array, xy: Array) -> Array:
+    """s²/√|A| exp(−hᵀA⁻¹h) for each scale s, where h = (x, y), and A is s²I plus the spread."""
+    trace, determinant = xx + yy, np.maximum(xx * yy - xy**2, 0)
+    squares, across = x**2 + y**2, yy * x**2 - 2 * xy * x * y + xx * y**2
+    means = np.empty((len(scales), *trace.shape), trace.dtype)
+    for mean, square in zip(means, (scales**2).tolist(), strict=True):
+        inverse = 1 / (square * (square + trace) + determinant)
+        np.exp(np.maximum((-square * squares - across) * inverse, -_FAINTEST), out=mean)
+        mean *= square * np.sqrt(inverse)
+    return means
 
 
 def blobs_of(model: ModelFrame, shares: sparse.csr_array) -> Blobs:
@@ -172,6 +181,13 @@ def _grouped(places: Array) -> Array:
     return np.where(slots < ends[1:, None], order[slots.clip(max=count - 1)], -1)
 
 
+def _packed(members: Array) -> Array:
+    """The same rows, with no more padding than the longest needs."""
+    is_padding = members < 0
+    order = np.argsort(is_padding, axis=1, kind="stable")
+    return np.take_along_axis(members, order[:, : (~is_padding).sum(axis=1).max()], 1)
+
+
 class _Level(NamedTuple):
     """Units with their ``values``; and ``diagonal``: their noise, then each shape's variance."""
 
@@ -211,54 +227,62 @@ class SumsSearch:
 
     def _shapes(self, in_space: Array, in_time: Array) -> Array:
         """From each scale's kernel, and each correlation in time."""
-        patches = (in_time[:, None] * in_space).reshape(-1, *in_space.shape[1:])
-        return np.concatenate([patches, in_time[1:]])
+        shapes = np.empty((len(self.weights), *in_space.shape[1:]), in_space.dtype)
+        patches = shapes[: self._patches].reshape(len(in_time), *in_space.shape)
+        np.multiply(in_time[:, None], in_space, out=patches)
+        shapes[self._patches :] = in_time[1:]
+        return shapes
 
     def _kernels(self, level: _Level, members: Array) -> Array:
-        """The noise and each shape, between the members of each row. Padding has neither."""
-        blobs, is_real = level.blobs.take(members), members >= 0
+        """Each shape, between the members of each row. Padding must be given no weight."""
+        blobs, place = level.blobs.take(members), np.arange(members.shape[-1])
         kernels = blobs.between(self.scales)
         if self._is_timed:
-            times = np.moveaxis(blobs.times, 0, -1)
+            times = np.moveaxis(blobs.times, 0, -1).astype(np.float32)
             kernels = self._shapes(kernels, times @ self._in_time[:, None] @ times.mT)
-        kernels = np.concatenate([0 * kernels[:1], kernels]).astype(float)
-        place = np.arange(members.shape[-1])
-        kernels[..., place, place] = level.diagonal[:, members]
-        return kernels * (is_real[..., None] & is_real[..., None, :])
+        kernels[..., place, place] = level.diagonal[1:, members]
+        return kernels
 
     def _contrasts(self, level: _Level, members: Array, broadest: int) -> Array:
         """For all but the ``broadest`` of each block: the noise, each shape, and the values."""
         kernels, is_real = self._kernels(level, members), members >= 0
         root = is_real / np.sqrt(level.diagonal[0, members])
-        whitened = np.tensordot(self.weights + _TRACE, kernels[1:], 1)
-        whitened *= root[..., None] * root[:, None]
+        whitened = np.tensordot((self.weights + _TRACE).astype(np.float32), kernels, 1)
+        whitened = whitened * (root[..., None] * root[:, None])
         whitened -= 1e3 * np.eye(members.shape[1]) * ~is_real[..., None]
         sizes, axes = np.linalg.eigh(whitened)
         kept = slice(members.shape[1] - broadest)
         axes = axes[..., kept] * root[..., None]
-        variances = np.einsum("sbij,bij->sbj", kernels @ axes, axes)
-        values = np.einsum("vbi,bij->vbj", level.values[:, members], axes)
-        return np.concatenate([variances, values])[:, sizes[:, kept] > -500]
+        single = axes.astype(np.float32)
+        variances = np.einsum("sbij,bij->sbj", kernels @ single, single)
+        values = (level.values[:, members].swapaxes(0, 1) @ axes).swapaxes(0, 1)
+        noise = np.ones_like(values[:1])
+        return np.concatenate([noise, variances, values])[:, sizes[:, kept] > -500]
 
     def _merged(self, level: _Level, groups: Array) -> _Level:
         weights = (groups >= 0) / (np.append(1, self.weights) @ level.diagonal)[groups]
         weights /= weights.sum(axis=1, keepdims=True)
-        diagonal = [
-            np.einsum("sbij,bi,bj->sb", self._kernels(level, groups[part]), *[weights[part]] * 2)
+        pairs = (weights[..., None] * weights[:, None]).astype(np.float32)
+        shapes = [
+            np.einsum("sbij,bij->sb", self._kernels(level, groups[part]), pairs[part])
             for part in blocks(len(groups), 4 * _GROUP**2 * len(level.diagonal))
         ]
+        diagonal = np.vstack([np.vecdot(level.diagonal[0, groups], weights**2), np.hstack(shapes)])
         values = np.vecdot(level.values[:, groups], weights)
-        return _Level(level.blobs.take(groups).merged(weights), np.hstack(diagonal), values)
+        return _Level(level.blobs.take(groups).merged(weights), diagonal, values)
 
     def _every_contrast(self, level: _Level, groups: Array) -> Iterator[Array]:
         while (count := level.diagonal.shape[1]) > _FEW:
-            members = groups.reshape(-1, _GROUP**2)
+            members = _packed(groups.reshape(-1, _GROUP**2))
             members = members[
                 np.linspace(0, len(members) - 1, min(len(members), _MOST_BLOCKS)).astype(int)
             ]
             for part in blocks(len(members), 4 * _GROUP**4 * len(level.diagonal)):
                 yield self._contrasts(level, members[part], _GROUP)
-            level, groups = self._merged(level, groups), np.arange(len(groups)).reshape(-1, _GROUP)
+            level, groups = (
+                self._merged(level, _packed(groups)),
+                np.arange(len(groups)).reshape(-1, _GROUP),
+            )
         yield self._contrasts(level, np.arange(count)[None], 0)
 
     def _first_level(self, linear: Linear, excess: Array) -> _Level:

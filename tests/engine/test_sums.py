@@ -5,6 +5,7 @@ import pytest
 from scipy import integrate, stats
 
 from ppql._engine.sums import Tallies, as_counts, chance_of_presence, log_chance, within_class
+from ppql._fitting.pcf_sums import Blobs
 
 
 @pytest.mark.parametrize(("mean", "excess"), [(0.01, 3.0), (0.7, 0.5), (4.0, 8.0)])
@@ -38,3 +39,18 @@ def test_as_counts_any_tally_has_no_bias_and_the_variance_that_is_claimed(low, h
     residual, weight, _ = as_counts(tallies, 2 * ones, variance * ones)
     assert chances @ residual == pytest.approx(0, abs=1e-8)
     assert chances @ residual**2 == pytest.approx(weight[0] + variance * weight[0] ** 2)
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1.0, 1e6])
+def test_a_gaussian_between_two_blobs_is_a_normal_density_of_their_gap(unit):
+    rng, scales = np.random.default_rng(1), np.array([0.3, 2.0, 500.0])
+    centres, roots = 1e6 + rng.normal(0, 2, (6, 2)), rng.normal(0, 0.5, (6, 2, 2))
+    centres[0], spreads = 0, roots @ roots.mT
+    blobs = Blobs(unit * centres.T, unit**2 * spreads[:, [0, 1, 0], [0, 1, 1]].T, np.empty((0, 6)))
+    expected = np.empty((3, 6, 6))
+    for n, i, j in np.ndindex(expected.shape):
+        covariance = scales[n] ** 2 / 2 * np.eye(2) + spreads[i] + spreads[j]
+        density = stats.multivariate_normal(centres[i], covariance).pdf(centres[j])
+        expected[n, i, j] = np.pi * scales[n] ** 2 * density
+    np.testing.assert_allclose(blobs.between(unit * scales), expected, atol=1e-6)
+    np.testing.assert_allclose(blobs.within(unit * scales), expected.diagonal(0, 1, 2))
