@@ -20,6 +20,7 @@ from ppql._base.types import Array
 from ppql._design.model_frame import ModelFrame
 from ppql._design.units import Units
 from ppql._engine.count_covariance import CountCovariance
+from ppql._engine.explicit import narrowed
 from ppql._engine.sums import Linear, Summed
 from ppql._fitting.clustering import EVIDENCE, Clustering, count_covariance
 from ppql._fitting.pcf_course import averaged_levels
@@ -154,15 +155,21 @@ class OfSums:
     def __init__(self, model: ModelFrame, units: Units, blobs: Blobs, pcf: object) -> None:
         variances, scales = as_gaussians(pcf, model)
         self.excess, self.own = (variances @ part for part in within(model, units, blobs, scales))
-        self._model, self.pcf = model, pcf
+        self._model, self._units, self.pcf = model, units, pcf
 
     @cached_property
-    def _ground(self) -> CountCovariance:
+    def _ground(self) -> tuple[CountCovariance, Array]:
         assert isinstance(self.pcf, PairCorrelation)
-        return count_covariance(self._model.regions, self.pcf, "average", 1.0)
+        ground, exposure = (
+            count_covariance(self._model.regions, self.pcf, "average", 1.0),
+            self._units.exposure,
+        )
+        return narrowed(ground, np.bincount(exposure.indices, minlength=exposure.shape[1]) > 0)
 
     def covariance(self, linear: Linear) -> CountCovariance:
-        return CountCovariance([Summed(self._ground, linear.shares, self.own)])
+        ground, rows = self._ground
+        shares = linear.shares[:, rows] if len(rows) < linear.shares.shape[1] else linear.shares
+        return CountCovariance([Summed(ground, shares, self.own)])
 
 
 def _grouped(places: Array) -> Array:
