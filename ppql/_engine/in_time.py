@@ -75,9 +75,11 @@ class InTime:
         kind = stack.dtype
         total = (levels @ stack.sum(axis=-1, dtype=float, keepdims=True)).astype(kind)
         for matrix, block in zip(matrices, self.blocks, strict=True):
-            mixed = matrix.astype(kind) @ stack
+            # Patches that are the same in every period are convolved once for them all.
+            is_same = (matrix == matrix[:1]).all()
+            mixed = (matrix[:1] if is_same else matrix).astype(kind) @ stack
             patches = block.apply(mixed.reshape(-1, mixed.shape[-1])).reshape(mixed.shape)
-            total = np.add(patches, total, out=patches)
+            total = np.add(patches, total, out=None if is_same else patches)
         return total
 
     @cached_property

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy import linalg, special, stats
@@ -51,6 +53,16 @@ def test_products_and_solves_are_those_of_the_dense_matrix(seed, has_gaps):
     np.testing.assert_allclose(inverse, inverse.T, atol=1e-5)
     sizes = linalg.eigvals(inverse @ whitened).real
     assert 0 < sizes.max() < sizes.min() * np.linalg.cond(whitened) / 5
+
+
+def test_patches_that_are_the_same_in_every_period_give_the_dense_product():
+    in_space, has = partial(Stationary, lattice=LATTICE, cell_pcf="centre"), np.ones((3, 63), bool)
+    terms = [(np.ones((3, 3)), Mixture(1.0, 3.0)), (np.eye(3), Mixture(0.3, 1.0))]
+    for some in terms, terms[:1], terms[::-1]:
+        dense = np.kron(np.eye(3), np.ones((63, 63)))
+        dense += sum(np.kron(matrix, in_space(pcf).apply(np.eye(63))) for matrix, pcf in some)
+        block = InTime(some, np.eye(3), np.full(3, 1 / 3), in_space, has)
+        np.testing.assert_allclose(block.apply(np.eye(189)), dense, atol=1e-9)
 
 
 def test_the_variance_that_is_left_is_near_the_exact_posteriors():
