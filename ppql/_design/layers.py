@@ -334,24 +334,12 @@ def _moved(shapes: Array, crs: CRS | None, window: WindowData, box: Any) -> tupl
     return moved, owner[order]
 
 
-def _only_share_edges(shapes: Array) -> bool:
-    """Far quicker than trying each pair, but true only if neighbours share their vertices."""
-    area = shapely.area(shapes).sum()
-    if not area or area > (1 + 1e-9) * shapely.box(*shapely.total_bounds(shapes)).area:
-        return False
-    try:
-        union = shapely.coverage_union_all(shapes)
-    except shapely.errors.GEOSException:
-        return False
-    return bool(union and union.is_valid and np.isclose(union.area, area, 1e-11, 0))
-
-
 def apart(shapes: Array, codes: Array) -> tuple[Array, Array, Array]:
     """Each shape less the later, smaller ones; and the pairs with different values that met.
 
     The shapes of a crowded value are merged instead, since their pairs grow with the square.
     """
-    if _only_share_edges(shapes):
+    if outline.union_of_tiles(shapes):
         return shapes, codes, np.empty((2, 0), object)
     first, second = shapely.STRtree(shapes).query(shapes)
     is_alike, code = (first < second) & (codes[first] == codes[second]), codes + 1

@@ -45,6 +45,18 @@ def mended(polygons: Any) -> Any:
     return shapely.make_valid(shapely.force_2d(polygons), method="structure", keep_collapsed=False)
 
 
+def union_of_tiles(shapes: Array) -> Any:
+    """A quick union; or None, unless the shapes do not overlap and neighbours share vertices."""
+    area = shapely.area(shapes).sum()
+    if not area or area > (1 + 1e-9) * shapely.box(*shapely.total_bounds(shapes)).area:
+        return None
+    try:
+        union = shapely.coverage_union_all(shapes)
+    except shapely.errors.GEOSException:
+        return None
+    return union if union and union.is_valid and np.isclose(union.area, area, 1e-11, 0) else None
+
+
 def outline(geometries: Any, subject: str) -> tuple[Any, Notes]:
     """The union of the polygons, or else the area within the closed lines."""
     parts = single_parts(geometries)
@@ -57,7 +69,10 @@ def outline(geometries: Any, subject: str) -> tuple[Any, Notes]:
     is_invalid = ~shapely.is_valid(polygons)
     notes = _crossings(polygons[is_invalid], subject)
     polygons[is_invalid] = mended(polygons[is_invalid])
-    whole = polygons[0] if len(polygons) == 1 else _without_slivers(shapely.union_all(polygons))
+    if len(polygons) == 1:
+        whole = polygons[0]
+    else:
+        whole = _without_slivers(union_of_tiles(polygons) or shapely.union_all(polygons))
     if not whole.area > 0:
         kinds = listing(sorted({part.geom_type for part in parts}))
         raise PpqlError(
