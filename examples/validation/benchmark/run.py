@@ -318,6 +318,7 @@ def main() -> None:
     parts["reports"] = lambda *places: table(*commands.report_growth(*places))
     parts["tenfold"] = lambda *_: script("Ten times the size", HERE / "tenfold.py")
     parts["smooths"] = lambda data, _: script("Smooths", HERE.parent / "smooth_timing.py", data)
+    parts["mgcv"] = lambda data, _: script("Beside mgcv", HERE / "beside_mgcv.py", "--data", data)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument(
