@@ -64,8 +64,9 @@ class Periodogram(NamedTuple):
         return self.misfit(self.expected(weights))
 
     def misfit(self, expected: Array) -> float:
-        ratio = np.maximum(self.observed / expected, 1e-12)
-        return float(self.df @ (ratio - 1 - np.log(ratio)))
+        """An estimate of a band's power may be below zero, where only the differences count."""
+        ratio = self.observed / expected
+        return float(self.df @ (ratio - 1 - np.log(np.maximum(np.abs(ratio), 1e-12))))
 
     def errors(self, weights: Array) -> Array:
         """Rows that are independent errors of the weights, each of one deviation."""

@@ -37,6 +37,8 @@ _MOST_BLOCKS = 192
 _FEWEST_PAIRS, _RESOLVED = 60, 0.7
 # The prior of the variance at each scale, for yes and no: its typical size, and its strength.
 _TYPICAL, _STRENGTH = 1.0, 2.0
+# A yes or no counts as at most so many times less likely than the rarer answer is on the whole.
+_SURPRISE = 25.0
 # The correlations from one period to the next of patches that fade.
 _RHOS = 0.0, 0.7
 # What every scale adds to the covariance whose eigenvectors are taken, so that they are waves.
@@ -196,11 +198,15 @@ def _packed(members: Array) -> Array:
 
 
 class _Level(NamedTuple):
-    """Units with their ``values``; and ``diagonal``: their noise, then each shape's variance."""
+    """Units with their ``values``; and ``diagonal``: their noise, then each shape's variance.
+
+    ``surplus`` is what the yes and no in each add to its square by themselves, beyond their noise.
+    """
 
     blobs: Blobs
     diagonal: Array
     values: Array
+    surplus: Array
 
 
 class SumsSearch:
@@ -251,7 +257,7 @@ class SumsSearch:
         return kernels
 
     def _contrasts(self, level: _Level, members: Array, broadest: int) -> Array:
-        """For all but the ``broadest`` of each block: the noise, each shape, and the values."""
+        """For all but the ``broadest`` of each block: the surplus, each shape, and the values."""
         kernels, is_real = self._kernels(level, members), members >= 0
         root = is_real / np.sqrt(level.diagonal[0, members])
         whitened = np.tensordot((self.weights + _TRACE).astype(np.float32), kernels, 1)
@@ -263,8 +269,8 @@ class SumsSearch:
         single = axes.astype(np.float32)
         variances = np.einsum("sbij,bij->sbj", kernels @ single, single)
         values = (level.values[:, members].swapaxes(0, 1) @ axes).swapaxes(0, 1)
-        noise = np.ones_like(values[:1])
-        return np.concatenate([noise, variances, values])[:, sizes[:, kept] > -500]
+        surplus = (level.surplus[members][:, None] @ axes**2).swapaxes(0, 1)
+        return np.concatenate([surplus, variances, values])[:, sizes[:, kept] > -500]
 
     def _merged(self, level: _Level, groups: Array) -> _Level:
         weights = (groups >= 0) / (np.append(1, self.weights) @ level.diagonal)[groups]
@@ -276,7 +282,8 @@ class SumsSearch:
         ]
         diagonal = np.vstack([np.vecdot(level.diagonal[0, groups], weights**2), np.hstack(shapes)])
         values = np.vecdot(level.values[:, groups], weights)
-        return _Level(level.blobs.take(groups).merged(weights), diagonal, values)
+        surplus = np.vecdot(level.surplus[groups], weights**2)
+        return _Level(level.blobs.take(groups).merged(weights), diagonal, values, surplus)
 
     def _every_contrast(self, level: _Level, groups: Array) -> Iterator[Array]:
         while (count := level.diagonal.shape[1]) > _FEW:
@@ -293,7 +300,11 @@ class SumsSearch:
         yield self._contrasts(level, np.arange(count)[None], 0)
 
     def _first_level(self, linear: Linear, excess: Array) -> _Level:
-        """A yes or no has a known variance, so only pairs tell of its clustering."""
+        """A yes or no has a known variance, so only pairs tell of its clustering.
+
+        Its own square is taken out, and its residual is bounded. Else a stray find or two, where
+        none was expected, would pass for patches of any strength.
+        """
         units, blobs = self._units, blobs_of(self._model, linear.shares)
         diagonal = within(self._model, units, blobs, self.scales).whole
         if self._is_timed:
@@ -303,25 +314,28 @@ class SumsSearch:
         values = np.vstack([linear.residual / weight, linear.design * linear.slope])
         noise = 1 / weight / np.where(is_known, units.dispersion, 1) + excess * is_known
         noise[self._unheard] *= 1e8
-        return _Level(blobs, np.vstack([noise, diagonal * ~is_known]), values)
+        if is_known.any():
+            most = np.sqrt(_SURPRISE * noise / units.values[is_known].var().clip(1e-9))
+            values[0, is_known] = values[0].clip(-most, most)[is_known]
+        surplus = (values[0] ** 2 - noise) * is_known
+        return _Level(blobs, np.vstack([noise, diagonal * ~is_known]), values, surplus)
 
     def bands(self, linear: Linear, excess: Array, ridge: Array, share: float = 0.0) -> Periodogram:
         """Each is raised for what the fit took of it, but for a ``share`` of the effects."""
         level, parts, size = self._first_level(linear, excess), [], len(self.weights)
         for groups in self._groupings:
             contrasts = np.hstack(list(self._every_contrast(level, groups)))
-            floor, shapes, seen, design = np.split(contrasts, [1, size + 1, size + 2])
+            surplus, shapes, seen, design = np.split(contrasts, [1, size + 1, size + 2])
             # What a shape takes from a contrast is held in the floor, which then stays above zero.
-            floor = np.maximum(floor + self.weights @ shapes.clip(max=0), 0.05 * floor)
+            floor = np.maximum(1 + self.weights[None] @ shapes.clip(max=0), 0.05)
             shapes = shapes.clip(0)
             design /= np.sqrt(floor + self.weights @ shapes)
             taken = (np.linalg.pinv(design @ design.T + ridge, 1e-12, True) @ design * design).sum(
                 0
             )
             left = 1 - taken * (1 - RESTORED * share)
-            parts.append(
-                np.vstack([seen**2 / left.clip(1e-3), left, floor, shapes])[:, left > 1e-3]
-            )
+            observed = seen**2 / left.clip(1e-3) - surplus
+            parts.append(np.vstack([observed, left, floor, shapes])[:, left > 1e-3])
         observed, left, floor, *rows = np.hstack(parts)
         return Periodogram(observed, left / len(parts), floor, np.array(rows), 0 * floor)
 

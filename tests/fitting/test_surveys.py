@@ -270,3 +270,29 @@ def test_each_group_is_mapped_with_its_own_population():
     for part, given in zip(parts, [None, {"pop": ppql.per_area(parts[1], "pop")}], strict=True):
         found = both.count(covariates=given)["estimate"].item()
         assert found == pytest.approx(part["n"].sum(), rel=0.01)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_stray_finds_outside_a_niche_are_no_patches(seed):
+    rng = np.random.default_rng(seed)
+    table = pd.DataFrame(rng.uniform(0, 1, (1500, 2)), columns=["x", "y"])
+    table["found"] = rng.random(len(table)) < -np.expm1(-np.exp(1 - 100 * (table["x"] - 0.5) ** 2))
+    table.loc[table["x"].nsmallest(3).index, "found"] = True
+    survey = ppql.Survey(table, "found", window=cases.UNIT)
+    fit = ppql.fit("x + I(x**2)", survey)
+    assert fit.pcf.excess(np.zeros(1)) < 3
+    assert -120 < fit.params.iloc[2] < -35
+
+
+def test_the_cods_niche_in_depth_is_much_the_same_by_year_as_over_all_years(data):
+    window, tows = ppql.Window.from_file(data / "pcod/sound.gpkg"), data / "pcod/tows.csv"
+    tows, depth = pd.read_csv(tows).drop(columns="depth"), {"depth": data / "pcod/depth.nc"}
+    by_year, as_one = (
+        ppql.fit(
+            "log(depth) + I(log(depth)**2)",
+            ppql.Survey(tows, "present", window=window, crs=window.crs, time=time),
+            depth,
+        )
+        for time in ("year", None)
+    )
+    assert (abs(by_year.params - as_one.params) < 1.5 * as_one.bse).all()
