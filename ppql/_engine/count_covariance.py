@@ -20,6 +20,8 @@ _LOOSE, _HUGE = 5e-3, 1e8
 _TOO_HUGE = 1e30
 # A row whose error is this many roundings has only noise left to follow.
 _NOISE = 100
+# An error that is foretold and not seen must be this share of the tolerance.
+_PROMISE = 0.5
 
 
 class Solved(NamedTuple):
@@ -230,7 +232,7 @@ def _conjugate_gradients(
         residual -= image
         smoothed = precondition(residual)
         before, error = error, _dot(residual, smoothed)
-        if is_rough and (error**2 <= tolerance**2 * energy * before).all():
+        if is_rough and (error**2 <= (_PROMISE * tolerance) ** 2 * energy * before).all():
             smoothed *= length
             solution += smoothed
             return Solved(solution, residual)
