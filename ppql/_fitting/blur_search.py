@@ -307,9 +307,11 @@ def _of_blur(maps: Maps, length: float) -> tuple[Array, Array, Array]:
 def _of_reach(maps: Maps, length: float) -> tuple[Array, Array, Array]:
     """The same for neighbours, which may fix their reach to a hundredth."""
     side = np.sqrt(max(around.area.sum() for _, around, _ in maps.plots))
-    knots = _OCTAVES[: max(np.searchsorted(_OCTAVES, np.log2(2 * _LONGEST * side / length)), 6)]
+    # Further out the column is all but constant, less each point's own weight.
+    room = max(np.log2(2 * _LONGEST * side / length), 0.01)
+    knots = _OCTAVES[: max(np.searchsorted(_OCTAVES, room), 6)]
     steps = np.arange(-28, 36) / 20
-    steps = (steps * np.abs(steps))[steps <= np.sqrt(knots[-1])]
+    steps = (steps * np.abs(steps))[steps <= np.sqrt(min(knots[-1], room))]
     return (
         length * 2**knots,
         length * 2**steps,
