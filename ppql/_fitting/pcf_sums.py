@@ -39,6 +39,9 @@ _FEWEST_PAIRS, _RESOLVED = 60, 0.7
 _TYPICAL, _STRENGTH = 1.0, 2.0
 # A yes or no counts as at most so many times less likely than the rarer answer is on the whole.
 _SURPRISE = 25.0
+# Yes and no cannot tell a greater variance of the log intensity from this one: either way, a
+# place is all but sure to be empty or taken.
+_MOST_VARIANCE = 6.0
 # The correlations from one period to the next of patches that fade.
 _RHOS = 0.0, 0.7
 # What every scale adds to the covariance whose eigenvectors are taken, so that they are waves.
@@ -344,6 +347,8 @@ class SumsSearch:
         self._bands = bands = self.bands(linear, excess, ridge)
         is_linked = np.isinf(self._units.high).any()
         self.weights = best_weights(_with_prior(bands) if is_linked else bands, self.weights)
+        if np.isinf(self._units.high).all():
+            self.weights = self.weights * _MOST_VARIANCE / max(self.weights.sum(), _MOST_VARIANCE)
         pcf = self._mixture(self.weights)
         if isinstance(pcf, MixtureInTime):
             self._course = self._course._replace(levels=self._levels(linear, pcf))

@@ -48,8 +48,6 @@ _UNITS_PER_COEFFICIENT, _MOST_POINTS = 8, 5_000_000
 # The level at which sources disagree. Counts are rates if they grow with under this power of the
 # exposure, and by so many errors less than in proportion.
 _ALARM, _FLAT, _CLEAR = 0.01, 0.4, 5.0
-# No patches have such a variance of the log intensity.
-_ALL_OR_NOTHING = 12.0
 _FELL_BACK = Caution(
     "QL found no estimate, so these are the Poisson fit's, with errors that allow for the "
     'clustering. Drop terms, or ask for method="cl".',
@@ -162,11 +160,6 @@ class _Steps:
         self._units = units = self._with_revisits(first)
         self._sums = sums_of(model, units)
         clustering, root = self._clustering(options, first)
-        if np.isinf(units.high).all() and np.median(self._felt.excess) > _ALL_OR_NOTHING:
-            raise PpqlError(
-                "Sites that are close together nearly always agree, as visits to one site do, so "
-                "the density cannot be told. Give such visits the same coordinates, or keep one."
-            )
         is_ql = options.method == "ql" and not isinstance(clustering.pcf, Poisson)
         root = self._root(root, is_ql, _ENOUGH if self._search and is_ql else EXACT)
         if fell_back := is_ql and not root.converged:

@@ -296,3 +296,13 @@ def test_the_cods_niche_in_depth_is_much_the_same_by_year_as_over_all_years(data
         for time in ("year", None)
     )
     assert (abs(by_year.params - as_one.params) < 1.5 * as_one.bse).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_species_that_fills_some_patches_and_no_other_ground_is_fitted(seed):
+    table = pd.DataFrame(np.random.default_rng(seed).uniform(0, 40, (400, 2)), columns=["x", "y"])
+    field = ppql.simulate_field(PLOT, 8, covariance="gaussian", cell_size=1, rng=seed).to_numpy()
+    table["n"] = field[*table.to_numpy(int).T] > np.quantile(field, 0.7)
+    fit = ppql.fit("z", of_presence(table), MAPS)
+    assert 3 < fit.pcf.excess(np.zeros(1)) < 6.01
+    assert fit.pvalues["z"] > 0.01
