@@ -62,7 +62,7 @@ def report_growth(data: Path, scratch: Path) -> tuple[str, list[str], list[list[
         last = None
         for covariates, cells, points in series:
             spent(jobs, "simulate", scratch / "case.npz", cells, points, covariates)
-            now = json.loads(spent(__file__, "report", scratch)[2])
+            now = json.loads(spent(jobs, "report", scratch / "case.npz")[2])["seconds"]
             sizes = (f"{size:,}" for size in (cells, points, covariates))
             rows.append([*sizes, f"{now:.2f}", f"{now / last:.1f}" if last else ""])
             last = now
@@ -77,24 +77,6 @@ def beside_rasterio(scratch: Path, prediction: dict) -> str:
         f"prediction takes {prediction['seconds'] / plain['seconds']:.2f} times as long, and "
         f"{prediction['cpu'] / plain['cpu']:.2f} times the CPU ({prediction['cpu']:.1f} s)."
     )
-
-
-def report(folder: str) -> float:
-    import numpy as np
-    import xarray as xr
-    from jobs import SIDE
-
-    import ppql
-
-    saved = np.load(Path(folder, "case.npz"))
-    axes = {"y": saved["y"], "x": saved["x"]}
-    images = {f"z{n}": xr.DataArray(values, axes) for n, values in enumerate(saved["maps"])}
-    trees = ppql.PointPattern(saved["xy"], ppql.Window.from_bounds(0, 0, SIDE, SIDE))
-    fit = ppql.fit(" + ".join(images), trees, images)
-    fit.tidy()
-    start = time.process_time()
-    fit.report(Path(folder, "report.html"))
-    return time.process_time() - start
 
 
 def copy(folder: str) -> dict[str, float]:

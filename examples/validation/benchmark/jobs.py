@@ -1,4 +1,7 @@
-"""ppql's side of the benchmark. Each job runs in its own process and prints a line of JSON."""
+"""ppql's side of the benchmark. Each job runs in its own process and prints a line of JSON.
+
+After the word `sharp`, a job has `blur=0` in all its fits.
+"""
 
 import hashlib
 import json
@@ -24,7 +27,6 @@ import xarray as xr
 from scipy import fft, spatial
 
 import ppql
-from ppql._io.tables import read_table
 
 SOILS = "pH", "K", "Al"
 SIDE = 1000
@@ -37,7 +39,6 @@ STAGES = {
 }
 RECIPES = {
     "default": {},
-    "sharp": {"blur": 0},
     "thomas": {"pcf": "thomas"},
     "mincontrast": {"pcf": "thomas", "pcf_method": "mincontrast"},
 }
@@ -92,7 +93,7 @@ def by_stage(job: Callable[[], object], repeats: int) -> dict[str, float]:
     return {k: v / total for k, v in (spent | {"The rest": total - sum(spent.values())}).items()}
 
 
-def bei(data: str, rows: str, columns: str, recipe: str) -> dict:
+def bei(data: str, rows: str, columns: str, recipe: str, stages: str = "") -> dict:
     """From arrays in memory to the table of coefficients."""
     xy = pd.read_csv(Path(data, "bei/trees.csv")).to_numpy()
     images = {name: ppql.read_raster(Path(data, f"bei/{name}.tif")) for name in ("elev", "grad")}
@@ -104,7 +105,7 @@ def bei(data: str, rows: str, columns: str, recipe: str) -> dict:
         return [table[column].tolist() for column in ("estimate", "std_error")]
 
     found = warmed_up(job) | {"fit": job()}
-    return found | ({"stages": by_stage(job, 10)} if recipe == "default" else {})
+    return found | ({"stages": by_stage(job, 10)} if stages else {})
 
 
 def simulate(path: str, cells: str, points: str, covariates: str) -> dict:
@@ -295,7 +296,7 @@ def _tropical(path: str) -> Callable:
     return partial(ppql.fit_each, tropical.FORMULA, trees, images, by="sp")
 
 
-def every_species(path: str, n_jobs: str, recipe: str = "default", backend: str = "") -> dict:
+def every_species(path: str, n_jobs: str, backend: str = "") -> dict:
     """From arrays in memory to the table. The time includes the start of any workers."""
     fit_each, start = _tropical(path), time.perf_counter()
     with ExitStack() as stack:
@@ -308,13 +309,28 @@ def every_species(path: str, n_jobs: str, recipe: str = "default", backend: str 
             local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
             stack.enter_context(Client(n_workers=int(n_jobs), **local))
             stack.enter_context(joblib.parallel_config(backend="dask"))
-        table = fit_each(n_jobs=int(n_jobs), **RECIPES[recipe]).tidy()
+        table = fit_each(n_jobs=int(n_jobs)).tidy()
         spent = time.perf_counter() - start
     return {
         "seconds": spent,
         "species": table.loc[table["converged"], "sp"].nunique(),
         "table": hashlib.sha256(table.to_csv().encode()).hexdigest(),
     }
+
+
+def report(path: str) -> dict:
+    """The CPU time of the report of what `simulate` wrote, once the fit has its table."""
+    xy, images = _simulated(path)
+    trees = ppql.PointPattern(xy, ppql.Window.from_bounds(0, 0, SIDE, SIDE))
+    fit = ppql.fit(" + ".join(images), trees, images)
+    fit.tidy()
+    return {"seconds": _in_turn([partial(fit.report, Path(path).with_suffix(".html"))], 1)[0]}
+
+
+def smooths(data: str) -> dict:
+    """Of the three soils, for scbi's common species, with their table."""
+    job = partial(ppql.fit_each, " + ".join(f"s({name})" for name in SOILS), *_scbi(data), by="sp")
+    return {"seconds": seconds(lambda: job(min_points=100).tidy())}
 
 
 def community(path: str) -> dict:
@@ -339,6 +355,8 @@ def community(path: str) -> dict:
 
 def table(folder: str, separator: str, decimal: str, encoding: str) -> dict:
     """CPU times for a million simulated trees: of pandas, of reading, and of the whole pattern."""
+    from ppql._io.tables import read_table
+
     rng, count, path = np.random.default_rng(1), 10**6, Path(folder, "trees.csv")
     trees = {
         "tag": np.arange(count),
@@ -397,6 +415,12 @@ def landscape(folder: str, side: str) -> dict:
     spent = seconds(lambda: result.to_geotiff(Path(folder, "intensity.tif"), window=land))
     with rasterio.open(Path(folder, "intensity.tif")) as file:
         return {"seconds": spent, "cpu": time.process_time() - start, "shape": file.shape}
+
+
+def sharp(job: str, *arguments: str) -> dict:
+    for name in "fit", "fit_each", "fit_marks":
+        setattr(ppql, name, partial(getattr(ppql, name), blur=0))
+    return globals()[job](*arguments)
 
 
 if __name__ == "__main__":

@@ -20,13 +20,15 @@ from operator import itemgetter
 from pathlib import Path
 
 import commands
+import numpy as np
 
 HERE = Path(__file__).parent
+ROOT, RELEASE = HERE.parents[2], "90e4421"
 HAS_R = bool(shutil.which("Rscript"))
 MIB = 2**20
 SEED = 2026
 # The real data set of each part that has one.
-NEEDED = {"bei": "bei"} | dict.fromkeys(["scbi", "commands", "marks", "smooths"], "scbi")
+NEEDED = {"bei": "bei"} | dict.fromkeys(["scbi", "commands", "marks", "smooths", "release"], "scbi")
 
 
 def measure(*command: object) -> tuple[str, float, float]:
@@ -44,9 +46,9 @@ def measure(*command: object) -> tuple[str, float, float]:
     )
 
 
-def ours(*arguments: object) -> dict:
+def ours(*arguments: object, package: Path = ROOT) -> dict:
     output, wall, peak = measure(
-        "env", f"PYTHONPATH={HERE.parents[2]}", sys.executable, HERE / "jobs.py", *arguments
+        "env", f"PYTHONPATH={package}", sys.executable, HERE / "jobs.py", *arguments
     )
     return json.loads(output) | {"wall": wall, "peak": peak}
 
@@ -97,8 +99,8 @@ def against_spatstat(data: Path, scratch: Path) -> None:
     for grid in (50, 100), (75, 150):
         runs = {"spatstat, exact errors": theirs("bei", *grid, "exact")} if HAS_R else {}
         rivals = {"spatstat, fast errors": partial(theirs, "bei", *grid, "fast")} if HAS_R else {}
-        rivals["ppql"] = partial(ours, "bei", data, *grid, "default")
-        rivals["ppql, `blur=0`"] = partial(ours, "bei", data, *grid, "sharp")
+        rivals["ppql"] = partial(ours, "bei", data, *grid, "default", "stages")
+        rivals["ppql, `blur=0`"] = partial(ours, "sharp", "bei", data, *grid, "default")
         runs |= in_turn(rivals, 5 if grid[0] == 50 else 3)
         runs["ppql, Thomas"] = ours("bei", data, *grid, "thomas")
         runs["ppql, Thomas by minimum contrast"] = ours("bei", data, *grid, "mincontrast")
@@ -248,10 +250,10 @@ def tropical(data: Path, scratch: Path) -> None:
     ours("tropical_plot", scratch / "case.npz", SEED)
     job = partial(ours, "every_species", scratch / "case.npz")
     jobs = {"One core": partial(job, 1), "Two cores": partial(job, 2)}
-    jobs["One core, `blur=0`"] = partial(job, 1, "sharp")
+    jobs["One core, `blur=0`"] = partial(ours, "sharp", *job.args, 1)
     runs = in_turn(jobs | {"unit": partial(ours, "yardstick")}, 3)
     if importlib.util.find_spec("distributed"):
-        runs["Dask, two workers"] = job(2, "default", "dask")
+        runs["Dask, two workers"] = job(2, "dask")
     first, unit = runs["One core"], runs.pop("unit")["seconds"]
     rows = [
         [
@@ -303,9 +305,52 @@ def landscape(data: Path, scratch: Path) -> None:
     print(commands.beside_rasterio(scratch, run))
 
 
+def beside_release(data: Path, scratch: Path) -> None:
+    """The release looked for no blur, so `blur=0` is nearer to its job."""
+    archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE, "ppql"])
+    subprocess.run(["tar", "-x", "-C", scratch], input=archive, check=True)
+    few, wide, large, plot = (scratch / f"{number}.npz" for number in range(4))
+    for path, *sizes in (few, 10**5, 10**5, 2), (wide, 10**4, 10**4, 40), (large, 10**6, 10**6, 2):
+        ours("simulate", path, *sizes)
+    ours("tropical_plot", plot, SEED)
+    ours("terrain", scratch, 5000)
+    # For each job, the names of its times.
+    jobs = {
+        ("bei", data, 50, 100, "default"): ["`bei`"],
+        ("bei", data, 50, 100, "thomas"): ["`bei`, Thomas"],
+        ("bei", data, 50, 100, "mincontrast"): ["`bei`, minimum contrast"],
+        ("forest", data, scratch / "maps"): ["A whole forest"],
+        ("smooths", data): ["Its smooths"],
+        ("large", wide): ["40 covariates"],
+        ("large", large): ["A million cells and points"],
+        ("local_map", few): ["100,000 cells and points", "Their local map", "With its interval"],
+        ("report", few): ["Their report"],
+        ("polygons", few, 10_000): ["", "", "With 10,000 polygons"],
+        ("marks", data): ["All `scbi`'s trees", "Their deaths", "", ""],
+        ("mark_growth", 100_000): ["100,000 marks"],
+        ("landscape", scratch, 5000): ["A 5,000 × 5,000 prediction"],
+        ("community", plot): [
+            "The community",
+            "Its page",
+            "`pool`",
+            "`associations`",
+            "`partition`",
+            "`clumping`",
+        ],
+    }
+    rows = []
+    for job, names in jobs.items():
+        runs = ours(*job, package=scratch), ours("sharp", *job), ours(*job)
+        times = [run["seconds"] for run in runs]
+        times = [list(own.values()) if isinstance(own, dict) else np.ravel(own) for own in times]
+        for name, then, *now in zip(names, *times, strict=True):
+            rows += [[name, f"{then:.3g}", *(f"{own / then:.2f}" for own in now)]] if name else []
+    table(f"Beside {RELEASE}", ["Job", "Then, s", "Now, with `blur=0`", "Now"], rows)
+
+
 def script(title: str, path: Path, *arguments: object) -> None:
     """One that prints its own table."""
-    output = measure("env", f"PYTHONPATH={HERE.parents[2]}", sys.executable, path, *arguments)[0]
+    output = measure("env", f"PYTHONPATH={ROOT}", sys.executable, path, *arguments)[0]
     print(f"\n### {title}\n\n{output.strip()}", flush=True)
 
 
@@ -313,7 +358,7 @@ def main() -> None:
     parts = {"bei": against_spatstat, "growth": growth, "scbi": forest, "landscape": landscape}
     parts |= {"polygons": polygons, "local": local_map, "marks": marks, "time": in_time}
     parts |= {"tropical": tropical, "community": community, "tables": tables}
-    parts |= {"districts": districts, "demography": demography}
+    parts |= {"districts": districts, "demography": demography, "release": beside_release}
     parts["commands"] = lambda *places: table(*commands.whole_jobs(*places))
     parts["reports"] = lambda *places: table(*commands.report_growth(*places))
     parts["tenfold"] = lambda *_: script("Ten times the size", HERE / "tenfold.py")
