@@ -6,6 +6,7 @@ After the word `sharp`, a job has `blur=0` in all its fits.
 import hashlib
 import json
 import pkgutil
+import shutil
 import statistics
 import sys
 import time
@@ -248,6 +249,7 @@ def _scbi(data: str) -> tuple:
 
 def forest(data: str, folder: str) -> dict:
     """Every species with 50 trees or more, from files to GeoTIFFs."""
+    shutil.rmtree(folder, ignore_errors=True)
     fit_each, start = ppql.fit_each, time.perf_counter()
     maps = fit_each(" + ".join(SOILS), *_scbi(data), by="sp", min_points=50).to_geotiff(folder)
     return {"species": len(maps), "seconds": time.perf_counter() - start}

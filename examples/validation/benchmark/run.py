@@ -20,7 +20,6 @@ from operator import itemgetter
 from pathlib import Path
 
 import commands
-import numpy as np
 
 HERE = Path(__file__).parent
 ROOT, RELEASE = HERE.parents[2], "90e4421"
@@ -305,6 +304,12 @@ def landscape(data: Path, scratch: Path) -> None:
     print(commands.beside_rasterio(scratch, run))
 
 
+def _listed(times: float | list[float] | dict[str, float]) -> list[float]:
+    if isinstance(times, dict):
+        return list(times.values())
+    return times if isinstance(times, list) else [times]
+
+
 def beside_release(data: Path, scratch: Path) -> None:
     """The release looked for no blur, so `blur=0` is nearer to its job."""
     archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE, "ppql"])
@@ -341,8 +346,7 @@ def beside_release(data: Path, scratch: Path) -> None:
     rows = []
     for job, names in jobs.items():
         runs = ours(*job, package=scratch), ours("sharp", *job), ours(*job)
-        times = [run["seconds"] for run in runs]
-        times = [list(own.values()) if isinstance(own, dict) else np.ravel(own) for own in times]
+        times = (_listed(run["seconds"]) for run in runs)
         for name, then, *now in zip(names, *times, strict=True):
             rows += [[name, f"{then:.3g}", *(f"{own / then:.2f}" for own in now)]] if name else []
     table(f"Beside {RELEASE}", ["Job", "Then, s", "Now, with `blur=0`", "Now"], rows)
