@@ -73,7 +73,8 @@ class Quadrats:
     def convolved(self, images: Array, kernel: Array) -> Array:
         """Nothing wraps round."""
         (down, across), (rows, columns) = np.array(kernel.shape) // 2, self.shape
-        shape = [fft.next_fast_len(int(n), True) for n in (rows + 2 * down, columns + 2 * across)]
+        sizes = np.maximum((rows + down, columns + across), kernel.shape)
+        shape = [fft.next_fast_len(int(size), True) for size in sizes]
         whole = fft.irfft2(fft.rfft2(images, shape) * fft.rfft2(kernel, shape), shape)
         return whole[..., down : down + rows, across : across + columns]
 

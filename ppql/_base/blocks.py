@@ -17,7 +17,9 @@ def blocks(count: int, size: int) -> list[slice]:
 
 def by_rows(function: Callable[[Array], Array], matrix: Array) -> Array:
     """A function that acts on each row by itself."""
-    return np.vstack([function(matrix[rows]) for rows in blocks(*matrix.shape) or [slice(0)]])
+    if matrix.size <= _AT_ONCE:
+        return function(matrix)
+    return np.vstack([function(matrix[rows]) for rows in blocks(*matrix.shape)])
 
 
 def products(first: Array, weight: Array, second: Array) -> Array:

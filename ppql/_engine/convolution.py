@@ -121,9 +121,10 @@ class Convolution:
         if (kind := values.dtype) not in self._terms:
             self._terms[kind] = self._terms_in(kind)
         images = self.lattice.scatter(values)
-        total = np.zeros_like(images)
+        total, (first, *others) = np.empty_like(images), self._terms[kind] or [np.zeros_like]
         for some in self.lattice.batches(images):
-            for term in self._terms[kind]:
+            total[some] = first(images[some])
+            for term in others:
                 total[some] += term(images[some])
         return self.lattice.gather(total)
 

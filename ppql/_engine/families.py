@@ -141,7 +141,9 @@ class Binomial(Family):
         return super().deviance(values, mean, exposure)
 
     def working(self, values: Array, predictor: Array, exposure: Array) -> Working:
-        chance, other = special.expit(predictor), special.expit(-predictor)
+        against = np.exp(-predictor.clip(-700, 700))
+        chance = 1 / (1 + against)
+        other = against * chance
         return _alone(values * other - (1 - values) * chance, chance * other)
 
     def bounds(self, values: Array) -> list[tuple[Array, Array]]:

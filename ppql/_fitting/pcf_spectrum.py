@@ -157,15 +157,19 @@ class _Blocks:
     def __init__(
         self, cells: Lattice, fit: FirstFit, weight: Array, shapes: Sequence[Component]
     ) -> None:
-        down, across = _block(cells)
-        shape = -(-cells.shape[0] // down), -(-cells.shape[1] // across)
-        row, column = np.divmod(cells.index, cells.shape[1])
-        block = row // down * shape[1] + column // across
-        index = np.flatnonzero(np.bincount(block))
-        lattice = Lattice(shape, cells.dx * across, cells.dy * down, index)
+        down, across = steps = _block(cells)
+        first, second = (
+            np.eye(-(-size // step))[np.arange(size) // step]
+            for size, step in zip(cells.shape, steps, strict=True)
+        )
+        filled = first.T @ cells.scatter(np.ones(cells.size)) @ second
+        lattice = Lattice(filled.shape, cells.dx * across, cells.dy * down, np.flatnonzero(filled))
 
         def sums(values: Array) -> Array:
-            return np.array([np.bincount(block, row)[index] for row in np.atleast_2d(values)])
+            return by_rows(
+                lambda rows: lattice.gather(first.T @ cells.scatter(rows) @ second),
+                np.atleast_2d(values),
+            )
 
         self._bands, self._mean = Bands(lattice, cells), sums(fit.mean)[0] + 1e-300
         self._gradient, influence = sums(fit.gradient), sums(fit.influence * fit.mean)

@@ -28,7 +28,12 @@ def coefficient_index(fitted: Regression) -> pd.Index:
 
 
 def every_coefficient(fitted: Regression, alpha: float = 0.05, lines: bool = True) -> pd.DataFrame:
-    """A row for each. A bend is tested only with its smooth; so is its line, unless ``lines``."""
+    rows = _every_row(fitted, alpha, lines)
+    return shown(fitted, pd.DataFrame(rows, coefficient_index(fitted), COLUMNS[1:]))
+
+
+def _every_row(fitted: Regression, alpha: float, lines: bool) -> Array:
+    """One for each. A bend is tested only with its smooth; so is its line, unless ``lines``."""
     natural, is_tested = fitted.natural(), np.ones(len(fitted.df), bool)
     for bends in fitted.smooths:
         is_tested[bends], is_tested[bends[0] - 1] = False, lines
@@ -41,7 +46,7 @@ def every_coefficient(fitted: Regression, alpha: float = 0.05, lines: bool = Tru
         z, arm = estimate / error, deviate(alpha) * error
         rows = estimate, error, z, special.chdtrc(1, z**2), estimate - arm, estimate + arm
         values = np.vstack([values, np.column_stack(rows)])
-    return shown(fitted, pd.DataFrame(values, coefficient_index(fitted), COLUMNS[1:]))
+    return values
 
 
 def shown(fitted: Regression, table: pd.DataFrame) -> pd.DataFrame:
@@ -60,7 +65,7 @@ def tidy(fitted: Regression, alpha: float = 0.05) -> pd.DataFrame:
     design, rows = fitted.model.design, fitted.model.design.rows
     if fitted.further:
         rows |= {name: n for n, name in enumerate(fitted.further.names, design.width)}
-    whole = every_coefficient(fitted, alpha, lines=False).to_numpy()
+    whole = _every_row(fitted, alpha, lines=False)
     listed = whole.reshape(len(fitted.by_predictor), -1, whole.shape[1])[:, list(rows.values())]
     for predictor, term in product(range(len(listed)), design.smooths):
         p_value = fitted.test(term, predictor).p_value

@@ -103,7 +103,7 @@ class PatternData:
         """Rows of x, y and what the point counts for."""
         return np.c_[self.xy, np.ones(len(self)) if self.amounts is None else self.amounts]
 
-    @property
+    @cached_property
     def sites(self) -> Array:
         """A number for each point, which those at one location share."""
         if isinstance(self.xy, Withheld):
