@@ -304,11 +304,15 @@ class Surroundings:
         weights = self.area * ~np.isnan(values).any(axis=0)
         totals = self._totals(np.vstack([weights, weights * np.nan_to_num(values)]))
         if self._is_whole:
-            return np.array([self._blurred(totals, blur).take(self.cells, 1) for blur in blurs])
-        detail = (values if self.places is None else 0) - self._at_places(self._blurred(totals))
-        means = np.empty((len(blurs), *detail.shape))
-        for rows, blur, kept in zip(means, blurs, self.kept(blurs), strict=True):
-            np.add(self._at_places(self._blurred(totals, blur)), kept * detail, out=rows)
+            means = np.array([self._blurred(totals, blur).take(self.cells, 1) for blur in blurs])
+        else:
+            detail = (values if self.places is None else 0) - self._at_places(self._blurred(totals))
+            means = np.empty((len(blurs), *detail.shape))
+            for rows, blur, kept in zip(means, blurs, self.kept(blurs), strict=True):
+                np.add(self._at_places(self._blurred(totals, blur)), kept * detail, out=rows)
+        if self.places is None:
+            # A move may leave a sliver with no ground to take its value from.
+            np.copyto(means, values, where=np.isnan(means))
         return means
 
     def kept(self, blurs: Sequence[Blur]) -> Array:

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from scipy import ndimage, special
 
 import ppql
+from ppql._base.wrapping import unwrap
 from ppql._design.blur import Surroundings
 from ppql._design.columns import Blur
 from ppql._geo.grid import Grid
@@ -418,3 +419,12 @@ def test_the_papers_recipe_and_a_glm_estimate_none(around):
 def test_a_blur_that_cannot_be_held_stops(around, formula, blur, message):
     with pytest.raises(ppql.PpqlError, match=message):
         ppql.fit(formula, around, MAPS, blur=blur)
+
+
+def test_a_sliver_at_the_edge_keeps_its_value_when_the_map_is_moved():
+    window = ppql.Window.from_bounds(0, 0, 1 + 1e-7, 1)
+    trees = ppql.simulate_pattern(window, 300, rng=0)
+    model = unwrap(ppql.fit("x", trees, cell_size=0.1, blur=0)).model
+    assert model.area.min() < 1e-7
+    moved = model.maps().means(np.eye(2), [Blur(0, east, 0) for east in (-0.1, 0.1)])
+    assert np.isfinite(moved).all()
