@@ -7,11 +7,9 @@ and is timed by the quicker of `gam` and `bam(discrete = TRUE)`.
 import argparse
 import os
 import shutil
-import statistics
 import subprocess
 import sys
 import tempfile
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -27,6 +25,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[3]))
 import forest_cases as forest
 import survey_study
 import time_study
+from jobs import cpu_in_turn
 
 import ppql
 
@@ -83,12 +82,7 @@ def districts(data: Path, count: int) -> Case:
 
 def ours(case: Case) -> float:
     """The median seconds of CPU."""
-    seconds = []
-    for _ in range(RUNS):
-        start = time.process_time()
-        case.fit().tidy()
-        seconds.append(time.process_time() - start)
-    return statistics.median(seconds)
+    return cpu_in_turn([lambda: case.fit().tidy()], RUNS)[0]
 
 
 def theirs(case: Case, route: str) -> float:

@@ -62,7 +62,7 @@ def warmed_up(job: Callable[[], object]) -> dict[str, float]:
     return {"first": times[0], "seconds": statistics.median(times[1:])}
 
 
-def _in_turn(jobs: list[Callable[[], object]], rounds: int) -> list[float]:
+def cpu_in_turn(jobs: list[Callable[[], object]], rounds: int) -> list[float]:
     """The median CPU time of each."""
 
     def once(job: Callable[[], object]) -> float:
@@ -196,7 +196,7 @@ def polygons(path: str, *counts: str) -> dict:
     def job(given: dict) -> None:
         ppql.fit(" + ".join(given), trees, given).tidy()
 
-    return {"seconds": _in_turn([partial(job, images | own) for own in more.values()], 3)}
+    return {"seconds": cpu_in_turn([partial(job, images | own) for own in more.values()], 3)}
 
 
 def districts(path: str, *counts: str) -> dict:
@@ -212,7 +212,7 @@ def districts(path: str, *counts: str) -> dict:
         frame = gpd.GeoDataFrame(table, geometry=shapely.get_parts(cells) & window.geometry)
         data.append(partial(ppql.Survey, frame, "n"))
     jobs = [lambda read=read: ppql.fit("z0 + z1", read(), images).tidy() for read in data]
-    return {"seconds": _in_turn(jobs, 3)}
+    return {"seconds": cpu_in_turn(jobs, 3)}
 
 
 def demography(path: str, job: str) -> dict:
@@ -271,7 +271,7 @@ def marks(data: str) -> dict:
             (partial(ppql.fit_marks, exposure="years"), f"fate ~ sp + log(dbh) + {terms}"),
         )
     ]
-    return {"seconds": _in_turn(jobs, 5)}
+    return {"seconds": cpu_in_turn(jobs, 5)}
 
 
 def mark_growth(*counts: str) -> dict:
@@ -284,7 +284,7 @@ def mark_growth(*counts: str) -> dict:
         odds = (0.5 * z + patches).to_numpy()[::-1][tuple((xy[:, ::-1] // 5).astype(int).T)]
         trees = ppql.PointPattern(xy, window, {"dead": odds > rng.logistic(size=count)})
         jobs.append(partial(ppql.fit_marks, "dead ~ z", trees, {"z": z}))
-    return {"seconds": _in_turn(jobs, 3)}
+    return {"seconds": cpu_in_turn(jobs, 3)}
 
 
 def tropical_plot(path: str, *numbers: str) -> dict:
@@ -326,7 +326,7 @@ def report(path: str) -> dict:
     trees = ppql.PointPattern(xy, ppql.Window.from_bounds(0, 0, SIDE, SIDE))
     fit = ppql.fit(" + ".join(images), trees, images)
     fit.tidy()
-    return {"seconds": _in_turn([partial(fit.report, Path(path).with_suffix(".html"))], 1)[0]}
+    return {"seconds": cpu_in_turn([partial(fit.report, Path(path).with_suffix(".html"))], 1)[0]}
 
 
 def smooths(data: str) -> dict:
@@ -378,7 +378,7 @@ def table(folder: str, separator: str, decimal: str, encoding: str) -> dict:
         lambda: read_table(path),
         lambda: ppql.PointPattern.from_file(path, plot),
     ]
-    return {"seconds": _in_turn(jobs, 5)}
+    return {"seconds": cpu_in_turn(jobs, 5)}
 
 
 def export(data: str, folder: str) -> dict:

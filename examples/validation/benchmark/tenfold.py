@@ -3,8 +3,6 @@
 Run by itself, it prints a Markdown table.
 """
 
-import statistics
-import time
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -12,10 +10,10 @@ from functools import partial
 import geopandas as gpd
 import numpy as np
 import shapely
+from jobs import SIDE, cpu_in_turn
 
 import ppql
 
-SIDE = 1000
 PLOT = ppql.Window.from_bounds(0, 0, SIDE, SIDE)
 # What is timed, and the number of values in its output.
 Job = tuple[Callable[[], object], int]
@@ -90,22 +88,11 @@ JOBS = {
 }
 
 
-def cpu_seconds(job: Callable[[], object]) -> float:
-    """The median of three."""
-
-    def once() -> float:
-        start = time.process_time()
-        job()
-        return time.process_time() - start
-
-    return statistics.median(once() for _ in range(3))
-
-
 def table() -> str:
     lines = ["| Job | Sizes | Usual, s of CPU | Larger, s | × time | × output |", "|---" * 6 + "|"]
     for name, (make, *sizes) in JOBS.items():
         jobs, outputs = zip(*map(make, sizes), strict=True)
-        usual, larger = map(cpu_seconds, jobs)
+        usual, larger = cpu_in_turn(list(jobs), 3)
         lines.append(
             f"| {name} | {sizes[0]:,} and {sizes[1]:,} | {usual:.3g} | {larger:.3g} "
             f"| {larger / usual:.1f} | {outputs[1] / outputs[0]:.0f} |"
