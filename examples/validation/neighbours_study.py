@@ -96,8 +96,28 @@ def one_null(data: Path, number: int, seed: int) -> dict:
     return row
 
 
-def null(given) -> None:
-    table = results("null", partial(one_null, given.data), given.runs, given)
+def one_among(data: Path, number: int, seed: int) -> dict:
+    """Each species' trees are dealt out over its places, and simulated patches add to their growth.
+
+    The neighbours are the fitted trees themselves, by basal area. Size is not quite a logarithm.
+    """
+    rng, trees = np.random.default_rng([seed, 4, number]), fates(data)["all"]
+    trees = trees.dropna(subset="growth").sort_values("sp")
+    xy = trees[["gx", "gy"]].to_numpy()[np.lexsort([rng.random(len(trees)), trees["sp"]])]
+    waves, phases = rng.normal(0, 1 / 30, (2, 50)), rng.uniform(0, 2 * np.pi, 50)
+    patches = trees["growth"].std() * np.cos(xy @ waves + phases).sum(axis=1) / 15
+    trees = trees.assign(gx=xy[:, 0], gy=xy[:, 1], growth=trees["growth"] + patches)
+    row = {"kind": (reach := (*REACHES, 40)[number % 4])}
+    every, own = (
+        {"own": ppql.neighbours(pattern(trees), reach, weights="basal", by=by)}
+        for by in (None, "sp")
+    )
+    row["Growth, all trees"] = together("Growth", trees, every).pvalues["own"]
+    return row | {"Growth, pooled mean": pooled("Growth", trees, own)["p_value"]}
+
+
+def null(measure, share: float, given) -> None:
+    table = results(measure.__name__, partial(measure, given.data), int(given.runs * share), given)
     kinds, rows = table.pop("kind"), []
     for name, p in table.items():
         each = (100 * (p < 0.05).groupby(kinds).mean()).round(1)
@@ -188,7 +208,8 @@ def peer(given) -> None:
 
 
 PARTS = {
-    "null": null,
+    "null": partial(null, one_null, 1),
+    "among": partial(null, one_among, 0.4),
     "planted": partial(coverage, one_planted, 0.48),
     "reach": partial(coverage, one_reach, 0.4),
     "dispersal": partial(coverage, one_dispersal, 0.6),

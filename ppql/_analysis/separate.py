@@ -103,12 +103,9 @@ def with_own_levels(sample: Sample, table: pd.DataFrame, by: str) -> Sample:
         codes[rows] = number
     if "Intercept" not in sample.design.terms or not codes.any():
         return sample
-    has_maps = bool(sample.species and sample.species.has_maps)
     name = "_" * (1 + max(map(len, sample.design.data), default=0))
-    return replace(
-        sample,
-        species=Species(name, pd.Categorical(codes), f"{sample.design.formula} + {name}", has_maps),
-    )
+    species = Species(name, pd.Categorical(codes), f"{sample.design.formula} + {name}")
+    return replace(sample, species=species)
 
 
 def _of_marks(sample: Sample, rows: Array) -> MarkEstimate:

@@ -119,9 +119,9 @@ def fit_marks(
         Among three classes or more, those with fewer points are left out, with a warning.
     method
         ``"ql"``, quasi-likelihood; or ``"cl"``, a GLM's estimates. Both have errors that allow for
-        the correlation. By default it is QL, but for three classes or more, two that keep far
-        apart, or where the two clearly differ: QL flattens the slopes of classes that grow
-        in clumps of their own.
+        the correlation. By default it is QL, but where that would be biased: for three classes or
+        more, two that keep far apart, `neighbours` or any other mark that is nearly the same for
+        the nearest points, and wherever the two clearly differ.
     blur
         As for `fit`. It is not estimated with ``method="cl"``, or for three classes or more.
         A map's interaction with a mark shares the map's blur.

@@ -4,7 +4,7 @@ import platform
 import sys
 from functools import cache
 
-__version__ = "0.5.1"
+__version__ = "0.5.2"
 
 _LIBRARIES = "numpy", "scipy", "pandas", "shapely", "pyproj", "rasterio", "formulaic"
 

@@ -252,7 +252,6 @@ class MarkEquation:
         (residual,), (weight,), _ = self.family.working(*self.given(beta))
         (_, (scale,), shares, (change,)), design = self.weights, self.design
         covariance = self.bins.covariance(correlation.pcf, correlation.nugget)
-        has_maps = self.sample.species and self.sample.species.has_maps
         return Linearised(
             residual=residual,
             slope=weight,
@@ -262,7 +261,7 @@ class MarkEquation:
             influence=lambda rows: scale * rows @ bread @ design + rows @ bread @ shares @ change,
             weights=lambda columns: (
                 scale * columns
-                if has_maps
+                if self.sample.has_maps
                 else self.bins.whitened(columns, weight, covariance, TOLERANCE)
             ),
         )
@@ -306,10 +305,11 @@ def _by_shape(mixtures: Mapping[Pair, Mixture]) -> dict[Mixture, dict[int, dict[
 def method_for(sample: Sample, correlations: Mapping[Pair, Correlation]) -> str:
     """QL's weights depend on where the other points are, which must then say nothing of a mark.
 
-    Classes that grow in clumps of their own break that, and their slopes would be flattened. And a
-    map for each species would be contrasted between species, as though they shared all patches.
+    Classes that grow in clumps of their own break that, and their slopes would be flattened. So
+    does a mark that is a map. QL contrasts it between the nearest points, which differ in little
+    but its errors, their species, and the own size that each leaves out of its neighbours.
     """
-    if sample.species and sample.species.has_maps:
+    if sample.has_maps:
         return sample.request.method or "cl"
     if sample.request.method or not sample.response.classes:
         return sample.request.method or "ql"

@@ -56,7 +56,7 @@ _PER_PAIR, _PER_CLASS, _TRIED = 12, 3, 10_000
 _POINTS_PER_COEFFICIENT = 10
 # Classes that hold a smaller share of the points hardly touch the other coefficients.
 _SLIGHT, _MOST_NAMED = 0.02, 4
-# A mark is a map for each species if its neighbours differ by this share of what other species do.
+# A mark is a map if the nearest points differ in it by under this share of what any two do.
 _AS_MAP = 0.4
 
 
@@ -77,8 +77,6 @@ class Species(NamedTuple):
     name: str
     classes: pd.Categorical
     formula: str = ""
-    # Whether some column is a map for each species, as the density of its own kind is.
-    has_maps: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +92,8 @@ class Sample:
     neighbours: Mapping[str, Neighbours] = field(default_factory=dict)
     # For a group or a loaded fit, which lacks the neighbours: see `neighbour_cells`.
     cell_densities: Mapping[str, Array] = field(default_factory=dict)
+    # Whether some mark is a map, of all points or of each species, as a density of neighbours is.
+    has_maps: bool = False
 
     @property
     def design(self) -> Design:
@@ -236,14 +236,10 @@ def sample_of(
     kinds = [source.by for source in sources.values() if source.by]
     if response.size == 1 and not species:
         species = _species_of(design, marks.loc[rows[is_kept]], kinds)
-    if species:
-        xy = np.vstack([scheme.pattern.xy for scheme in schemes])[marks.index.isin(rows[is_kept])]
-        numbers = frame[list(used_marks)].select_dtypes("number")
-        has_maps = bool(kinds) or _are_maps(numbers, species.classes.codes, xy)
-        species = species._replace(has_maps=has_maps)
     ends = np.cumsum([len(scheme.pattern) for scheme in schemes])[:-1]
     parts = zip(schemes, np.split(marks.index.isin(rows[is_kept]), ends), strict=True)
     used = tuple(scheme.take(kept) for scheme, kept in parts)
+    has_maps = bool(sources) or _are_maps(frame[list(used_marks)], used, species)
     if periods:
         plots = [plot for plot, scheme in enumerate(used) if len(scheme.cell)]
         used, periods = tuple(used[plot] for plot in plots), periods.part(plots)
@@ -263,7 +259,7 @@ def sample_of(
         n: Around(one, points, frame[n].to_numpy(float)) for n, one in free.items() if points
     }
     model = AtPoints((), (), design, np.ones(len(design.data)), None, periods, densities)
-    return Sample(request, response, model, used, notes, species, sources)
+    return Sample(request, response, model, used, notes, species, sources, has_maps=has_maps)
 
 
 def _absorbable(parsed: Parsed, frame: pd.DataFrame, marks: Sequence[str]) -> str | None:
@@ -295,21 +291,23 @@ def _species_of(design: Design, marks: pd.DataFrame, kinds: Sequence[str]) -> Sp
     return Species(name := str(factors.nunique().idxmax()), factors[name].values)
 
 
-def _are_maps(numbers: pd.DataFrame, species: Array, xy: Array) -> bool:
-    """Whether some mark's ranks are far more alike for the nearest of one species than of two."""
-    if numbers.empty:
+def _are_maps(marks: pd.DataFrame, schemes: Sequence[SchemeData], species: Species | None) -> bool:
+    """Whether some mark's ranks are much alike for the nearest points, or those of one species."""
+    if (numbers := marks.select_dtypes("number")).empty:
         return False
-    ranks, some = (
-        numbers.groupby(species).rank(pct=True).to_numpy(),
-        slice(0, None, 1 + len(xy) // 5000),
-    )
-    apart = np.c_[xy, 2.0 * np.ptp(xy) * species]
-    same = spatial.KDTree(apart).query(apart[some], [2])[1][:, 0]
-    near = spatial.KDTree(xy).query(xy[some], min(10, len(xy)))[1]
-    is_other = species[near] != species[some, None]
-    other = near[np.arange(len(near)), is_other.argmax(axis=1)]
-    gaps = [(ranks[some] - ranks[one])[is_other.any(axis=1)] ** 2 for one in (same, other)]
-    return bool((gaps[0].sum(axis=0) < _AS_MAP * gaps[1].sum(axis=0)).any())
+    xy = np.vstack([scheme.pattern.xy for scheme in schemes])
+    plot = np.repeat(range(len(schemes)), [len(scheme.cell) for scheme in schemes])
+    group = plot + len(schemes) * (species.classes.codes.astype(int) if species else 0)
+    by_group = numbers.groupby(group)
+    ranks = (by_group.rank() - 0.5).div(by_group.transform("size"), axis=0).to_numpy()
+    for apart in (plot, group) if species else (plot,):
+        places = pd.DataFrame(np.c_[xy, 2.0 * np.ptp(xy) * apart]).drop_duplicates()
+        some, tree = places.iloc[:: 1 + len(places) // 5000], spatial.KDTree(places)
+        nearest = places.index[tree.query(some, [min(2, len(places))])[1][:, 0]]
+        gaps = ((ranks[some.index] - ranks[nearest]) ** 2).mean(axis=0)
+        if (gaps < _AS_MAP * 2 * ranks.var(axis=0)).any():
+            return True
+    return False
 
 
 def part_of(sample: Sample, rows: Array) -> Sample:
@@ -338,6 +336,7 @@ def part_of(sample: Sample, rows: Array) -> Sample:
         schemes,
         (),
         species if species and len(species.classes.categories) > 1 else None,
+        has_maps=sample.has_maps,
     )
 
 

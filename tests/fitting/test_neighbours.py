@@ -67,6 +67,41 @@ def test_a_map_of_the_same_trees_leaves_each_out():
     assert fit.pvalues["crowd"] > 0.01
 
 
+def patchy_growth(seed):
+    """It follows a tree's own size, and patches, but no neighbour."""
+    rng = np.random.default_rng(seed)
+    xy, dbh = rng.uniform(0, 100, (2000, 2)), rng.lognormal(0, 0.8, 2000)
+    patches = np.cos(xy @ rng.normal(0, 0.09, (2, 30)) + rng.uniform(0, 7, 30)).sum(axis=1) / 5
+    index = (spatial.distance.cdist(xy, xy) < 8) @ dbh**2 - dbh**2
+    marks = {"sp": np.arange(2000) % 4, "dbh": dbh, "ring": index}
+    return ppql.PointPattern(xy, PLOT, marks | {"growth": rng.normal(dbh + patches, 0.7)})
+
+
+@pytest.mark.parametrize("term, reach", [("crowd", 8), ("crowd", None), ("ring", 8)])
+def test_the_size_that_a_tree_leaves_out_is_no_effect_of_its_neighbours(term, reach):
+    slopes = []
+    for trees in map(patchy_growth, range(4)):
+        crowd = {"crowd": ppql.neighbours(trees, reach, weights="dbh**2")}
+        fit = ppql.fit_marks(f"growth ~ log(dbh) + {term}", trees, crowd)
+        slopes.append(fit.params[term] / fit.bse[term])
+    assert abs(np.mean(slopes)) < 1
+
+
+def test_nor_is_it_for_each_species():
+    trees = patchy_growth(0)
+    own = {"own": ppql.neighbours(trees, 10, weights="dbh**2", by="sp")}
+    fits = ppql.fit_each("growth ~ log(dbh) + own", trees, own, by="sp")
+    assert abs(np.mean([fit.params["own"] / fit.bse["own"] for fit in fits.values()])) < 1.5
+
+
+def test_a_size_is_no_map_though_each_tree_has_two_stems():
+    trees = patchy_growth(0)
+    twice = ppql.PointPattern(
+        np.tile(trees.xy, (2, 1)), PLOT, trees.marks.iloc[np.r_[:2000, :2000]]
+    )
+    assert ppql.fit_marks("growth ~ log(dbh)", twice).method == "ql"
+
+
 def test_points_cannot_explain_their_own_intensity():
     rounded = ppql.PointPattern(TREES.xy.round(2), PLOT)
     for points in TREES, rounded, TREES.subset("dbh > 20"):
