@@ -13,7 +13,7 @@ from ppql._analysis.residuals import usual_residuals
 from ppql._base.checks import MATRIX_ENTRIES
 from ppql._base.notes import PpqlError, advice, listing
 from ppql._base.types import Array
-from ppql._design.blur import apart, surroundings
+from ppql._design.blur import apart, by_group, surroundings
 from ppql._design.columns import Design, StandIn
 from ppql._design.mesh import Cuts, Mesh
 from ppql._design.scheme import SchemeData
@@ -94,8 +94,11 @@ def marks_in_cells(fitted: MarkEstimate) -> MarkEstimate:
         model=replace(sample.model, design=design),
         schemes=tuple(in_cells(scheme) for scheme in sample.schemes),
     )
-    fields = _fields_in_cells(fitted, densities)
     bounded = fitted.bounded._replace(values=values)
+    if _could_be_placed(fitted):
+        fields = _fields_in_cells(_in_the_middles(replace(fitted, sample=sample, bounded=bounded)))
+    else:
+        fields = _fields_in_cells(_with_densities(fitted, densities))
     answers = usual_residuals(fitted, _FEWEST if design.stand_in else 1)
     if test := relabelling.if_testable(fitted):
         answers[relabelling.QUESTION] = list(map(float, test))
@@ -109,12 +112,46 @@ def marks_in_cells(fitted: MarkEstimate) -> MarkEstimate:
     return replace(shared, fields_in_cells=gaps)
 
 
-def _fields_in_cells(fitted: MarkEstimate, densities: dict[str, Array]) -> FieldsInCells:
-    """They are kriged from the design and the residuals, so could be solved for the densities."""
-    if densities:
-        design = replace(fitted.model.design, matrix=matrix_with(fitted.sample, densities))
-        sample = replace(fitted.sample, model=replace(fitted.sample.model, design=design))
-        fitted = replace(fitted, sample=sample).knowing({"bins": fitted.bins})
+def _could_be_placed(fitted: MarkEstimate) -> bool:
+    """Whether the fields' own cells are finer than the plot's, and these hold few points each.
+
+    The fields then have enough values to be solved for the places.
+    """
+    pairs = zip(fitted.schemes, fitted.bins.plot_points, strict=True)
+    return any(
+        bins.region.grid.dx < max(scheme.mesh.grid.dx, scheme.mesh.grid.dy)
+        and len(scheme.cell) < _FEWEST * len(np.unique(scheme.cell))
+        for scheme, bins in pairs
+    )
+
+
+def _in_the_middles(fitted: MarkEstimate) -> MarkEstimate:
+    """Of a fit that knows only the cells: as if the points stood in their middles."""
+    sample, design = fitted.sample, fitted.model.design
+    blurred = sample.maps().blurred(by_group(design, design.blur))
+    schemes = tuple(
+        replace(s, pattern=replace(s.pattern, xy=s.mesh.centroids[s.cell])) for s in sample.schemes
+    )
+    return _with_matrix(
+        replace(fitted, sample=replace(sample, schemes=schemes)), design.basis @ blurred.columns
+    )
+
+
+def _with_densities(fitted: MarkEstimate, densities: dict[str, Array]) -> MarkEstimate:
+    """The fields are kriged from the design and the residuals, so would give the exact ones."""
+    if not densities:
+        return fitted
+    return _with_matrix(fitted, matrix_with(fitted.sample, densities)).knowing(
+        {"bins": fitted.bins}
+    )
+
+
+def _with_matrix(fitted: MarkEstimate, matrix: Array) -> MarkEstimate:
+    model = replace(fitted.sample.model, design=replace(fitted.model.design, matrix=matrix))
+    return replace(fitted, sample=replace(fitted.sample, model=model))
+
+
+def _fields_in_cells(fitted: MarkEstimate) -> FieldsInCells:
     centroids = [scheme.mesh.centroids for scheme in fitted.schemes]
     size = len(fitted.coefficients.values) * sum(map(len, centroids))
     MATRIX_ENTRIES.check(size, "Saving these maps", f"Raise cell_size, or {_with_points()}.")

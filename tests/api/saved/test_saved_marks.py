@@ -3,6 +3,7 @@
 import io
 import zipfile
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ppql
+from ppql._api.sharing import marks_in_cells
+from ppql._base.wrapping import unwrap
 from tests import cases
 from tests.api.saved.test_saved_fits import reopened
 from tests.api.saved.test_sharing import REMEDY, text_of
@@ -101,6 +104,21 @@ def test_the_file_tells_no_more_of_a_point_than_its_cell(folder):
     assert not [
         word for word in ("Patient", "height", '"pH"') if word in text_of(folder / "a.ppql")
     ]
+
+
+def test_the_map_of_a_few_points_does_not_tell_where_in_its_cell_each_is(tmp_path):
+    fit = fitted("height ~ pH", TREES.subset(np.arange(700) < 150), blur=0.1)
+    estimate = unwrap(fit)
+    (scheme,) = estimate.schemes
+    mirrored = replace(scheme.pattern, xy=2 * scheme.mesh.centroids[scheme.cell] - XY[:150])
+    sample = replace(estimate.sample, schemes=(replace(scheme, pattern=mirrored),))
+    first, second = (
+        marks_in_cells(one).fields_in_cells for one in (estimate, replace(estimate, sample=sample))
+    )
+    np.testing.assert_array_equal(first[0], second[0])
+    exact, rough = fit.predict(), reopened(fit, tmp_path).predict()
+    gap = abs(rough["local_estimate"] - exact["local_estimate"])
+    assert 0 < (gap / (exact["local_upper"] - exact["local_lower"])).mean() < 0.15
 
 
 def test_the_order_of_the_rows_is_lost(tmp_path):
