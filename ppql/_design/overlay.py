@@ -25,7 +25,7 @@ from ppql._geo.grid import Grid, clip
 from ppql._geo.raster import Raster
 from ppql._geo.resample import Registration, block_side, nearest, register, resample, samples_in
 from ppql._geo.window import Window, WindowData
-from ppql._io.codes import are_codes
+from ppql._io.codes import HUGE, are_codes
 from ppql._io.values import Role
 
 # A kriged surface is averaged over at most so many parts along the side of a cell.
@@ -275,5 +275,10 @@ def require_values(meshes: Sequence[Mesh], sources: Mapping[str, Source]) -> Non
                 f"The function of {source.subject} has no finite value in the window, "
                 f"{proj.extent(window.bounds)}. Check that it takes those coordinates."
             )
-        error = no_overlap(source.subject, source.bounds, source.crs, window)
-        raise PpqlError(f"There is no value of {source.subject} in any cell. {error}")
+        cause = str(no_overlap(source.subject, source.bounds, source.crs, window))
+        if source.crs == window.given_crs and proj.overlap(source.bounds, window.given.bounds):
+            cause = (
+                "Its extent meets the window, but it is empty there, or has only no-data codes, "
+                f"such as numbers beyond {HUGE:g}. Check it in a GIS, and rescale any true values."
+            )
+        raise PpqlError(f"There is no value of {source.subject} in any cell. {cause}")

@@ -346,6 +346,13 @@ def test_ground_far_from_a_fence_is_outside_it(fit):
         ppql.fit("fence", control, {"fence": FENCE})
 
 
+@pytest.mark.parametrize("value", [np.nan, 1e25])
+def test_a_map_that_is_empty_is_not_blamed_on_its_crs(value):
+    empty = raster(value * np.arange(1, 101).reshape(10, 10), size=10)
+    with pytest.raises(ppql.PpqlError, match="empty there, or has only no-data"):
+        ppql.fit("z", fenced(), {"z": empty})
+
+
 def test_whole_numbers_are_a_quantity_in_arithmetic_and_where_they_are_rounded_amounts(census):
     frame, cases = census
     whole, options = frame.assign(people=frame["people"] // 150 * 7), {"pcf": "poisson"}
