@@ -11,7 +11,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import lru_cache, partial, reduce
 from typing import Any, NamedTuple
 
 import formulaic
@@ -324,6 +324,10 @@ class _Code(Factor):
         return self.expr
 
 
+# Formulas of one shape share a skeleton, whatever their covariates.
+_tree_of, _terms_of = lru_cache(DefaultFormulaParser().get_ast), lru_cache(formulaic.Formula)
+
+
 def parse(
     formula: str,
     names: Collection[str],
@@ -348,10 +352,10 @@ def parse(
                 f"The saved formula {formula!r} is more than arithmetic and standard transforms, "
                 "so it was not run. If you trust it, use ppql.load(path, trust=True)."
             )
-        tree = DefaultFormulaParser().get_ast(skeleton)
+        tree = _tree_of(skeleton)
         if not is_trusted:
             transforms.require_few_terms(tree, columns)
-        terms = formulaic.Formula(skeleton)
+        terms = _terms_of(skeleton)
         if not isinstance(terms, formulaic.SimpleFormula):
             raise PpqlError(
                 f"The formula {formula!r} has more than one part. Give only the right-hand side. "

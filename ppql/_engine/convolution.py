@@ -77,6 +77,7 @@ def _reach(scale: float, size: int, kind: np.dtype) -> int:
     return int(min(scale * _radius(kind) + 1, size - 1))
 
 
+@lru_cache(maxsize=128)
 def _costs(scale: float, size: int, kind: np.dtype) -> tuple[float, float]:
     """The multiplications for each cell along one axis: as a band, and as two factors."""
     rank = _radius(kind) * (0.63 * size / scale + 1) if size <= _LONGEST else np.inf
@@ -133,6 +134,7 @@ class Convolution:
         terms: list[_Term] = [Separable(part, lattice, self._cell_pcf, kind) for part in alone]
         lags = lags_of_sum(together, lattice, self._cell_pcf) if self._parts else self._lags
         if together:
+            # They are cropped afterwards, since the estimation has just made them at full reach.
             reaches = [reach_of_component(part, lattice, _radius(kind)) for part in together]
             within = tuple(map(slice, np.max(reaches, axis=0) + 1))
             lags = Lags(*(part[within] for part in lags if part is not None))

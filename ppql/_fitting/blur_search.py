@@ -26,6 +26,7 @@ from ppql._design.blur import Group, Maps, apart, covariates_of, of_maps_alone, 
 from ppql._design.columns import Blur, Design
 from ppql._design.scheme import SchemeData
 from ppql._engine.count_covariance import CountCovariance
+from ppql._fitting.hypotheses import precision_of
 from ppql._fitting.regression import Alternatives, Coefficients, Regression
 
 # Lengths double from about this share of a cell, up to this share of the plot's side. So many
@@ -269,9 +270,7 @@ def _effects(fitted: Regression, groups: Sequence[Group], sharp: Design) -> list
 
 def _pull(covariance: Array, values: Array, columns: list[int]) -> Array:
     """Some of the values, times the inverse of their covariance."""
-    errors = np.sqrt(np.abs(covariance[columns, columns]))
-    correlation = covariance[np.ix_(columns, columns)] / np.outer(errors, errors)
-    return np.linalg.pinv(correlation, hermitian=True) @ (values[columns] / errors) / errors
+    return precision_of(covariance[np.ix_(columns, columns)]) @ values[columns]
 
 
 def _imitation(sharp: Design, direction: Array, others: Array) -> Array | None:

@@ -33,7 +33,7 @@ class ChiSquare(NamedTuple):
     p_value: float
 
 
-def _precision(covariance: Array) -> Array:
+def precision_of(covariance: Array) -> Array:
     """An inverse whose rank depends on no unit. It is NaN if a variance is zero or unknown."""
     spread = np.sqrt(np.abs(np.diag(covariance)))
     if not (np.isfinite(covariance).all() and spread.all()):
@@ -46,14 +46,14 @@ def _precision(covariance: Array) -> Array:
 
 def chi_square(gap: Array, covariance: Array) -> ChiSquare:
     """The test that a normal vector has mean zero."""
-    statistic = float(gap @ _precision(covariance) @ gap)
+    statistic = float(gap @ precision_of(covariance) @ gap)
     return ChiSquare(statistic, len(gap), float(special.chdtrc(len(gap), statistic)))
 
 
 def updated_statistics(gaps: Array, covariance: Array, added: Array, removed: Array) -> Array:
     """Each row's χ² under covariance + a aᵀ − r rᵀ, by Sherman and Morrison's formula."""
     vectors = np.stack([gaps, added, removed], axis=1)
-    products = vectors @ _precision(covariance) @ vectors.mT
+    products = vectors @ precision_of(covariance) @ vectors.mT
     for at, sign in (1, 1), (2, -1):
         row = products[:, [at]]
         pivot = sign + row[..., [at]]
