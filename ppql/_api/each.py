@@ -691,7 +691,8 @@ def fit_each(
     groups = grouped(formula, pattern, covariates, by, min_points, cell_size, options)
     results = groups.fit_in_turn(groups.with_at_least(groups.min_points), n_jobs, progress)
     fits = groups.collected(dict(results))
-    announce((*fits.notes, *_cautions(fits)), pattern.notes)
+    given = pattern if isinstance(pattern, list | tuple) else [pattern]
+    announce((*fits.notes, *_cautions(fits)), (note for one in given for note in one.notes))
     return wrap(Fits, fits)
 
 

@@ -198,7 +198,7 @@ class MarkMapper(Mapper):
         values, gradient = (a.reshape(*a.shape[:-1], count, -1) for a in (values, gradient))
         family = self.fitted.sample.response.family
         rates = family.rate(values)
-        weights = family.rate(values + 1e-4) - rates
+        weights = (family.rate(values + 1e-4) - rates).clip(1e-300)
         weights /= weights.sum(axis=-1, keepdims=True)
         return family.inverse(rates.mean(axis=-1)), np.vecdot(gradient, weights[:, None, None])
 

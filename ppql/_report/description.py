@@ -121,8 +121,15 @@ class Description(ABC):
         for name, length, lower, upper in table.itertuples():
             end = f"to {rounded(upper, 2)}" if upper < np.inf else "or more"
             interval = "held" if np.isnan(lower) else f"{rounded(lower, 2)} {end}"
+            interval = "the data allow any" if (lower, upper) == (0, np.inf) else interval
             texts[name] = f"{distance(length, unit, 2)} ({interval})"
         return texts
+
+    @property
+    def is_blur_estimated(self) -> bool:
+        """That of some map. The reach of neighbours is searched in the same way."""
+        others = self.fitted.alternatives
+        return bool(others and others.blurs.keys() - self.fitted.model.design.reach.keys())
 
     @property
     def all_blurs(self) -> str:
@@ -147,7 +154,7 @@ class Description(ABC):
 
     def all_facts(self) -> dict[str, str]:
         blur = self.all_blurs
-        if self.fitted.alternatives:
+        if self.is_blur_estimated:
             blur = (
                 f"{blur or 'none is evident'}. Tests and intervals allow for any that the data do "
                 "not rule out: a test's z may differ from the estimate over its error, and an "

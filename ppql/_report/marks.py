@@ -130,7 +130,8 @@ class MarksDescription(Description):
         sentences += on_smooths(fitted)
         if fitted.bounded.notes:
             sentences.append("A class in which an outcome never occurred was given half a case.")
-        sentences.append("P-values and intervals are Wald's.")
+        if not fitted.alternatives:
+            sentences.append("P-values and intervals are Wald's.")
         if test := relabelling.if_testable(fitted):
             sentences.append(
                 f"Whether the risk varies in space at all was tested by {test.relabellings} random "
@@ -189,8 +190,8 @@ class MarksDescription(Description):
         family, predictor = response.family, fitted.by_predictor @ fitted.model.design.matrix
         weight = family.working(response.values, predictor, response.exposure).weight[0]
         rows = [response.values[0], family.expected(predictor, response.exposure)[0], weight]
-        sums = [part.sum(axis=1) for part in fitted.bins.by_plot(np.array([*rows, 0 * weight + 1]))]
-        seen, expected, weight, count = np.transpose(sums)
+        count = np.array([len(scheme.cell) for scheme in fitted.schemes])
+        seen, expected, weight = np.add.reduceat(rows, count.cumsum() - count, axis=1)
         pcf, nugget = fitted.priors[0, 0][:2]
         # The band is of the mean itself, so the level acts on it through the link's slope.
         slope = weight / count if family.has_risk else expected / count

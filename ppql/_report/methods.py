@@ -61,13 +61,15 @@ def on_smooths(fitted: Regression) -> Iterator[str]:
 
 
 def _on_blur(described: Description) -> Iterator[str]:
-    blurs = described.all_blurs
+    blurs, reach = described.all_blurs, described.fitted.model.design.reach
     if reaches := described.all_reaches:
         yield (
             "Neighbours were summed by a Gaussian kernel, corrected for the window's edge, and "
             f"never included the individual itself. Its standard deviation was: {reaches}."
         )
-    if described.fitted.alternatives:
+        if (others := described.fitted.alternatives) and others.blurs.keys() & reach.keys():
+            yield "Tests and intervals were profiled over any that was not held."
+    if described.is_blur_estimated:
         yield (
             "To allow for errors in the maps and locations, and for responses to the surroundings, "
             "we estimated the standard deviation of a Gaussian blur of each covariate, and "

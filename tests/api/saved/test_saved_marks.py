@@ -1,6 +1,7 @@
 """A saved regression of marks gives the same results, and by default no point's place."""
 
 import io
+import re
 import zipfile
 from contextlib import suppress
 from dataclasses import replace
@@ -172,6 +173,15 @@ def test_the_report_of_a_few_points_leaves_out_what_would_place_them(tmp_path):
     loaded = reopened(fitted("height ~ z", TREES.subset(np.arange(700) < 15)), tmp_path)
     loaded.report(tmp_path / "a.html")
     assert "no picture of the residuals along z" in (tmp_path / "a.html").read_text("utf-8")
+
+
+def test_marks_in_time_report_their_course_as_before(tmp_path):
+    trees = ppql.PointPattern(XY, cases.UNIT, MARKS.assign(year=2000 + np.arange(700) % 3))
+    fit, figures = fitted("height ~ pH", trees, time="year"), []
+    for result in fit, reopened(fit, tmp_path):
+        result.report(page := tmp_path / "a.html")
+        figures += re.findall("<figure>.*seen in each period.*", page.read_text("utf-8"))
+    assert figures == [figures[0]] * 2
 
 
 def test_a_contrast_of_replicated_plots_is_saved(tmp_path):
