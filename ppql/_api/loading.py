@@ -309,7 +309,7 @@ def _sample(document: Document, archive: Unpacker, values: Array, exposure: Arra
         schemes,
         notes,
         cell_densities=densities,
-        has_maps=bool(design.reach),
+        has_neighbours=bool(design.reach),
     )
 
 

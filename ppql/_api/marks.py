@@ -120,8 +120,8 @@ def fit_marks(
     method
         ``"ql"``, quasi-likelihood; or ``"cl"``, a GLM's estimates. Both have errors that allow for
         the correlation. By default it is QL, but where that would be biased: for three classes or
-        more, two that keep far apart, `neighbours` or any other mark that is nearly the same for
-        the nearest points, and wherever the two clearly differ.
+        more, two that keep far apart, `neighbours` or a crowding index of your own, and wherever
+        the two clearly differ.
     blur
         As for `fit`. It is not estimated with ``method="cl"``, or for three classes or more.
         A map's interaction with a mark shares the map's blur.

@@ -20,11 +20,13 @@ from ppql._design.model_frame import ModelFrame, plots_of
 from ppql._design.neighbours import Around, Neighbours, neighbours_among
 from ppql._geo import proj
 from ppql._geo.pattern import PatternData, PointPattern
+from ppql._io.tables import plain_name
 
 # A function of the bandwidth, over the rows of a design.
 Density = Callable[[float], Array]
 # No reach is under this share of the one that the search began with.
 _SHORTEST = 1 / 16
+_CENSUS = r"(exact)?(census|survey|visit|period|time|date|year|yr)+(id|no|number)?"
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +88,14 @@ def _changed(name: str) -> PpqlError:
     )
 
 
+def _has_censuses(pattern: PatternData) -> bool:
+    """Whether the rows at one location are mostly of different times, as a tree's stems are not."""
+    marks, is_repeat = marks_of(pattern), pattern.multiplicity > 1
+    times = [name for name in marks if re.fullmatch(_CENSUS, plain_name(name))]
+    distinct = marks.loc[is_repeat, times].groupby(pattern.sites[is_repeat]).nunique()
+    return len(distinct) > 2 and bool(((distinct > 1).mean() > 0.5).any())
+
+
 class AsMarks(NamedTuple):
     """The points with their neighbours among their marks; the other covariates; and the sources."""
 
@@ -104,10 +114,12 @@ def as_marks(formula: str, data: Any, covariates: Any, is_timed: bool) -> AsMark
             continue
         if not is_as_made:
             raise _changed(name)
-        if is_timed or len(plots) > 1:
+        is_stacked = is_among and any(map(_has_censuses, [*patterns, source.pattern]))
+        if is_timed or len(plots) > 1 or is_stacked:
             raise PpqlError(
-                f"{name!r} would count the neighbours of all censuses or plots together. Fit one "
-                "at a time, or give the plots as the parts of one Window."
+                f"To leave each tree out of {name!r}, the trees and their neighbours must each be "
+                "of one census of one plot. Fit one at a time, with pattern.subset; or give the "
+                "plots as the parts of one Window."
             )
         if name in marks_of(patterns[0]):
             raise PpqlError(f"{name!r} names both a mark and a covariate. Rename the covariate.")

@@ -261,7 +261,7 @@ class MarkEquation:
             influence=lambda rows: scale * rows @ bread @ design + rows @ bread @ shares @ change,
             weights=lambda columns: (
                 scale * columns
-                if self.sample.has_maps
+                if self.sample.has_neighbours
                 else self.bins.whitened(columns, weight, covariance, TOLERANCE)
             ),
         )
@@ -306,10 +306,10 @@ def method_for(sample: Sample, correlations: Mapping[Pair, Correlation]) -> str:
     """QL's weights depend on where the other points are, which must then say nothing of a mark.
 
     Classes that grow in clumps of their own break that, and their slopes would be flattened. So
-    does a mark that is a map. QL contrasts it between the nearest points, which differ in little
-    but its errors, their species, and the own size that each leaves out of its neighbours.
+    does a density of neighbours. QL contrasts it between the nearest points, which differ in little
+    but their species, and the size of its own that each leaves out.
     """
-    if sample.has_maps:
+    if sample.has_neighbours:
         return sample.request.method or "cl"
     if sample.request.method or not sample.response.classes:
         return sample.request.method or "ql"

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import spatial
 
 from ppql._base.checks import MATRIX_ENTRIES
 from ppql._base.notes import Caution, Notes, PpqlError, advice, calmed, listing, prefixed, share
@@ -31,6 +30,7 @@ from ppql._design.overlay import at_points
 from ppql._design.reach import as_marks
 from ppql._design.scheme import SchemeData
 from ppql._engine.families import FAMILIES
+from ppql._fitting.crowding_marks import is_by_species, is_crowding
 from ppql._fitting.empty_classes import empty_classes
 from ppql._fitting.mark_response import Request, Response, response_of
 from ppql._fitting.tables import terms_of
@@ -56,8 +56,6 @@ _PER_PAIR, _PER_CLASS, _TRIED = 12, 3, 10_000
 _POINTS_PER_COEFFICIENT = 10
 # Classes that hold a smaller share of the points hardly touch the other coefficients.
 _SLIGHT, _MOST_NAMED = 0.02, 4
-# A mark is a map if the nearest points differ in it by under this share of what any two do.
-_AS_MAP = 0.4
 
 
 class AtPoints(ModelFrame):
@@ -92,8 +90,8 @@ class Sample:
     neighbours: Mapping[str, Neighbours] = field(default_factory=dict)
     # For a group or a loaded fit, which lacks the neighbours: see `neighbour_cells`.
     cell_densities: Mapping[str, Array] = field(default_factory=dict)
-    # Whether some mark is a map, of all points or of each species, as a density of neighbours is.
-    has_maps: bool = False
+    # Whether some mark is a density of neighbours, made by ppql or not.
+    has_neighbours: bool = False
 
     @property
     def design(self) -> Design:
@@ -239,7 +237,10 @@ def sample_of(
     ends = np.cumsum([len(scheme.pattern) for scheme in schemes])[:-1]
     parts = zip(schemes, np.split(marks.index.isin(rows[is_kept]), ends), strict=True)
     used = tuple(scheme.take(kept) for scheme, kept in parts)
-    has_maps = bool(sources) or _are_maps(frame[list(used_marks)], used, species)
+    numbers = frame[list(used_marks)].select_dtypes("number")
+    has_neighbours = bool(sources) or is_crowding(numbers, used)
+    if species and not has_neighbours:
+        has_neighbours = is_by_species(numbers, used, species.classes.codes)
     if periods:
         plots = [plot for plot, scheme in enumerate(used) if len(scheme.cell)]
         used, periods = tuple(used[plot] for plot in plots), periods.part(plots)
@@ -259,7 +260,9 @@ def sample_of(
         n: Around(one, points, frame[n].to_numpy(float)) for n, one in free.items() if points
     }
     model = AtPoints((), (), design, np.ones(len(design.data)), None, periods, densities)
-    return Sample(request, response, model, used, notes, species, sources, has_maps=has_maps)
+    return Sample(
+        request, response, model, used, notes, species, sources, has_neighbours=has_neighbours
+    )
 
 
 def _absorbable(parsed: Parsed, frame: pd.DataFrame, marks: Sequence[str]) -> str | None:
@@ -291,25 +294,6 @@ def _species_of(design: Design, marks: pd.DataFrame, kinds: Sequence[str]) -> Sp
     return Species(name := str(factors.nunique().idxmax()), factors[name].values)
 
 
-def _are_maps(marks: pd.DataFrame, schemes: Sequence[SchemeData], species: Species | None) -> bool:
-    """Whether some mark's ranks are much alike for the nearest points, or those of one species."""
-    if (numbers := marks.select_dtypes("number")).empty:
-        return False
-    xy = np.vstack([scheme.pattern.xy for scheme in schemes])
-    plot = np.repeat(range(len(schemes)), [len(scheme.cell) for scheme in schemes])
-    group = plot + len(schemes) * (species.classes.codes.astype(int) if species else 0)
-    by_group = numbers.groupby(group)
-    ranks = (by_group.rank() - 0.5).div(by_group.transform("size"), axis=0).to_numpy()
-    for apart in (plot, group) if species else (plot,):
-        places = pd.DataFrame(np.c_[xy, 2.0 * np.ptp(xy) * apart]).drop_duplicates()
-        some, tree = places.iloc[:: 1 + len(places) // 5000], spatial.KDTree(places)
-        nearest = places.index[tree.query(some, [min(2, len(places))])[1][:, 0]]
-        gaps = ((ranks[some.index] - ranks[nearest]) ** 2).mean(axis=0)
-        if (gaps < _AS_MAP * 2 * ranks.var(axis=0)).any():
-            return True
-    return False
-
-
 def part_of(sample: Sample, rows: Array) -> Sample:
     """Some of the points, with a design of their own, and with any reach held."""
     design, response, is_kept = sample.design, sample.response, np.zeros(sample.size, bool)
@@ -326,7 +310,7 @@ def part_of(sample: Sample, rows: Array) -> Sample:
     periods = sample.model.periods and sample.model.periods.part(list(kept))
     model = AtPoints((), (), design, np.ones(len(rows)), None, periods)
     schemes = tuple(sample.schemes[plot].take(some) for plot, some in kept.items())
-    species = sample.species
+    species, numbers = sample.species, frame[list(design.marks)].select_dtypes("number")
     if species:
         species = species._replace(classes=species.classes[is_kept].remove_unused_categories())
     return Sample(
@@ -336,7 +320,7 @@ def part_of(sample: Sample, rows: Array) -> Sample:
         schemes,
         (),
         species if species and len(species.classes.categories) > 1 else None,
-        has_maps=sample.has_maps,
+        has_neighbours=sample.has_neighbours or is_crowding(numbers, schemes),
     )
 
 

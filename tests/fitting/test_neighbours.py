@@ -3,6 +3,7 @@
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import spatial, special, stats
 
@@ -72,12 +73,18 @@ def patchy_growth(seed):
     rng = np.random.default_rng(seed)
     xy, dbh = rng.uniform(0, 100, (2000, 2)), rng.lognormal(0, 0.8, 2000)
     patches = np.cos(xy @ rng.normal(0, 0.09, (2, 30)) + rng.uniform(0, 7, 30)).sum(axis=1) / 5
-    index = (spatial.distance.cdist(xy, xy) < 8) @ dbh**2 - dbh**2
-    marks = {"sp": np.arange(2000) % 4, "dbh": dbh, "ring": index}
+    ring, close = ((spatial.distance.cdist(xy, xy) < r) @ dbh**2 - dbh**2 for r in (8, 2))
+    marks = {
+        "sp": np.arange(2000) % 4,
+        "dbh": dbh,
+        "ring": ring,
+        "close": close,
+        "depth": np.sin(xy[:, 0] / 9),
+    }
     return ppql.PointPattern(xy, PLOT, marks | {"growth": rng.normal(dbh + patches, 0.7)})
 
 
-@pytest.mark.parametrize("term, reach", [("crowd", 8), ("crowd", None), ("ring", 8)])
+@pytest.mark.parametrize("term, reach", [("crowd", 8), ("crowd", None), ("ring", 8), ("close", 8)])
 def test_the_size_that_a_tree_leaves_out_is_no_effect_of_its_neighbours(term, reach):
     slopes = []
     for trees in map(patchy_growth, range(4)):
@@ -94,12 +101,33 @@ def test_nor_is_it_for_each_species():
     assert abs(np.mean([fit.params["own"] / fit.bse["own"] for fit in fits.values()])) < 1.5
 
 
-def test_a_size_is_no_map_though_each_tree_has_two_stems():
-    trees = patchy_growth(0)
-    twice = ppql.PointPattern(
-        np.tile(trees.xy, (2, 1)), PLOT, trees.marks.iloc[np.r_[:2000, :2000]]
+def test_a_map_that_is_measured_at_the_trees_keeps_the_optimal_weights():
+    assert ppql.fit_marks("growth ~ log(dbh) + depth", patchy_growth(0)).method == "ql"
+
+
+def test_a_tree_is_not_its_own_neighbour_in_another_census():
+    rows = pd.concat(TREES.marks.assign(CensusID=n, dbh=TREES.marks["dbh"] + n) for n in (0, 1))
+    both = ppql.PointPattern(np.tile(TREES.xy, (2, 1)), PLOT, rows.reset_index(drop=True))
+    first = both.subset("CensusID = 0")
+    for trees, among in (both, both), (both, first), (first, both):
+        with pytest.raises(ppql.PpqlError, match="one census"):
+            ppql.fit_marks("growth ~ crowd", trees, {"crowd": ppql.neighbours(among, 3)})
+
+
+def test_a_reach_is_not_called_a_blur():
+    fit = ppql.fit_marks("growth ~ log(dbh) + own", TREES, near(reach=None))
+    assert "Reach" in fit.summary()
+    assert "blur" not in (fit.summary() + fit.methods()).lower()
+
+
+def test_the_marks_of_each_species_are_fitted_in_several_plots():
+    east = ppql.PointPattern(
+        TREES.xy + 200, ppql.Window.from_bounds(200, 200, 300, 300), TREES.marks
     )
-    assert ppql.fit_marks("growth ~ log(dbh)", twice).method == "ql"
+    one, two = (
+        ppql.fit_each("growth ~ log(dbh)", data, by="sp") for data in (TREES, [TREES, east])
+    )
+    np.testing.assert_allclose(two["sp000"].params, one["sp000"].params, 0.02, 0.02)
 
 
 def test_points_cannot_explain_their_own_intensity():
