@@ -153,8 +153,13 @@ def test_a_survey_is_mapped_in_each_year_and_forecast(tmp_path):
     widths = np.log(maps["local_upper"] / maps["local_lower"]).mean(("x", "y"))
     assert widths[-1] > 1.2 * widths[:-1].max()
     fit.save(tmp_path / "fit.ppql")
-    loaded = ppql.load(tmp_path / "fit.ppql")
-    xr.testing.assert_allclose(loaded.predict(), fit.predict())
+    fit.save(tmp_path / "whole.ppql", points=True)
+    loaded, exact = ppql.load(tmp_path / "fit.ppql"), fit.predict()
+    xr.testing.assert_allclose(ppql.load(tmp_path / "whole.ppql").predict(), exact)
+    xr.testing.assert_allclose(loaded.predict()["estimate"], exact["estimate"])
+    # The sites are few and the cells large, so the file's local map is from the cells' middles.
+    gaps = abs(np.log(loaded.predict()["local_estimate"] / exact["local_estimate"]))
+    assert (gaps / np.log(exact["local_upper"] / exact["local_lower"])).mean() < 0.05
     with pytest.raises(ppql.PpqlError, match="points=True"):
         loaded.predict(time=2010)
     assert fit.cross_validate(2, future=True).attrs["gain"] > 0.1
