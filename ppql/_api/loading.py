@@ -302,15 +302,7 @@ def _sample(document: Document, archive: Unpacker, values: Array, exposure: Arra
     _require("neighbours", saved.keys() <= design.reach.keys())
     densities = {name: _finite("neighbours", values, size) for name, values in saved.items()}
     notes = _notes(document["notes"])
-    return Sample(
-        request,
-        response,
-        model,
-        schemes,
-        notes,
-        cell_densities=densities,
-        has_neighbours=bool(design.reach),
-    )
+    return Sample(request, response, model, schemes, notes, cell_densities=densities)
 
 
 def _fields(entry: Document | None, archive: Unpacker, sample: Sample) -> FieldsInCells | None:

@@ -275,10 +275,11 @@ def require_values(meshes: Sequence[Mesh], sources: Mapping[str, Source]) -> Non
                 f"The function of {source.subject} has no finite value in the window, "
                 f"{proj.extent(window.bounds)}. Check that it takes those coordinates."
             )
-        cause = str(no_overlap(source.subject, source.bounds, source.crs, window))
         if source.crs == window.given_crs and proj.overlap(source.bounds, window.given.bounds):
             cause = (
                 "Its extent meets the window, but it is empty there, or has only no-data codes, "
                 f"such as numbers beyond {HUGE:g}. Check it in a GIS, and rescale any true values."
             )
+        else:
+            cause = str(no_overlap(source.subject, source.bounds, source.crs, window))
         raise PpqlError(f"There is no value of {source.subject} in any cell. {cause}")

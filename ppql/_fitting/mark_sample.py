@@ -90,8 +90,12 @@ class Sample:
     neighbours: Mapping[str, Neighbours] = field(default_factory=dict)
     # For a group or a loaded fit, which lacks the neighbours: see `neighbour_cells`.
     cell_densities: Mapping[str, Array] = field(default_factory=dict)
-    # Whether some mark is a density of neighbours, made by ppql or not.
-    has_neighbours: bool = False
+    # Whether some mark is a density of neighbours that the user worked out.
+    has_crowding: bool = False
+
+    @property
+    def has_neighbours(self) -> bool:
+        return bool(self.design.reach) or self.has_crowding
 
     @property
     def design(self) -> Design:
@@ -238,9 +242,10 @@ def sample_of(
     parts = zip(schemes, np.split(marks.index.isin(rows[is_kept]), ends), strict=True)
     used = tuple(scheme.take(kept) for scheme, kept in parts)
     numbers = frame[list(used_marks)].select_dtypes("number")
-    has_neighbours = bool(sources) or is_crowding(numbers, used)
-    if species and not has_neighbours:
-        has_neighbours = is_by_species(numbers, used, species.classes.codes)
+    has_crowding = not sources and (
+        is_crowding(numbers, used)
+        or bool(species and is_by_species(numbers, used, species.classes.codes))
+    )
     if periods:
         plots = [plot for plot, scheme in enumerate(used) if len(scheme.cell)]
         used, periods = tuple(used[plot] for plot in plots), periods.part(plots)
@@ -261,7 +266,7 @@ def sample_of(
     }
     model = AtPoints((), (), design, np.ones(len(design.data)), None, periods, densities)
     return Sample(
-        request, response, model, used, notes, species, sources, has_neighbours=has_neighbours
+        request, response, model, used, notes, species, sources, has_crowding=has_crowding
     )
 
 
@@ -320,7 +325,7 @@ def part_of(sample: Sample, rows: Array) -> Sample:
         schemes,
         (),
         species if species and len(species.classes.categories) > 1 else None,
-        has_neighbours=sample.has_neighbours or is_crowding(numbers, schemes),
+        has_crowding=sample.has_crowding or (not design.reach and is_crowding(numbers, schemes)),
     )
 
 
